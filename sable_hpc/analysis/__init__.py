@@ -1,0 +1,1 @@
+"""What is read off solutions: sensitivity, bands, the choice of ε and error estimates."""

@@ -1,0 +1,1 @@
+"""Plane waves, the k-mesh and its share on this rank, and periodic fields."""

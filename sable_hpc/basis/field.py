@@ -1,0 +1,157 @@
+"""Real periodic fields, as Fourier coefficients on the host, with their norms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sable_hpc.errors import InputError, choice, finite_array, integer, number
+from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.potentials import lookup
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSpace:
+    """The wave vectors of densities and potentials. Reversing their order turns G into -G."""
+
+    cell: Lattice
+    m: np.ndarray  # (n, d) integers, G = m · (b1, b2, b3)
+    gamma: float  # the default screening of the norms
+
+    @cached_property
+    def g_squared(self) -> np.ndarray:
+        return ((self.m @ self.cell.reciprocal) ** 2).sum(axis=1)
+
+    @property
+    def origin(self) -> int:
+        """The index of G = 0."""
+        return len(self.m) // 2
+
+    @property
+    def exact_shape(self) -> tuple[int, ...]:
+        """The smallest grid that holds every field of this space."""
+        return tuple(int(n) for n in 2 * np.abs(self.m).max(axis=0) + 1)
+
+    def matches(self, other: "FieldSpace") -> bool:
+        return self is other or (self.cell.matches(other.cell) and np.array_equal(self.m, other.m))
+
+    def field(self, coefficients: np.ndarray) -> "Field":
+        return Field(self, np.asarray(coefficients, dtype=complex))
+
+    def constant(self, value: float) -> "Field":
+        return self.field(value * (self.g_squared == 0))
+
+    def adopt(self, field: "Field") -> "Field":
+        """A field of the same cell, cut or padded to this space."""
+        if not self.cell.matches(field.space.cell, 1e-6):
+            theirs, ours = field.space.cell.vectors.tolist(), self.cell.vectors.tolist()
+            raise InputError(f"the field's lattice {theirs} is not the system's {ours}")
+        return self.field(lookup(field.space.m, field.coefficients, self.m))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Field:
+    """f(r) = Σ_G f_G exp(iG·r). Fields add and subtract, and multiply by numbers."""
+
+    space: FieldSpace
+    coefficients: np.ndarray  # (n,) complex, in the order of `m`
+
+    __array_ufunc__ = None  # a NumPy scalar on the left must defer to __rmul__
+
+    @property
+    def m(self) -> np.ndarray:
+        return self.space.m
+
+    @property
+    def mean(self) -> float:
+        return float(self.coefficients[self.space.origin].real)
+
+    @property
+    def integral(self) -> float:
+        return self.mean * self.space.cell.volume
+
+    def sample(self, points: int | Sequence[int] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and exact values at Σ (i_j / n_j) a_j, with `points` per direction.
+
+        In one dimension both have shape (n,); otherwise the positions are (n_1, ..., n_d, d).
+        """
+        cell = self.space.cell
+        counts: Any = self.space.exact_shape if points is None else points
+        counts = [counts] * cell.dimension if np.ndim(counts) == 0 else counts
+        if len(counts) != cell.dimension:
+            raise InputError(f"points must be one number, or one for each of {cell.dimension} directions")
+        shape = tuple(integer("points", n, least=1) for n in counts)
+        folded = np.zeros(shape, dtype=complex)
+        np.add.at(folded, tuple((self.m % shape).T), self.coefficients)
+        positions = cell.grid(shape)
+        values = np.fft.ifftn(folded, norm="forward").real
+        return (positions[:, 0] if cell.dimension == 1 else positions), values
+
+    def __call__(self, positions: Any) -> np.ndarray:
+        """Values at Cartesian positions: any shape in one dimension, and (..., d) otherwise."""
+        cell = self.space.cell
+        points = finite_array("positions", positions)
+        if cell.dimension == 1:
+            points = points[..., None]
+        if points.shape[-1:] != (cell.dimension,):
+            raise InputError(f"positions must have {cell.dimension} components")
+        g = self.m @ cell.reciprocal
+        flat = points.reshape(-1, cell.dimension)
+        blocks = np.array_split(flat, 1 + len(flat) * len(g) // 2**20)
+        values = np.concatenate([(np.exp(1j * block @ g.T) @ self.coefficients).real for block in blocks])
+        return values.reshape(points.shape[:-1])
+
+    def _metric(self, gamma: float | None) -> np.ndarray:
+        screening = self.space.gamma if gamma is None else number("gamma", gamma, above=0)
+        return screening**2 + self.space.g_squared
+
+    def norm(self, space: str = "X", *, gamma: float | None = None) -> float:
+        """The norm over the cell in "X" (densities), "X*" (potentials) or "L2"."""
+        power = {"X": -1, "X*": 1, "L2": 0}[choice("space", space, ("X", "X*", "L2"))]
+        squares = np.abs(self.coefficients) ** 2 * self._metric(gamma) ** power
+        return float(np.sqrt(self.space.cell.volume * squares.sum()))
+
+    def dual(self, *, gamma: float | None = None) -> "Field":
+        """The duality map J, from X to X*."""
+        return self.space.field(self.coefficients / self._metric(gamma))
+
+    def pair(self, other: "Field") -> float:
+        """The integral over the cell of the product of two fields."""
+        return float(self.space.cell.volume * np.vdot(self.coefficients, self._operand(other)).real)
+
+    def truncated(self, g_cut: float) -> "Field":
+        """Without the components with |G| > g_cut · |b1|."""
+        limit = number("truncate", g_cut, least=0, infinite=True) ** 2
+        kept = self.space.g_squared <= limit * (self.space.cell.reciprocal[0] ** 2).sum() * (1 + 1e-12)
+        return self.space.field(self.coefficients * kept)
+
+    def _operand(self, other: "Field | float") -> np.ndarray:
+        if not isinstance(other, Field):
+            return self.space.constant(number("a constant added to a field", other)).coefficients
+        if not self.space.matches(other.space):
+            raise InputError("the two fields have different lattices or cut-offs")
+        return other.coefficients
+
+    def __add__(self, other: "Field | float") -> "Field":
+        return Field(self.space, self.coefficients + self._operand(other))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Field | float") -> "Field":
+        return Field(self.space, self.coefficients - self._operand(other))
+
+    def __mul__(self, factor: float) -> "Field":
+        return Field(self.space, self.coefficients * number("the factor of a field", factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Field":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Field":
+        return self * -1.0
+
+    def __repr__(self) -> str:
+        return f"Field({len(self.m)} components, mean {self.mean:.6g})"

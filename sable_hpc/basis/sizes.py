@@ -1,0 +1,89 @@
+"""How large a calculation is, known before any of it is allocated."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from sable_hpc.errors import InputError
+from sable_hpc.model.lattice import Lattice
+
+MAX_PLANE_WAVES = 500_000
+MAX_K_POINTS = 100_000
+MAX_GRID_POINTS = 2**26
+# The largest bases that take dense matrices unasked. The response has 2^d times their order.
+DENSE_PLANE_WAVES = {1: 2049, 2: 600, 3: 300}
+
+
+def index_reach(cell: Lattice, radius: float) -> np.ndarray:
+    """An upper bound on |m_i| over all |G| ≤ radius, as floats."""
+    return np.floor(radius * np.linalg.norm(cell.vectors, axis=1) / (2 * np.pi) + 1e-9)
+
+
+def band_count(occupied: int, dimension: int, plane_waves: int) -> int:
+    """Bands to carry: the occupied ones, the next, and a buffer that speeds up their convergence."""
+    return min(plane_waves, occupied + max(3, occupied // 6) + (dimension > 1))
+
+
+def check_limits(cell: Lattice, radius: float, n_bvk: tuple[int, ...], cutoff_key: str) -> None:
+    if math.prod(n_bvk) > MAX_K_POINTS:
+        raise InputError(f"n_bvk gives {math.prod(n_bvk):,} k-points; the limit is {MAX_K_POINTS:,}")
+    d = cell.dimension
+    estimate = cell.volume * (2, np.pi, 4 * np.pi / 3)[d - 1] * (min(radius, 1e30) / (2 * np.pi)) ** d
+    if estimate > MAX_PLANE_WAVES:
+        raise InputError(
+            f"{cutoff_key} gives about {estimate:.3g} plane waves; the limit is {MAX_PLANE_WAVES:,}"
+        )
+    if (4 * index_reach(cell, radius) + 1).prod() > MAX_GRID_POINTS:
+        raise InputError(
+            f"{cutoff_key} needs an FFT grid past the limit of {MAX_GRID_POINTS:,} points; "
+            "lower it, or choose a less oblique lattice"
+        )
+
+
+def host_bytes() -> int:
+    """The machine's memory, or the job's where a control group (SLURM, a container) sets less."""
+    limits = [psutil.virtual_memory().total]
+    groups = Path("/proc/self/cgroup")
+    for line in groups.read_text().splitlines() if groups.exists() else []:
+        group = Path(line.rpartition(":")[2].lstrip("/"))
+        for folder in (group, *group.parents):
+            for name in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
+                try:
+                    limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+                except (OSError, ValueError):
+                    continue
+    return min(limits)
+
+
+@dataclass(frozen=True)
+class Size:
+    plane_waves: int
+    components: int
+    grid_points: int
+    k_points: int  # of the whole mesh
+    local_k_points: int
+    bands: int
+    dense: bool
+
+    @property
+    def bytes(self) -> float:
+        """An estimate of one rank's peak, leaning high."""
+        orbital = 16 * self.bands * self.plane_waves
+        # The DIIS history and the eigensolver's work space; then results on the whole mesh.
+        total = 50 * self.local_k_points * orbital + 4 * self.k_points * orbital
+        total += 16 * self.grid_points * self.bands * 8
+        if self.dense:
+            return total + 8 * 6 * self.components**2 + 16 * 12 * self.plane_waves**2
+        return total + 16 * self.grid_points * self.bands * self.local_k_points + 8 * 400 * self.components
+
+    def check_fits(self, available: float, where: str) -> None:
+        if self.bytes > available:
+            hint = ", or set matrix_free = true" if self.dense else ""
+            raise InputError(
+                f"this needs about {self.bytes / 1e9:.3g} GB per rank, but {where} has "
+                f"{available / 1e9:.3g} GB for each. Lower g_cut (or e_cut), n_bvk or electrons{hint}; "
+                "or share the k-points among more nodes"
+            )

@@ -1,0 +1,1 @@
+"""Arguments, progress and exit status. Only here does the package print."""

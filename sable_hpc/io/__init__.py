@@ -1,0 +1,1 @@
+"""Case files, density files, the HDF5 store and exports."""

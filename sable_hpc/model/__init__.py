@@ -1,0 +1,1 @@
+"""Lattice, interaction and potentials: the physics, with no cut-off in sight."""

@@ -1,0 +1,152 @@
+"""External potentials. Each gives its Fourier coefficients v_G at any reciprocal lattice vectors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sable_hpc.errors import InputError, choice, finite_array, number
+
+if TYPE_CHECKING:
+    from sable_hpc.model.system import System
+
+Point = float | Sequence[float]
+
+
+class Potential(ABC):
+    @abstractmethod
+    def coefficients(self, system: "System", m: np.ndarray) -> np.ndarray:
+        """v_G, of shape (n,), at G = m · (b1, b2, b3) for integer m of shape (n, d)."""
+
+
+def _centred(system: "System", m: np.ndarray, center: Point) -> tuple[np.ndarray, np.ndarray]:
+    """G, and the factor exp(-iG·center) / Ω that turns a transform into coefficients."""
+    g = m @ system.cell.reciprocal
+    return g, np.exp(-1j * g @ system.cell.point("center", center)) / system.cell.volume
+
+
+@dataclass(frozen=True)
+class Fourier(Potential):
+    """Σ cos·cos(G·r) + sin·sin(G·r), over terms such as {"m": 1, "cos": -2.0, "sin": 0.7}."""
+
+    terms: Sequence[Mapping[str, Any]]
+
+    def __post_init__(self) -> None:
+        for term in self.terms:
+            if not isinstance(term, Mapping) or "m" not in term:
+                raise InputError(f"each of terms must be a mapping with the key m, not {term!r}")
+            for key, value in term.items():
+                if choice("a key of terms", key, ("m", "cos", "sin")) != "m":
+                    number(key, value)
+                elif (finite_array("m", value) % 1).any():
+                    raise InputError(f"m must hold whole numbers, not {value}")
+
+    def coefficients(self, system: "System", m: np.ndarray) -> np.ndarray:
+        result = np.zeros(len(m), dtype=complex)
+        for term in self.terms:
+            index = system.cell.point("m", term["m"])
+            half = complex(term.get("cos", 0.0), -term.get("sin", 0.0)) / 2
+            result += half * (m == index).all(axis=1) + half.conjugate() * (m == -index).all(axis=1)
+        return result
+
+    def outside(self, m: np.ndarray) -> list[Any]:
+        """The wave vectors of the terms that are not among `m`."""
+        return [term["m"] for term in self.terms if not (m == np.atleast_1d(term["m"])).all(axis=1).any()]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gaussian(Potential):
+    """-depth · exp(-|r - center|² / (2 width²)), with all periodic images."""
+
+    center: Point
+    depth: float
+    width: float
+
+    def __post_init__(self) -> None:
+        number("depth", self.depth)
+        number("width", self.width, above=0)
+
+    def coefficients(self, system: "System", m: np.ndarray) -> np.ndarray:
+        g, phase = _centred(system, m, self.center)
+        integral = (np.sqrt(2 * np.pi) * self.width) ** system.dimension
+        return -self.depth * integral * np.exp(-0.5 * self.width**2 * (g**2).sum(axis=1)) * phase
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nucleus(Potential):
+    """-charge · w_pair(r - center), with all periodic images."""
+
+    center: Point
+    charge: float
+
+    def __post_init__(self) -> None:
+        number("charge", self.charge)
+
+    def coefficients(self, system: "System", m: np.ndarray) -> np.ndarray:
+        g, phase = _centred(system, m, self.center)
+        return -self.charge * system.interaction((g**2).sum(axis=1)) * phase
+
+
+@dataclass(frozen=True, kw_only=True)
+class SquareWell(Potential):
+    """-depth inside a box about `center`, of full `width` (one number, or one per Cartesian axis)."""
+
+    center: Point
+    depth: float
+    width: Point
+
+    def __post_init__(self) -> None:
+        number("depth", self.depth)
+        for side in finite_array("width", self.width).ravel():
+            number("width", side, above=0)
+
+    def coefficients(self, system: "System", m: np.ndarray) -> np.ndarray:
+        g, phase = _centred(system, m, self.center)
+        sides = [self.width] * system.dimension if np.ndim(self.width) == 0 else self.width
+        width = system.cell.point("width", sides)
+        return -self.depth * (width * np.sinc(g * width / (2 * np.pi))).prod(axis=1) * phase
+
+
+@dataclass(frozen=True)
+class FunctionOfPosition(Potential):
+    """v(x), v(x, y) or v(x, y, z), sampled over the cell Σ t_i a_i with 0 ≤ t_i < 1."""
+
+    function: Callable[..., Any]
+
+    def coefficients(self, system: "System", m: np.ndarray) -> np.ndarray:
+        # Oversample, so that a kink or a step folds back as little as it can.
+        reach = 2 * np.abs(m).max(axis=0) + 1
+        factor = int(np.clip((2**18 / reach.prod()) ** (1 / system.dimension), 2, 256))
+        shape = tuple(int(n) for n in factor * reach)
+        axes = np.moveaxis(system.cell.grid(shape), -1, 0)
+        try:
+            values = np.broadcast_to(self.function(*axes), shape)
+        except (TypeError, ValueError):  # written for one point at a time
+            try:
+                values = np.vectorize(self.function, otypes=[float])(*axes)
+            except TypeError as error:
+                raise InputError(
+                    f"potential must take {system.dimension} coordinate(s) and return a number: {error}"
+                ) from error
+        return np.fft.fftn(finite_array("potential", values), norm="forward")[tuple(m.T)]
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Potential):
+    """Coefficients given one by one, as a result file stores them; all others are zero."""
+
+    m: np.ndarray
+    values: np.ndarray
+
+    def coefficients(self, system: "System", m: np.ndarray) -> np.ndarray:
+        return lookup(self.m, self.values, m)
+
+
+def lookup(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """`values`, given at the indices `known` (n, d), at the indices `wanted`; zero where unknown."""
+    reach = np.maximum(np.abs(known).max(axis=0), np.abs(wanted).max(axis=0))
+    table = np.zeros(2 * reach + 1, dtype=complex)
+    table[tuple(known.T)] = values
+    return table[tuple(wanted.T)]

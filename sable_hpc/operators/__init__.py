@@ -1,0 +1,1 @@
+"""Density, exchange, Hamiltonian and response, on the backend's arrays."""

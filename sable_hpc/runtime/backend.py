@@ -1,0 +1,186 @@
+"""One interface to NumPy and CuPy. A backend rides on a basis; there is no global switch."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from sable_hpc.errors import InputError, choice
+from sable_hpc.runtime.comm import Communicator
+
+Array: TypeAlias = Any  # an array of the backend; np.ndarray always means the host
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+
+BACKENDS = ("auto", "numpy", "cupy")
+_BATCHED_EIGH_ORDER = 128  # past this, CuPy's batched Jacobi gives way to one syevd per matrix
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process, as a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix="sable_hpc")
+
+
+class Backend:
+    """NumPy on the host. Blocks of work are sized for the cache and shared among threads."""
+
+    name = "numpy"
+
+    def __init__(self, cores: int = 1, reason: str = "") -> None:
+        self.xp: Any = np
+        # BLAS has already read OMP_NUM_THREADS and its kin, so its count is the user's wish.
+        allowed = min((library["num_threads"] for library in _blas().info()), default=cores)
+        self.threads = max(1, min(cores, allowed))
+        self.block_bytes = 2**20
+        self.description = f"numpy, {self.threads} thread{'s' * (self.threads > 1)}{reason}"
+
+    def to_device(self, array: np.ndarray) -> Array:
+        return self.xp.asarray(array)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def blocks(self, count: int, item_bytes: int) -> list[slice]:
+        """Split `count` items into near-equal slices that fit the budget; one empty slice if none."""
+        parts = -(-count // max(1, self.block_bytes // max(1, item_bytes)))
+        if count * item_bytes > self.block_bytes // 4:
+            parts = -(-parts // self.threads) * self.threads
+        parts = max(1, min(parts, count))
+        return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+    def map(self, work: Callable[[Item], Out], items: Sequence[Item]) -> list[Out]:
+        """Run `work` on each item. It must neither communicate nor call `map` itself."""
+        if self.threads == 1 or len(items) == 1:
+            return [work(item) for item in items]
+        return list(_pool(self.threads, os.getpid()).map(work, items))
+
+    def total(self, work: Callable[[Item], Array], items: Sequence[Item]) -> Array:
+        """The sum of `work` over the items, holding one partial sum per thread."""
+        shares = [items[i :: self.threads] for i in range(min(self.threads, len(items)))]
+        return sum(self.map(lambda share: sum(work(item) for item in share), shares))
+
+    def join(self, work: Callable[[Item], Array], items: Sequence[Item]) -> Array:
+        """The results of `work`, concatenated along their first axis."""
+        parts = self.map(work, items)
+        return parts[0] if len(parts) == 1 else self.xp.concatenate(parts)
+
+    @contextmanager
+    def sharing_cores(self, k_points: int) -> Iterator[None]:
+        """Give the cores to blocks of k-points if there are enough of them, and else to BLAS."""
+        with _blas().limit(limits=1 if k_points >= self.threads else self.threads):
+            yield
+
+    def fft(self, scratch: Array, axis: int) -> Array:
+        """Σ_x f(x) exp(-iGx) along one axis, unscaled. May overwrite its complex input."""
+        return np.fft.fft(scratch, axis=axis, out=scratch)
+
+    def ifft(self, scratch: Array, axis: int) -> Array:
+        """Σ_G f(G) exp(iGx) along one axis, unscaled. May overwrite its complex input."""
+        return np.fft.ifft(scratch, axis=axis, norm="forward", out=scratch)
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """Ascending eigenvalues (batch, n) and eigenvectors as columns (batch, n, n)."""
+        return np.linalg.eigh(matrices)
+
+    def device_bytes(self) -> int | None:
+        """Free memory of the device, if the arrays do not live in the host's."""
+        return None
+
+
+class CupyBackend(Backend):
+    """CuPy on one GPU. Blocks of work are sized for its memory."""
+
+    name = "cupy"
+
+    def __init__(self, node_rank: int, reason: str = "") -> None:
+        try:
+            import cupy
+
+            devices = cupy.cuda.runtime.getDeviceCount()
+        except ImportError:
+            raise InputError(
+                "backend cupy: CuPy is not installed. Install the 'gpu' extra (pip install cupy-cuda12x, "
+                "or cupy-cuda13x for CUDA 13), or use --backend numpy"
+            ) from None
+        except RuntimeError as error:
+            devices, reason = 0, f" ({error})"
+        if devices == 0:
+            raise InputError(
+                f"backend cupy: CuPy finds no GPU{reason}. Check nvidia-smi and CUDA_VISIBLE_DEVICES, "
+                "ask the scheduler for a GPU, or use --backend numpy"
+            )
+        super().__init__()
+        self.xp = cupy
+        self._device = node_rank % devices
+        with cupy.cuda.Device(self._device):
+            self._free = int(cupy.cuda.runtime.memGetInfo()[0])
+        # A block has about a dozen temporaries of its own size.
+        self.block_bytes = self._free // 32
+        self.description = f"cupy, GPU {self._device} of {devices}{reason}"
+
+    def to_device(self, array: np.ndarray) -> Array:
+        with self.xp.cuda.Device(self._device):
+            return self.xp.asarray(array)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    @contextmanager
+    def sharing_cores(self, k_points: int) -> Iterator[None]:
+        with self.xp.cuda.Device(self._device), super().sharing_cores(k_points):
+            yield
+
+    def fft(self, scratch: Array, axis: int) -> Array:
+        return self.xp.fft.fft(scratch, axis=axis) if scratch.size else scratch
+
+    def ifft(self, scratch: Array, axis: int) -> Array:
+        return self.xp.fft.ifft(scratch, axis=axis, norm="forward") if scratch.size else scratch
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """CuPy ignores solver failures, and its batched routine has been wrong in silence: so check."""
+        xp = self.xp
+        if matrices.size == 0:
+            return xp.linalg.eigh(matrices)
+        if matrices.shape[-1] <= _BATCHED_EIGH_ORDER:
+            values, vectors = xp.linalg.eigh(matrices)
+            if self._solves(matrices, values, vectors):
+                return values, vectors
+        pairs = [xp.linalg.eigh(matrices[i]) for i in range(matrices.shape[0])]
+        values, vectors = (xp.stack(part) for part in zip(*pairs, strict=True))
+        if not self._solves(matrices, values, vectors):
+            raise np.linalg.LinAlgError("the GPU's eigensolver returned wrong results; use --backend numpy")
+        return values, vectors
+
+    def _solves(self, matrices: Array, values: Array, vectors: Array) -> bool:
+        xp = self.xp
+        residual = xp.abs(matrices @ vectors - vectors * values[:, None, :]).max()
+        overlap = xp.abs(vectors.conj().swapaxes(1, 2) @ vectors - xp.eye(values.shape[1])).max()
+        return bool((residual <= 1e-11 * xp.abs(values).max()) & (overlap <= 1e-11))
+
+    def device_bytes(self) -> int | None:
+        return self._free
+
+
+def select_backend(name: str | Backend, comm: Communicator) -> Backend:
+    """The backend called `name`; "auto" takes a GPU if there is one, and its description says why."""
+    if isinstance(name, Backend):
+        return name
+    if choice("backend", name, BACKENDS) == "numpy":
+        return Backend(comm.cores)
+    if name == "cupy":
+        return CupyBackend(comm.node_rank)
+    try:
+        return CupyBackend(comm.node_rank, " (auto)")
+    except InputError:
+        return Backend(comm.cores, " (auto: no CuPy with a GPU)")

@@ -1,0 +1,1 @@
+"""Eigensolver, occupations, Hartree-Fock and the inversion methods."""

@@ -1,0 +1,1 @@
+"""Turns a case into runs, shares them among ranks, and resumes."""
