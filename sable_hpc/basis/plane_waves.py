@@ -16,7 +16,7 @@ from sable_hpc.basis.kpoints import KPoints, mesh_indices, time_reversal_partner
 from sable_hpc.errors import InputError, integer, number
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.system import System
-from sable_hpc.runtime.backend import Array, Backend, select_backend
+from sable_hpc.runtime.backend import Array, Backend, Tally, select_backend
 from sable_hpc.runtime.comm import Communicator, as_communicator
 
 
@@ -95,6 +95,8 @@ class PlaneWaveBasis:
         self.k = KPoints(self.k_fractional, time_reversal_partners(self.n_bvk), self.backend, self.comm)
         self.orbital_fft = Transform(self.backend, self.m, self.grid_shape)
         self.field_fft = Transform(self.backend, self.fields.m, self.grid_shape)
+        self.applications = Tally()  # of a Hamiltonian to one orbital, on this rank
+        self._low_blocks: dict[int, tuple[Array, Array]] = {}
 
     @property
     def k_points(self) -> np.ndarray:
@@ -156,20 +158,31 @@ class PlaneWaveBasis:
         return self.backend.to_device(np.searchsorted(self.fields.m @ strides, keys[:, None] - keys))
 
     @cached_property
-    def _low_blocks(self) -> dict[int, tuple[Array, Array]]:
-        return {}
+    def shell_energies(self) -> np.ndarray:
+        """|G|² / 2 of the plane waves, in basis order, on the host."""
+        return 0.5 * ((self.m @ self.system.cell.reciprocal) ** 2).sum(axis=1)
 
     def low_block(self, count: int) -> tuple[Array, Array]:
         """The `count` plane waves of least |G|, in basis order, and their difference index."""
         if count not in self._low_blocks:
-            lengths = ((self.m @ self.system.cell.reciprocal) ** 2).sum(axis=1)
-            waves = np.sort(np.argsort(lengths, kind="stable")[:count])
+            waves = np.sort(np.argsort(self.shell_energies, kind="stable")[:count])
             self._low_blocks[count] = self.backend.to_device(waves), self.difference_index(waves)
         return self._low_blocks[count]
 
     def vector(self, field: Field) -> Array:
         """A field as the solvers' real vector on the backend."""
         return self.backend.to_device(to_hartley(field.coefficients))
+
+    def on_grid(self, vector: Array) -> Array:
+        """The values of a solver's field on the FFT grid."""
+        return self.field_fft.to_grid(from_hartley(vector)).real
+
+    def from_grid(self, values: Array) -> Array:
+        return to_hartley(self.field_fft.from_grid(values))
+
+    def pair(self, left: Array, right: Array) -> float:
+        """The integral over the cell of the product of two solver's fields."""
+        return self.system.cell.volume * float(left @ right)
 
     def field(self, vector: Array) -> Field:
         return self.fields.field(from_hartley(self.backend.to_host(vector)))

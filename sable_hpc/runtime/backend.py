@@ -1,6 +1,7 @@
 """One interface to NumPy and CuPy. A backend rides on a basis; there is no global switch."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ Item = TypeVar("Item")
 Out = TypeVar("Out")
 
 BACKENDS = ("auto", "numpy", "cupy")
+_TALLY_LOCK = threading.Lock()
 _BATCHED_EIGH_ORDER = 128  # past this, CuPy's batched Jacobi gives way to one syevd per matrix
 
 
@@ -30,6 +32,30 @@ def _blas() -> ThreadpoolController:
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, as a forked child inherits the pool but not its threads.
     return ThreadPoolExecutor(threads, thread_name_prefix="sable_hpc")
+
+
+def dagger(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def squares(array: Array) -> Array:
+    return array.real**2 + array.imag**2
+
+
+def largest(array: Array) -> float:
+    """The greatest element, or 0 on a rank that holds no k-points."""
+    return float(array.max()) if array.size else 0.0
+
+
+class Tally:
+    """A count that the threads may add to."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def add(self, amount: int) -> None:
+        with _TALLY_LOCK:
+            self.count += amount
 
 
 class Backend:

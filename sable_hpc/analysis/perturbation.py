@@ -1,0 +1,68 @@
+"""Perturbed references, and how far their errors spread (Q, R and cos θ)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sable_hpc.basis.field import Field
+from sable_hpc.basis.grid import from_hartley
+from sable_hpc.errors import InputError, integer, number
+from sable_hpc.solvers.results import Inversion, Result
+
+
+def random_noise(like: Field, norm: float, *, seed: int = 0, gamma: float | None = None) -> Field:
+    """White noise with no net charge and the given norm in X, on the wave vectors of `like`."""
+    space = like.space
+    draws = np.random.default_rng(integer("seed", seed, least=0)).standard_normal(len(space.m))
+    noise = space.field(from_hartley(draws * (space.g_squared > 0)))
+    return noise * (number("noise", norm, least=0) / noise.norm("X", gamma=gamma))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensitivity:
+    """How a change δρ of the reference moves the result. Theory says Q² + R² ≤ 1."""
+
+    delta_norm: float  # ‖δρ‖_X
+    Q: float  # ‖Δρ^ε‖_X / ‖δρ‖_X
+    R: float  # ε ‖Δu‖_X* / ‖δρ‖_X
+    cos_theta: float  # of the angle in X between Δρ^ε and δρ
+    u_error: float  # ‖Δu‖_X*
+    u_error_lower: float  # (1 - Q) ‖δρ‖ / ε
+    u_error_upper: float  # (1 + Q) ‖δρ‖ / ε, the paper's bound
+    u_error_sharp: float  # √(1 - Q²) ‖δρ‖ / ε
+    uncertainty: float  # a bound on the solvers' share of Q and of R
+
+
+def sensitivity(perturbed: Inversion, clean: Inversion) -> Sensitivity:
+    """Compare two inversions that differ only in their reference."""
+    for name in ("alpha", "xi", "gamma", "epsilon", "temperature"):
+        if getattr(perturbed, name) != getattr(clean, name):
+            raise InputError(f"the two inversions differ in {name}")
+    gamma, epsilon = clean.gamma, clean.epsilon
+    delta, moved = perturbed.reference - clean.reference, perturbed.density - clean.density
+    size, shift = delta.norm("X", gamma=gamma), moved.norm("X", gamma=gamma)
+    if size == 0:
+        raise InputError("the two inversions have the same reference")
+    q, u_error = shift / size, (perturbed.u - clean.u).norm("X*", gamma=gamma)
+    return Sensitivity(
+        delta_norm=size,
+        Q=q,
+        R=epsilon * u_error / size,
+        cos_theta=moved.dual(gamma=gamma).pair(delta) / (shift * size) if shift else 0.0,
+        u_error=u_error,
+        u_error_lower=max(0.0, 1 - q) * size / epsilon,
+        u_error_upper=(1 + q) * size / epsilon,
+        u_error_sharp=float(np.sqrt(max(0.0, 1 - q * q))) * size / epsilon,
+        uncertainty=(perturbed.density_bound + clean.density_bound) / size,
+    )
+
+
+def density_matrix_distance(first: Result, second: Result) -> float:
+    """The Frobenius norm of D(k) - D'(k), with D = 2P, as a root mean square over k."""
+    if first.orbitals.shape[::2] != second.orbitals.shape[::2]:
+        raise InputError("the two results have different meshes or cut-offs")
+    # In an orthonormal frame of both sets of orbitals the difference is formed before it is squared.
+    frame = np.linalg.qr(np.concatenate([first.orbitals, second.orbitals], axis=1).swapaxes(1, 2), mode="r")
+    signed = np.concatenate([first.occupations, -second.occupations], axis=1)
+    difference = (frame * signed[:, None, :]) @ frame.conj().swapaxes(1, 2)
+    return 2 * float(np.sqrt((np.abs(difference) ** 2).sum(axis=(1, 2)).mean()))

@@ -1,0 +1,113 @@
+"""Exchange in one dimension, at a cost linear in the number of k-points and free of the number of bands.
+
+Along each diagonal G - G' = d, K is a convolution of P with w, done by FFT. The kernel
+w(k - q + g) is analytic in k and q, so a few dozen Chebyshev nodes stand for any mesh to round-off:
+P is spread onto nodes in q, K is built at nodes in k, and is interpolated from there.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sable_hpc.basis.grid import fast_length
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.runtime.backend import Array
+
+_KEPT_KERNEL_BYTES = 2**27
+
+
+def interpolation(points: np.ndarray, mine: np.ndarray, pole: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes, and weights (mine, node) exact to round-off for functions analytic within `pole` of the axis."""
+    centre, half = (points.max() + points.min()) / 2, (points.max() - points.min()) / 2
+    count = math.ceil(37 / math.asinh(pole / half)) + 1 if half else len(points)
+    if count >= len(points):
+        nodes = np.unique(points)
+        return nodes, (mine[:, None] == nodes).astype(float)
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    nodes = centre - half * np.cos(angles)
+    offsets = mine[:, None] - nodes
+    terms = (-1.0) ** np.arange(count) * np.sin(angles) / np.where(offsets == 0, 1e-200, offsets)
+    return nodes, terms / terms.sum(axis=1, keepdims=True)
+
+
+class ChainExchange:
+    def __init__(self, basis: PlaneWaveBasis, target: PlaneWaveBasis) -> None:
+        self.basis, to_device, n = basis, basis.backend.to_device, basis.size
+        self._unit = float(basis.system.cell.reciprocal[0, 0])
+        pole = basis.system.gamma / abs(self._unit)
+        mesh, solved = basis.k_fractional[:, 0], target.k.whole[target.k.solved, 0]
+        self._q, spread = interpolation(mesh, basis.k.fractional[:, 0], pole)
+        self._k, weights = interpolation(solved, target.k.fractional[:, 0], pole)
+        # An odd mesh is solved on one half, and its nodes are symmetric; any other is solved whole.
+        self._mirrored = basis.k.count < len(mesh)
+        share = basis.k.multiplicity[basis.k.mine] / (1 + self._mirrored) / len(mesh)
+        self._spread, self._weights = to_device(spread.T * share), to_device(weights)
+        self._length = fast_length(2 * n - 1)
+
+        diagonal, column = np.indices((n, n))
+        self._inside = to_device(column + diagonal < n)
+        self._entries = to_device(np.minimum(column + diagonal, n - 1) * n + column)
+        self._slots = to_device(np.abs(diagonal - column) * n + np.minimum(diagonal, column))
+        self._sign = to_device(np.sign(diagonal - column).astype(float))
+        step = max(1, _KEPT_KERNEL_BYTES // (16 * self._length * len(self._q)))
+        self._node_blocks = [slice(i, i + step) for i in range(0, len(self._k), step)]
+        self._kept = self._kernel(slice(None)) if len(self._node_blocks) == 1 else None
+
+    def _kernel(self, nodes: slice) -> Array:
+        """The transform over g of w(k - q + g) / Ω, as (frequency, q, k)."""
+        backend, system = self.basis.backend, self.basis.system
+        g = backend.to_device(np.fft.fftfreq(self._length, 1 / self._length))
+        shift = backend.to_device(self._k[nodes] - self._q[:, None])
+        kernel = system.interaction((self._unit * (g[:, None, None] + shift)) ** 2)
+        return backend.fft(kernel.astype(complex), 0) / (system.cell.volume * self._length)
+
+    def _at_nodes(self, orbitals: Array, occupations: Array) -> Array:
+        """The density matrix, spread onto the nodes in q: (node, G·G')."""
+        basis, n, bands = self.basis, self.basis.size, occupations.shape[1]
+
+        def partial(qs: slice) -> Array:
+            occupied = orbitals[qs, :bands]
+            matrices = (occupied * occupations[qs, :, None]).swapaxes(1, 2) @ occupied.conj()
+            return self._spread[:, qs] @ matrices.reshape(len(occupied), n * n).view(float)
+
+        total = basis.k.sum(basis.backend.total(partial, self._k_blocks(len(orbitals)))).view(complex)
+        return total + total[::-1, ::-1].conj() if self._mirrored else total
+
+    def _k_blocks(self, count: int) -> list[slice]:
+        # Each block reads or writes the matrices of all nodes, so it should hold about as many itself.
+        backend = self.basis.backend
+        return backend.blocks(count, min(16 * self.basis.size**2, backend.block_bytes // 32))
+
+    def _convolved(self, sources: Array, kernel: Array) -> Array:
+        """K by diagonals, (diagonal, G', node). The ranks divide the diagonals."""
+        backend, comm, n = self.basis.backend, self.basis.comm, self.basis.size
+        mine = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
+        entries, inside = self._entries[mine], self._inside[mine]
+
+        def block(ds: slice) -> Array:
+            padded = backend.xp.zeros((len(entries[ds]), self._length, len(self._q)), dtype=complex)
+            padded[:, :n] = sources[entries[ds]] * inside[ds, :, None]
+            spectrum = backend.fft(padded, 1).swapaxes(0, 1) @ kernel
+            return backend.ifft(spectrum, 0)[:n].swapaxes(0, 1)
+
+        blocks = backend.blocks(len(entries), 4 * self._length * len(self._q))
+        return self.basis.k.gather(backend.join(block, blocks))
+
+    def build(self, orbitals: Array, occupations: Array) -> Callable[[Array], Array]:
+        backend, xp, n = self.basis.backend, self.basis.xp, self.basis.size
+        sources = xp.ascontiguousarray(self._at_nodes(orbitals, occupations).T)
+        kernels = (self._kernel(nodes) if self._kept is None else self._kept for nodes in self._node_blocks)
+        diagonals = xp.concatenate([self._convolved(sources, kernel) for kernel in kernels], axis=2)
+        # Stored transposed, as orbitals are rows: the lower triangle is the conjugate one.
+        matrices = xp.ascontiguousarray(diagonals.reshape(n * n, len(self._k))[self._slots.ravel()].T)
+        matrices.imag *= -self._sign.ravel()
+
+        def apply(targets: Array) -> Array:
+            def block(ks: slice) -> Array:
+                interpolated = (self._weights[ks] @ matrices.view(float)).view(complex)
+                return targets[ks] @ interpolated.reshape(len(interpolated), n, n)
+
+            return backend.join(block, self._k_blocks(len(targets)))
+
+        return apply

@@ -1,0 +1,170 @@
+"""The independent-particle response A = -χ, at a fixed number of electrons.
+
+    A δv = (2 / Ω) Σ_k w_k Σ_nm κ_nm ⟨m|δv - δμ|n⟩ u_n* u_m,   κ_nm = (f_n - f_m) / (e_m - e_n)
+
+Transitions among the carried bands are summed. Those to all higher states come from the
+Sternheimer equation, or for the dense matrix from full diagonalisation at a few k-points.
+"""
+
+import numpy as np
+
+from sable_hpc.operators.density import density
+from sable_hpc.operators.hamiltonian import LocalPotential, overlap
+from sable_hpc.operators.state import State
+from sable_hpc.runtime.backend import Array, dagger, largest
+
+_MAX_STERNHEIMER_STEPS = 60
+
+
+class Response:
+    def __init__(self, state: State) -> None:
+        self.state, self.basis = state, state.hamiltonian.basis
+        xp, filling = self.basis.xp, state.filling
+        self.occupations = xp.zeros_like(state.energies)
+        self.occupations[:, : filling.active] = filling.occupations
+        self._kappa = self._quotients()
+        # A pair is met twice among the active bands, and else stands for its reverse too.
+        once = xp.arange(state.energies.shape[1]) >= filling.active
+        self._factors = self._kappa[:, : filling.active] * (1.0 + once)
+        self._fermi_density = self._density_at_fermi_level()
+
+    def _quotients(self) -> Array:
+        xp, temperature = self.basis.xp, self.state.filling.temperature
+        f, e = self.occupations, self.state.energies
+        spacing = xp.maximum(xp.abs(e[:, :, None] - e[:, None, :]), 1e-100)
+        more, less = xp.maximum(f[:, :, None], f[:, None, :]), xp.minimum(f[:, :, None], f[:, None, :])
+        if temperature == 0:
+            return (more - less) / spacing
+        return more * (1 - less) * -xp.expm1(-spacing / temperature) / spacing
+
+    def _density_at_fermi_level(self) -> Array:
+        """The field d, of mean 1, with δμ = Σ d_G δv_G; or zero if no level is partly filled."""
+        filling = self.state.filling
+        if filling.temperature > 0 and filling.active > filling.full:
+            f = filling.occupations
+            weighted = density(self.basis, self.state.orbitals, f * (1 - f))
+            mean = float(weighted[self.basis.fields.origin])
+            if mean > 0:
+                return weighted / mean
+        return 0 * self.state.hamiltonian.potential
+
+    def _relative_to_fermi_level(self, potential: Array) -> LocalPotential:
+        shifted = potential.copy()
+        shifted[self.basis.fields.origin] -= self._fermi_density @ potential
+        return LocalPotential(self.basis, shifted)
+
+    def apply(self, potential: Array, tolerance: float) -> Array:
+        """A δv, with the Sternheimer equations solved to a relative `tolerance`."""
+        basis, state, active = self.basis, self.state, self.state.filling.active
+        local = self._relative_to_fermi_level(potential)
+
+        def block(ks: slice) -> Array:
+            carried = state.orbitals[ks]
+            pushed = local.apply(carried[:, :active])
+            elements = overlap(pushed, carried)
+            higher = self._sternheimer(pushed - elements @ carried, ks, tolerance)
+            return (self._factors[ks] * elements) @ carried + 2 * self.occupations[ks, :active, None] * higher
+
+        blocks = basis.backend.blocks(len(basis.k), 8 * active * basis.orbital_fft.points)
+        changes = basis.backend.join(block, blocks)
+        return density(basis, state.orbitals, basis.xp.ones_like(state.filling.occupations), changes)
+
+    def _sternheimer(self, residual: Array, ks: slice, tolerance: float) -> Array:
+        """Solve Q (H - e_n) Q z = residual by conjugate gradients; Q removes the carried bands."""
+        xp, state = self.basis.xp, self.state
+        carried, energies = state.orbitals[ks], state.energies[ks, : state.filling.active]
+        solution = xp.zeros_like(residual)
+        if carried.shape[1] == self.basis.size:
+            return solution
+        adjoint, inverse = dagger(carried), state.core.inverse(energies, ks)
+
+        def outside(rows: Array) -> Array:
+            return rows - (rows @ adjoint) @ carried
+
+        def dot(left: Array, right: Array) -> Array:
+            return (left.conj() * right).real.sum(axis=2)[:, :, None] + 1e-300
+
+        weights = state.filling.occupations[ks, :, None]
+        direction = outside(inverse(residual))
+        size = dot(residual, direction)
+        goal = tolerance**2 * largest(weights * size)
+        for _ in range(_MAX_STERNHEIMER_STEPS):
+            image = outside(state.hamiltonian.apply(direction, ks) - energies[:, :, None] * direction)
+            step = size / dot(direction, image)
+            solution += step * direction
+            residual = residual - step * image
+            smoothed = outside(inverse(residual))
+            size, previous = dot(residual, smoothed), size
+            if largest(weights * size) <= goal + 1e-290:
+                break
+            direction = smoothed + size / previous * direction
+        return solution
+
+    def occupation_change(self, potential: Array) -> Array:
+        """The first-order change of the density matrix among the carried bands, (k, n, m)."""
+        pushed = self._relative_to_fermi_level(potential).apply(self.state.orbitals)
+        return -self._kappa * overlap(pushed, self.state.orbitals)
+
+    def warming(self) -> Array:
+        """T ∂ρ/∂T at a fixed potential and number of electrons."""
+        filling = self.state.filling
+        f, levels = filling.occupations, self.state.energies[:, : filling.active]
+        scaled = (levels - filling.level) / filling.temperature
+        change = density(self.basis, self.state.orbitals, f * (1 - f) * scaled)
+        return change - change[self.basis.fields.origin] * self._fermi_density
+
+    def matrix(self, samples: int) -> Array:
+        """A itself. It is exact if `samples` k-points are all that are solved for."""
+        basis, state, backend = self.basis, self.state, self.basis.backend
+        active, full, bands = state.filling.active, state.filling.full, state.orbitals.shape[1]
+        scale = 2 / basis.system.cell.volume
+
+        def carried(ks: slice) -> Array:
+            factors = self._factors[ks, :, full:] * scale * basis.k.weights[ks, None, None]
+            # Only the pairs with m ≥ full are formed, so those of a full band count for their reverse.
+            factors[:, :full, : active - full] *= 2
+            return self._gram(state.orbitals[ks, :active], state.orbitals[ks, full:], factors, full)
+
+        item = 4 * active * (bands - full) * basis.orbital_fft.points
+        total = backend.total(carried, backend.blocks(len(basis.k), item))
+        chosen, weights = (backend.to_device(part) for part in self._sample(samples))
+
+        def higher(part: slice) -> Array:
+            ks = chosen[part]
+            low = state.orbitals[ks]
+            lifted = state.hamiltonian.matrices(basis.size, ks) + lift * low.swapaxes(1, 2) @ low.conj()
+            values, vectors = (array[..., : basis.size - bands] for array in backend.eigh(lifted))
+            spacing = basis.xp.maximum(values[:, None, :] - state.energies[ks, :active, None], 1e-12)
+            factors = 2 * scale * weights[part, None, None] * self.occupations[ks, :active, None] / spacing
+            return self._gram(low[:, :active], vectors.swapaxes(1, 2), factors, None)
+
+        if len(chosen) and bands < basis.size:
+            lift = 4 * state.hamiltonian.size() + 2 * largest(basis.kinetic)
+            total += backend.total(higher, backend.blocks(len(chosen), 16 * basis.size * len(total)))
+        return basis.k.sum(total)
+
+    def _sample(self, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's representatives of `samples` runs of neighbouring k-points, and the runs' weights."""
+        k = self.basis.k
+        runs = np.array_split(np.arange(k.count), min(samples, k.count))
+        middles = np.array([run[len(run) // 2] for run in runs])
+        weights = np.array([k.multiplicity[run].sum() for run in runs]) / len(k.whole)
+        mine = (middles >= k.mine.start) & (middles < k.mine.stop)
+        return middles[mine] - k.mine.start, weights[mine]
+
+    def _gram(self, left: Array, right: Array, factors: Array, offset: int | None) -> Array:
+        """Σ factors |u_n* u_m⟩⟨u_n* u_m|. Band n of `left` is band n - `offset` of `right`, if any."""
+        basis, xp, count = self.basis, self.basis.xp, len(self._fermi_density)
+        values = basis.orbital_fft.to_grid(right)[:, None]
+        total = xp.zeros((count, count))
+        for bands in basis.backend.blocks(left.shape[1], 4 * values.size):
+            partners = basis.orbital_fft.to_grid(left[:, bands]).conj()[:, :, None]
+            pairs = basis.field_fft.from_grid(partners * values)
+            mixed = pairs + 1j * pairs[..., ::-1]  # (1 + i) times the Hartley coefficients of the pair
+            if offset is not None and bands.stop > offset:
+                own = xp.arange(bands.start, bands.stop)[:, None] - offset == xp.arange(right.shape[1])
+                mixed -= own[:, :, None] * ((1 + 1j) * self._fermi_density)
+            mixed *= xp.sqrt(0.5 * factors[:, bands, :, None])
+            rows = xp.concatenate([mixed.real, mixed.imag]).reshape(2 * mixed.size // count, count)
+            total += rows.T @ rows
+        return total

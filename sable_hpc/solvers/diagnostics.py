@@ -1,0 +1,108 @@
+"""Warnings about a result: what the cut-off, the box or the filling may have spoilt."""
+
+import logging
+import time
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from sable_hpc.basis.field import Field
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.model.potentials import Fourier
+from sable_hpc.solvers.progress import log
+from sable_hpc.solvers.results import Result
+
+Solved = TypeVar("Solved", bound=Result)
+
+_EDGE = 0.85**2  # the outermost shell, as a fraction of the cut-off energy
+_BOX_FITS = "the box is long enough"
+_BOX_ERROR = 1e-6  # hartree per cell
+
+
+def cutoff_notes(result: Result) -> list[str]:
+    basis, notes = result.basis, []
+    for term in basis.system.potential:
+        if isinstance(term, Fourier) and (lost := term.outside(basis.fields.m)):
+            notes.append(f"the cut-off leaves out the potential's terms m = {lost}; raise g_cut")
+    strengths = np.abs(basis.v_ext.coefficients) * (basis.fields.g_squared > 0)
+    beyond = strengths[basis.fields.g_squared > 2 * basis.e_cut * (1 + 1e-9)]
+    if beyond.size and beyond.max() > 1e-2 * strengths.max() > 1e-12:
+        notes.append(
+            "the cut-off does not resolve the potential: its components past the cut-off reach "
+            f"{beyond.max() / strengths.max():.1%} of the largest; raise g_cut"
+        )
+    edge = basis.shell_energies >= _EDGE * basis.shell_energies.max()
+    weights = result.occupations * (np.abs(result.orbitals[:, :, edge]) ** 2).sum(axis=2)
+    weight = float(weights.sum(axis=1).mean()) / basis.occupied
+    if weight > 1e-6:
+        notes.append(
+            f"the cut-off does not resolve the orbitals: {weight:.1e} of their weight lies in its "
+            "outermost shell; raise g_cut"
+        )
+    return notes
+
+
+def box_error(basis: PlaneWaveBasis, density: Field, axis: int) -> float:
+    """An estimate, in hartree per cell, of the energy that images along a finite direction contribute."""
+    system = basis.system
+    height = 2 * np.pi / np.linalg.norm(system.cell.reciprocal[axis])
+    values = density.sample()[1]
+    profile = np.abs(values.mean(axis=tuple(i for i in range(system.dimension) if i != axis)))
+    profile = np.roll(profile, -int(profile.argmin()))  # the box's wall is where the density is least
+    charges, z = profile * system.electrons / profile.sum(), np.arange(len(profile)) * height / len(profile)
+    # Slabs of charge interact across the wall as S exp(-γ distance) / (2γ area).
+    reach = charges @ np.exp(-system.gamma * z) * (charges @ np.exp(-system.gamma * (height - z)))
+    interaction = system.strength * height / (2 * system.gamma * system.cell.volume) * reach
+    # Orbitals that touch their images tunnel, at about κ times the line density, with κ near 1.
+    return float(interaction + charges[0] * len(profile) / height)
+
+
+def box_notes(result: Result) -> list[str]:
+    notes = []
+    for axis, periodic in enumerate(result.basis.system.periodic):
+        if not periodic:
+            error = box_error(result.basis, result.density, axis)
+            verdict = "the box is too short" if error > _BOX_ERROR else _BOX_FITS
+            notes.append(
+                f"{verdict} along lattice vector {axis + 1}: its images change the energy by an "
+                f"estimated {error:.0e} hartree per cell"
+            )
+    return notes
+
+
+def filling_notes(result: Result, local: bool, exchange: bool) -> list[str]:
+    bands, occupied, notes = result.bands, result.basis.occupied, []
+    overlap = bands[:, occupied - 1].max() - bands[:, occupied].min()
+    if local and overlap > 1e-9:
+        notes.append(
+            f"the local aufbau is not the global one: the bands overlap by {overlap:.3g} hartree; "
+            'set aufbau = "global" to fill the lowest levels'
+        )
+    width = bands[:, occupied].max() - bands[:, occupied - 1].min()
+    direct = (bands[:, occupied] - bands[:, occupied - 1]).min()
+    if exchange and result.temperature == 0 and direct < 1e-3 * max(1.0, width):
+        notes.append(
+            f"the gap ({direct:.1e} hartree at one k) is too small to trust: Hartree-Fock may have other "
+            "solutions nearby, and this is the one with time-reversal symmetry"
+        )
+    return notes
+
+
+class Meter:
+    """Adds its cost and its warnings to a result."""
+
+    def __init__(self, basis: PlaneWaveBasis) -> None:
+        self.basis, self._began, self._applied = basis, time.perf_counter(), basis.applications.count
+
+    def finish(self, result: Solved, notes: list[str]) -> Solved:
+        notes = [*result.notes, *notes, *cutoff_notes(result), *box_notes(result)]
+        if not result.converged:
+            failure = f"NOT CONVERGED: residual {result.residual:.1e} after {result.iterations} iterations"
+            notes.insert(0, failure)
+        if self.basis.comm.rank == 0:
+            for note in notes:
+                log.log(logging.INFO if note.startswith(_BOX_FITS) else logging.WARNING, note)
+        counts = self.basis.comm.gather(self.basis.applications.count - self._applied)
+        seconds = self.basis.comm.max(time.perf_counter() - self._began)
+        return replace(result, notes=tuple(notes), applications=sum(counts), seconds=seconds)

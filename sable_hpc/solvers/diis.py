@@ -1,0 +1,113 @@
+"""Self-consistent iteration with Pulay's DIIS on the commutator [F, P].
+
+The history holds orbitals, local potentials and compressed exchange, never a Fock matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from sable_hpc.operators.hamiltonian import Hamiltonian, overlap
+from sable_hpc.operators.state import State
+from sable_hpc.runtime.backend import Array, dagger
+from sable_hpc.solvers import eigensolver
+from sable_hpc.solvers.mean_field import Fock, MeanField
+from sable_hpc.solvers.time_reversal import TimeReversal
+
+DIIS_ERRORS = ("per-k", "averaged")
+_HISTORY = 8
+_STALLED = 10  # iterations without a better residual
+
+
+class Diis:
+    def __init__(self, field: MeanField, error: str) -> None:
+        self.basis, self.averaged = field.basis, error == "averaged"
+        self.history: list[Fock] = []
+        self._products = self.basis.xp.zeros((0, 0))
+
+    def _per_k_products(self, a: Fock, b: Fock) -> Array:
+        """Tr e_a† e_b at each k, for e = Σ |y⟩⟨u| - h.c."""
+        same = overlap(a.error, b.error) * overlap(a.orbitals, b.orbitals).conj()
+        crossed = overlap(a.error, b.orbitals) * overlap(a.orbitals, b.error).conj()
+        return 2 * (same - crossed).real.sum(axis=(1, 2)) + (a.mismatch * b.mismatch).sum(axis=1)
+
+    def _averaged_error(self, fock: Fock) -> Array:
+        basis = self.basis
+        weighted = basis.k.weights[:, None, None] * fock.error
+        half = basis.k.sum((weighted.swapaxes(1, 2) @ fock.orbitals.conj()).sum(axis=0))
+        error = half - dagger(half)
+        return (error + error[::-1, ::-1].conj()) / 2 if basis.k.count < len(basis.k.whole) else error
+
+    def _new_row(self, fock: Fock) -> Array:
+        basis, xp = self.basis, self.basis.xp
+        if self.averaged:
+            new = self._averaged_error(fock).conj()
+            return xp.stack([(new * self._averaged_error(old)).real.sum() for old in self.history])
+        rows = basis.backend.map(lambda old: self._per_k_products(fock, old), self.history)
+        return basis.k.sum(xp.stack(rows) @ basis.k.weights)
+
+    def extrapolate(self, fock: Fock) -> Hamiltonian:
+        xp = self.basis.xp
+        compatible = [old for old in self.history if old.mismatch.shape == fock.mismatch.shape]
+        self.history = [*compatible[1 - _HISTORY :], replace(fock, exchange=None)]
+        count = len(self.history)
+        products = xp.zeros((count, count))
+        if count > 1:
+            products[:-1, :-1] = self._products[1 - count :, 1 - count :]
+        products[-1] = products[:, -1] = self._new_row(fock)
+        self._products = products
+        scale = (xp.diagonal(products) + 1e-300) ** -0.5
+        scale = scale / scale.max()
+        scaled = products * scale * scale[:, None]
+        scaled = scaled / (xp.abs(scaled).max() + 1e-300) + 1e-12 * xp.eye(count)
+        weights = scale * xp.linalg.solve(scaled, scale)
+        return self.combine(weights / weights.sum())
+
+    def combine(self, weights: Array) -> Hamiltonian:
+        xp, parts = self.basis.xp, [fock.hamiltonian for fock in self.history]
+        potential = weights @ xp.stack([part.potential for part in parts])
+        if parts[0].projectors is None:
+            return Hamiltonian(self.basis, potential)
+        strengths = xp.concatenate([weights[i] * part.strengths for i, part in enumerate(parts)])
+        projectors = xp.concatenate([part.projectors for part in parts], axis=1)
+        return Hamiltonian(self.basis, potential, projectors, strengths)
+
+
+def _level_shifted(hamiltonian: Hamiltonian, fock: Fock, shift: float) -> Hamiltonian:
+    """H - shift · P, which shortens the step and leaves the solution as it is."""
+    xp = hamiltonian.basis.xp
+    projectors = fock.orbitals * xp.sqrt(fock.occupations)[:, :, None]
+    strengths = xp.full(projectors.shape[1], shift)
+    if hamiltonian.projectors is not None:
+        projectors = xp.concatenate([hamiltonian.projectors, projectors], axis=1)
+        strengths = xp.concatenate([hamiltonian.strengths, strengths])
+    return Hamiltonian(hamiltonian.basis, hamiltonian.potential, projectors, strengths)
+
+
+def iterate_diis(
+    field: MeanField, state: State, tolerance: float, error: str, report: Callable[[Fock, State], None]
+) -> tuple[Fock, State]:
+    """Iterate until the residual is within `tolerance`, or `report` raises."""
+    basis, symmetry, diis = field.basis, TimeReversal(field.basis), Diis(field, error)
+    # Exchange on the empty bands only speeds convergence, which pays unless it is by pairs on a large grid.
+    sparing = basis.matrix_free and field.local
+    residual, best, idle, shift = 1.0, float("inf"), 0, 0.0
+    while True:
+        if field.build_exchange is not None and symmetry.leak(state.orbitals) <= 0.01 * residual:
+            state = replace(state, orbitals=symmetry.enforce(state.orbitals))
+        orbitals = state.orbitals[:, : basis.occupied] if sparing else state.orbitals
+        fock = field.evaluate(orbitals, state.filling.occupations)
+        residual = fock.residual
+        report(fock, state)
+        if residual <= tolerance:
+            return fock, state
+        best, idle = (residual, 0) if residual < 0.9 * best else (best, idle + 1)
+        hamiltonian = diis.extrapolate(fock)
+        # The paper's inversions are a baseline, and get plain DIIS.
+        if idle >= _STALLED and not field.weights.zeta:
+            hamiltonian = diis.combine(basis.xp.full(len(diis.history), 1 / len(diis.history)))
+            best, idle, diis.history = float("inf"), 0, []
+            shift = 2 * shift or 0.2
+        if shift and field.local:
+            hamiltonian = _level_shifted(hamiltonian, fock, shift)
+        accuracy = min(1e-3, 0.01 * residual) / max(1.0, field.weights.zeta)
+        state = eigensolver.solve(hamiltonian, field.fill, state, accuracy)

@@ -1,0 +1,59 @@
+"""The paper's orbital rotations: steepest descent along [P, F], with a second-order line search.
+
+The rotation moves the occupied orbitals to u - t r, with r = (1 - P) F u, and orthonormalises
+them, which keeps P idempotent. To second order the energy is E - B t + A t².
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from sable_hpc.operators.density import density
+from sable_hpc.operators.hamiltonian import Hamiltonian, overlap
+from sable_hpc.operators.state import State
+from sable_hpc.runtime.backend import Array, squares
+from sable_hpc.solvers.mean_field import Fock, MeanField
+from sable_hpc.solvers.time_reversal import TimeReversal
+
+
+def line_coefficients(field: MeanField, fock: Fock) -> tuple[float, float]:
+    """B and A."""
+    basis, xp, u, r = field.basis, field.basis.xp, fock.orbitals, fock.error
+
+    def trace(left: Array, right: Array) -> float:
+        return basis.k.average((left.conj() * right).real.sum(axis=(1, 2)))
+
+    length_squared = basis.k.average(squares(r).sum(axis=(1, 2)))
+    local = fock.hamiltonian if fock.exchange is None else Hamiltonian(basis, fock.hamiltonian.potential)
+    change = 2 * density(basis, u, fock.occupations, r)
+    curvature = 2 * trace(r, local.apply_in_blocks(r) - fock.matrix @ r)
+    curvature += 0.5 * basis.pair(field.functional.kernel * change, change)
+    if fock.exchange is not None and field.build_exchange is not None:
+        # |r⟩⟨u| + |u⟩⟨r| is a difference of two projectors, scaled so that neither drowns the other.
+        length = length_squared**0.5
+        sources = xp.concatenate([u + r / length, u - r / length], axis=1)
+        signs = xp.concatenate([fock.occupations, -fock.occupations], axis=1) * (length / 2)
+        exchanged = trace(r, fock.exchange(r)) + trace(r, field.build_exchange(sources, signs)(u))
+        curvature -= 2 * field.weights.lambda_x * exchanged
+    return 4 * length_squared, curvature
+
+
+def iterate_rotation(
+    field: MeanField, state: State, tolerance: float, report: Callable[[Fock, State], None]
+) -> tuple[Fock, State]:
+    """Iterate until the residual is within `tolerance`, or `report` raises."""
+    basis, xp = field.basis, field.basis.xp
+    symmetry = TimeReversal(basis) if field.build_exchange is not None else None
+    orbitals, residual = state.orbitals[:, : basis.occupied], 1.0
+    while True:
+        if symmetry is not None and symmetry.leak(orbitals) <= 0.01 * residual:
+            orbitals = symmetry.enforce(orbitals)
+        fock = field.evaluate(orbitals, state.filling.occupations)
+        residual, state = fock.residual, replace(state, orbitals=orbitals)
+        report(fock, state)
+        if residual <= tolerance:
+            return fock, state
+        slope, curvature = line_coefficients(field, fock)
+        step = slope / (2 * curvature) if curvature > 0 else 0.1 / fock.hamiltonian.size()
+        # The quadratic model holds only for angles well under a radian.
+        moved = orbitals - min(step, 0.5 / residual) * fock.error
+        orbitals = xp.linalg.inv(xp.linalg.cholesky(overlap(moved, moved))) @ moved

@@ -1,0 +1,43 @@
+"""Time-reversal symmetry at the k-points that are their own mirror image, such as k = 0.
+
+Mirroring half of the mesh leaves these blocks free. Where levels are degenerate there, their
+eigenvectors would carry a current, and the iteration could settle on a state that is not stationary.
+"""
+
+import numpy as np
+
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.model.potentials import lookup
+from sable_hpc.runtime.backend import Array, dagger, largest
+
+
+class TimeReversal:
+    def __init__(self, basis: PlaneWaveBasis) -> None:
+        self.basis, to_device = basis, basis.backend.to_device
+        doubled = 2 * basis.k.fractional
+        points = np.flatnonzero((doubled == np.rint(doubled)).all(axis=1))
+        shifts = np.rint(doubled[points]).astype(int)
+        # The partner of k + G is -k - G = k + (-G - 2k), which the cut-off may have left out.
+        numbers = np.arange(1, basis.size + 1)
+        found = [lookup(basis.m, numbers, -basis.m - shift).real.astype(int) for shift in shifts]
+        partners = np.array(found, dtype=int).reshape(len(points), 1, basis.size)
+        self._points, self._unpaired = to_device(points), to_device(partners == 0)
+        self._partners = to_device(np.where(partners == 0, numbers, partners) - 1)
+
+    def leak(self, orbitals: Array) -> float:
+        """How far the cut-off itself breaks the symmetry, in hartree. It is zero on an odd mesh."""
+        tails = self.basis.xp.abs(orbitals[self._points, : self.basis.occupied]) * self._unpaired
+        return self.basis.e_cut * self.basis.comm.max(largest(tails))
+
+    def enforce(self, orbitals: Array) -> Array:
+        """The nearest symmetric orbitals, in the same order."""
+        xp, bands = self.basis.xp, orbitals.shape[1]
+        # Falling weights keep the bands in order as the leading directions of the real parts.
+        own = orbitals[self._points] * xp.linspace(2.0, 1.0, bands)[:, None]
+        mirrored = xp.take_along_axis(own, xp.broadcast_to(self._partners, own.shape), axis=2).conj()
+        parts = xp.concatenate([own + mirrored, 1j * (own - mirrored)], axis=1)
+        values, vectors = self.basis.backend.eigh((parts @ dagger(parts)).real)
+        leading = (vectors[:, :, bands:] * values[:, None, bands:] ** -0.5)[:, :, ::-1]
+        result = orbitals.copy()
+        result[self._points] = leading.swapaxes(1, 2) @ parts
+        return result
