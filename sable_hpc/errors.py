@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,6 +16,15 @@ class InputError(ValueError):
 
 class Stopped(Exception):
     """A signal asked the job to stop. Finished work is saved, and the same call resumes it."""
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put the file or the key before the message of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def number(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.errors import InputError, integer, number
+from sable_hpc.errors import InputError, integer, naming, number
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.potentials import FunctionOfPosition, Potential
 
@@ -59,10 +59,8 @@ class System:
             if not callable(term):
                 raise InputError(f"potential[{index}] must be a potential or a function, not {term!r}")
             return FunctionOfPosition(term)
-        try:
+        with naming(f"potential[{index}]"):
             term.coefficients(self, np.zeros((1, self.dimension), dtype=int))
-        except InputError as error:
-            raise InputError(f"potential[{index}]: {error}") from None
         return term
 
     def _periodic_directions(self, periodic: bool | Sequence[bool]) -> tuple[bool, ...]:

@@ -86,7 +86,8 @@ class Inverter:
         goal, zeta, state = problem.weights.zeta, 0.0, None
         if self._primal is not None:
             last = self._primal[0]
-            same = last.reference is problem.reference and replace(last.weights, zeta=goal) == problem.weights
+            same = (last.reference - problem.reference).norm() == 0
+            same = same and replace(last.weights, zeta=goal) == problem.weights
             if same and last.weights.zeta <= goal:
                 zeta, state = last.weights.zeta, self._primal[1]
         step = max(1.0, 9 * zeta)

@@ -1,0 +1,197 @@
+"""The result file, and the journal beside it that makes each finished record safe at once.
+
+HDF5 does not survive a kill while it is being changed, so OUT.h5 is only ever replaced whole. In
+between, each record is one file in OUT.h5.parts/, written beside its place and then renamed.
+"""
+
+import json
+import math
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sable_hpc.errors import InputError
+from sable_hpc.io import files
+from sable_hpc.io.records import Record
+from sable_hpc.io.text import read_bytes
+from sable_hpc.runtime.comm import Communicator
+from sable_hpc.version import __version__
+
+FORMAT_VERSION = 1
+_PROGRAM = "sable_hpc"
+
+
+def new_header(**entries: Any) -> Record:
+    units = "hartree and bohr; a field is its Fourier coefficients at basis/field_m"
+    return {"program": _PROGRAM, "version": __version__, "format_version": FORMAT_VERSION, "units": units} | entries
+
+
+def parts_folder(path: Path) -> Path:
+    return path.with_name(path.name + ".parts")
+
+
+def _plain(value: Any) -> Any:
+    return value.decode() if isinstance(value, bytes) else value.item() if isinstance(value, np.generic) else value
+
+
+def _read_group(group: Any, arrays: bool, prefix: str = "") -> Record:
+    record = {prefix + name: _plain(value) for name, value in group.attrs.items()}
+    for name, item in group.items():
+        if isinstance(item, h5py.Group):
+            record |= _read_group(item, arrays, f"{prefix}{name}/")
+        else:
+            record[prefix + name] = item[()] if arrays else _outline(item.shape, item.dtype)
+    return record
+
+
+def _outline(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array's shape and type, without its memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+class Archive:
+    """The records of a result file and of its journal, by name: "basis", "inversions/3" and so on."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        read_bytes(path, 1)
+        # The journal first: a running job removes a part only after the file holds it.
+        parts = {part.stem.replace("-", "/"): part for part in parts_folder(path).glob("*.npz")}
+        with self._open() as file:
+            if _plain(file.attrs.get("program")) != _PROGRAM:
+                raise InputError(f"{path} is not a result file of sable_hpc")
+            self.header = {name: _plain(value) for name, value in file.attrs.items()}
+            if self.header["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} is of format {self.header['format_version']}: upgrade sable_hpc")
+            self.header |= {name: _plain(file["case"][name][()]) for name in file["case"]}
+            self.header["runs"] = json.loads(self.header["runs"])
+            names = [name for name in file if name not in ("case", "inversions")]
+            names += [f"inversions/{index}" for index in file["inversions"]]
+        self._parts = {name: part for name, part in parts.items() if self._belongs(part)}
+        self.names = {*names, *self._parts}
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        try:
+            with h5py.File(self.path, "r", locking=False) as file:
+                yield file
+        except InputError:
+            raise
+        except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+            raise InputError(f"{self.path} is not a result file of sable_hpc, or is damaged ({error})") from None
+
+    def _belongs(self, part: Path) -> bool:
+        """A part of another job, or one that the disk has lost, counts as work not done."""
+        try:
+            with part.open("rb") as file:
+                return json.loads(np.load(file)["outline"].tobytes())["job"] == self.header["job"]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return False
+
+    def read(self, name: str, *, arrays: bool = True) -> Record:
+        """Without `arrays`, each array is only an outline of the right shape and type."""
+        if name in self._parts:
+            try:
+                with np.load(self._parts[name]) as part:
+                    outline = json.loads(part["outline"].tobytes())
+                    shapes = outline["arrays"].items()
+                    return outline["values"] | {key: part[key] if arrays else _outline(*of) for key, of in shapes}
+            except FileNotFoundError:
+                pass  # a running job has just moved it into the file
+            except zipfile.BadZipFile:
+                raise InputError(f"{self._parts[name]} is damaged: delete it, and run the case again") from None
+        with self._open() as file:
+            return _read_group(file[name], arrays)
+
+
+def save_part(path: Path, job: str, name: str, record: Record) -> None:
+    arrays: dict[str, Any] = {key: value for key, value in record.items() if isinstance(value, np.ndarray)}
+    outline = {
+        "job": job,
+        "values": {key: value for key, value in record.items() if key not in arrays},
+        "arrays": {key: (value.shape, value.dtype.str) for key, value in arrays.items()},
+    }
+    part = parts_folder(path) / f"{name.replace('/', '-')}.npz"
+    with files.replacing(part) as scratch, scratch.open("wb") as file:
+        np.savez(file, outline=np.frombuffer(json.dumps(outline).encode(), np.uint8), **arrays)
+
+
+def remove_parts(path: Path) -> None:
+    shutil.rmtree(parts_folder(path), ignore_errors=True)
+
+
+def _fixed_text(text: str) -> np.ndarray:
+    """Parallel HDF5 cannot write strings of variable length."""
+    data = text.encode(errors="replace")
+    return np.array(data, dtype=h5py.string_dtype("utf-8", max(1, len(data))))
+
+
+def _lay_out(file: Any, name: str, record: Record) -> None:
+    group = file.require_group(name)
+    for key, value in sorted(record.items()):
+        folder, _, leaf = key.rpartition("/")
+        holder = group.require_group(folder) if folder else group
+        if isinstance(value, np.ndarray):
+            holder.create_dataset(leaf, value.shape, value.dtype)
+        else:
+            holder.attrs[leaf] = _fixed_text(value[:30000]) if isinstance(value, str) else value
+
+
+def write_file(
+    path: Path, header: Record, sources: Mapping[str, Archive | Record], extras: Mapping[str, Record], comm: Communicator
+) -> None:
+    """Replace `path` by a file of the named records, with `extras` added to them. Collective."""
+
+    def read(name: str, arrays: bool) -> Record:
+        source = sources[name]
+        return {**(source.read(name, arrays=arrays) if isinstance(source, Archive) else source), **extras.get(name, {})}
+
+    names, scratch = sorted(sources), files.scratch_beside(path)
+    parallel = comm.size > 1 and h5py.get_config().mpi
+    outlines = comm.together(lambda: {name: read(name, False) for name in names})
+    texts = {"text": header["text"], "settings": header["settings"], "runs": json.dumps(header["runs"])}
+    attributes = {key: value for key, value in header.items() if key not in texts}
+
+    def make_room() -> None:
+        values = [value for record in outlines.values() for value in record.values()]
+        sizes = (math.prod(value.shape) * value.itemsize for value in values if isinstance(value, np.ndarray))
+        with files.writing(path):
+            files.reserve(scratch, sum(sizes) + 600 * len(values) + sum(map(len, texts.values())) + 2**14)
+
+    def write() -> None:
+        options = {"driver": "mpio", "comm": comm.mpi} if parallel else {"locking": False}
+        with h5py.File(scratch, "w", **options) as file:
+            # Every rank makes the same calls for the structure; only the raw data are divided.
+            _lay_out(file, "/", attributes | {"driver": "mpio" if parallel else "serial"})
+            file.create_group("inversions")
+            for key, text in texts.items():
+                dataset = file.create_dataset(f"case/{key}", (), _fixed_text(text).dtype)
+                if comm.rank == 0:
+                    dataset[()] = _fixed_text(text)
+            for name in names:
+                _lay_out(file, name, outlines[name])
+            for name in names[comm.rank :: comm.size] if parallel else names:
+                for key, value in read(name, True).items():
+                    if isinstance(value, np.ndarray) and value.size:
+                        file[name][key][...] = value
+
+    def finish() -> None:
+        try:
+            with files.writing(path):
+                if not parallel:
+                    write()
+                files.publish(scratch, path)
+        finally:
+            with suppress(OSError):
+                scratch.unlink()
+
+    comm.on_root(make_room)
+    if parallel:
+        write()
+    comm.on_root(finish)

@@ -1,0 +1,65 @@
+"""Writing a file so that it is either whole or absent, whatever happens to the process or the disk."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from sable_hpc.errors import InputError
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal into a message that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = ". What was saved before is safe: free some space, and run the same command again" * full
+        raise InputError(f"cannot write the output {path}: {error.strerror or error}{advice}") from None
+
+
+def scratch_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.writing")
+
+
+def publish(scratch: Path, path: Path) -> None:
+    """Put `scratch` in the place of `path`, with its contents on the disk first."""
+    with scratch.open("rb+") as file:
+        os.fsync(file.fileno())
+    scratch.replace(path)
+    with suppress(OSError):  # not every system can sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, which becomes `path` if all goes well."""
+    with writing(path):
+        if path.exists() and not path.is_file():  # a device or a pipe must not be renamed over
+            yield path
+            return
+        scratch = scratch_beside(path)
+        try:
+            yield scratch
+            publish(scratch, path)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def reserve(path: Path, size: int) -> None:
+    """Fail now if `size` bytes will not fit: HDF5 recovers badly from a full disk."""
+    try:
+        with path.open("wb") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+            raise
+    finally:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,188 @@
+"""Result files as objects: loading them, saving results made in Python, and the summary of `show`."""
+
+import uuid
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from sable_hpc.analysis.bands import Bands
+from sable_hpc.analysis.perturbation import sensitivity
+from sable_hpc.basis.field import Field
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.errors import InputError, suggestion
+from sable_hpc.io import records
+from sable_hpc.io.archive import Archive, new_header, write_file
+from sable_hpc.io.records import Record
+from sable_hpc.solvers.results import GroundState, Inversion
+
+UNPERTURBED = {"truncate": None, "noise": 0.0, "seed": None, "perturbation": None}
+
+
+def run_name(index: int) -> str:
+    return f"inversions/{index}"
+
+
+def _nested(record: Record) -> dict[str, Any]:
+    """The numbers and text of a record, with its subgroups as dictionaries."""
+    tree: dict[str, Any] = {}
+    for key, value in record.items():
+        if not hasattr(value, "shape"):
+            *folders, leaf = key.split("/")
+            branch = tree
+            for folder in folders:
+                branch = branch.setdefault(folder, {})
+            branch[leaf] = value.splitlines() if leaf == "notes" else value
+    return tree
+
+
+class Results:
+    """A result file, finished or not. Its parts are read when first used."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._archive = Archive(self.path)
+        self._plan: list[dict[str, Any]] = self._archive.header["runs"]
+        self._done = [index for index in range(len(self._plan)) if run_name(index) in self._archive.names]
+
+    @property
+    def case(self) -> str:
+        """The text of the case file."""
+        return self._archive.header["text"]
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        """The parameters of each of `inversions`, as the case asked for them."""
+        return [self._plan[index] for index in self._done]
+
+    @cached_property
+    def basis(self) -> PlaneWaveBasis:
+        return records.decode_basis(self._archive.read("basis"))
+
+    @cached_property
+    def hartree_fock(self) -> GroundState | None:
+        if "hartree_fock" not in self._archive.names:
+            return None
+        return records.decode_ground_state(self._archive.read("hartree_fock"), self.basis)
+
+    @cached_property
+    def reference(self) -> Field | None:
+        """The density that was inverted, before any perturbation."""
+        if "reference" in self._archive.names:
+            return self.basis.fields.field(self._archive.read("reference")["density"])
+        return None if self.hartree_fock is None else self.hartree_fock.density
+
+    @cached_property
+    def inversions(self) -> list[Inversion]:
+        """The finished ones, in the order of the sweep."""
+        return [self.inversion(position) for position in range(len(self._done))]
+
+    def _name(self, position: int) -> str:
+        if not -len(self._done) <= position < len(self._done):
+            raise InputError(f"there is no run {position}: {self.path} holds {len(self._done)} inversion(s)")
+        return run_name(self._done[position])
+
+    def inversion(self, position: int) -> Inversion:
+        """One of `inversions`, without reading the others."""
+        return records.decode_inversion(self._archive.read(self._name(position)), self.basis)
+
+    def bands(self, position: int | None = None) -> Bands | None:
+        """The stored bands along the path: an inversion's, or by default Hartree-Fock's."""
+        name = "hartree_fock" if position is None else self._name(position)
+        return records.decode_bands(self._archive.read(name), self.basis) if name in self._archive.names else None
+
+    def _sensitivities(self, outlines: list[Record]) -> dict[int, Record]:
+        """By position, for the perturbed runs whose twin is here and that do not hold theirs yet."""
+
+        def key(position: int) -> tuple[Any, ...]:
+            return tuple(outlines[position][name] for name in ("method", "alpha", "xi", "gamma", "epsilon"))
+
+        runs, found = self.runs, {}
+        clean = [run == run | UNPERTURBED for run in runs]
+        twins = {key(position): position for position in range(len(runs)) if clean[position]}
+        for position, outline in enumerate(outlines):
+            if not clean[position] and key(position) in twins and "sensitivity/Q" not in outline:
+                pair = self.inversion(position), self.inversion(twins[key(position)])
+                if all(each.converged for each in pair) and (pair[0].reference - pair[1].reference).norm() > 0:
+                    found[position] = records.encode(sensitivity(*pair), "sensitivity/")
+        return found
+
+    def _outlines(self) -> list[Record]:
+        return [self._archive.read(run_name(index), arrays=False) for index in self._done]
+
+    def summary(self) -> dict[str, Any]:
+        """What `sable-hpc show --json` prints."""
+        archive, outlines = self._archive, self._outlines()
+        heads = {
+            name: _nested(archive.read(name, arrays=False)) if name in archive.names else None
+            for name in ("hartree_fock", "reference")
+        }
+        reference = {"kind": "hartree-fock", **(heads["hartree_fock"] or {})}
+        inversions, late = [], self._sensitivities(outlines)
+        for position, (run, outline) in enumerate(zip(self.runs, outlines, strict=True)):
+            entry = run | _nested(outline | late.get(position, {}))
+            inversions.append(entry | {name: entry.get("sensitivity", {}).get(name) for name in ("Q", "R")})
+        missing: list[Any] = [run for index, run in enumerate(self._plan) if run_name(index) not in archive.names]
+        if archive.header["needs_hartree_fock"] and heads["hartree_fock"] is None:
+            missing.insert(0, "hartree-fock")
+        solved = [*inversions, *filter(None, [heads["hartree_fock"]])]
+        return {
+            **{name: archive.header[name] for name in ("version", "format_version")},
+            "complete": not missing,
+            "converged": not missing and all(entry["converged"] for entry in solved),
+            "missing": missing,
+            "reference": heads["reference"] or reference,
+            "hartree_fock": heads["hartree_fock"] if heads["reference"] else None,
+            "inversions": inversions,
+        }
+
+
+def load(path: str | Path) -> Results:
+    """Open a result file."""
+    return Results(path)
+
+
+def stored_field(path: Path, dataset: str) -> Field:
+    """The "reference", "v_ext", or a field such as "inversions/3/v_s", of a result file."""
+    results, (name, _, key) = load(path), dataset.strip("/").rpartition("/")
+    if not name and key in ("reference", "v_ext"):
+        field = results.reference if key == "reference" else results.basis.v_ext
+        if field is None:
+            raise InputError("its Hartree-Fock calculation is not finished")
+    else:
+        record = results._archive.read(name) if name in results._archive.names else {}
+        if getattr(record.get(key), "shape", None) != (len(results.basis.fields.m),):
+            examples = ("reference", "v_ext", "hartree_fock/density", "inversions/0/density", "inversions/0/v_s")
+            raise InputError(f"it has no field {dataset!r}: {suggestion(dataset, examples)}")
+        field = results.basis.fields.field(record[key])
+    source = name or ("hartree_fock" if key == "reference" and "reference" not in results._archive.names else "")
+    if source and not results._archive.read(source, arrays=False).get("converged", True):
+        raise InputError(f"its {source} did not converge")
+    return field
+
+
+def save(
+    path: str | Path,
+    *,
+    hartree_fock: GroundState | None = None,
+    inversions: Sequence[Inversion] = (),
+    overwrite: bool = False,
+) -> None:
+    """Write results of one basis to a file that `load` and the commands can read. Collective."""
+    everything = [*filter(None, [hartree_fock]), *inversions]
+    if not everything or any(result.basis is not everything[0].basis for result in everything):
+        raise InputError("save needs at least one result, and all must share one basis")
+    if Path(path).exists() and not overwrite:
+        raise InputError(f"{path} exists: pass overwrite=True to replace it")
+    basis = everything[0].basis
+    sources = {"basis": records.encode_basis(basis)}
+    sources |= {run_name(index): records.encode_inversion(result) for index, result in enumerate(inversions)}
+    if hartree_fock is not None:
+        sources["hartree_fock"] = records.encode(hartree_fock)
+    if inversions and (hartree_fock is None or (inversions[0].reference - hartree_fock.density).norm() > 0):
+        sources["reference"] = {"kind": "given", "density": inversions[0].reference.coefficients}
+    parameters = ("method", "alpha", "xi", "gamma", "epsilon")
+    runs = [{name: getattr(result, name) for name in parameters} | UNPERTURBED for result in inversions]
+    job = basis.comm.broadcast(uuid.uuid4().hex)
+    header = new_header(job=job, fingerprint=job, text="", settings="{}", runs=runs, needs_hartree_fock=False)
+    write_file(Path(path), header, sources, {}, basis.comm)
