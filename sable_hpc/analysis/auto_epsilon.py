@@ -45,4 +45,6 @@ def choose_epsilon(solve: Callable[[float], Inversion], noise_level: float | Non
     if chosen is None:
         chosen = rows[_calmest(changes)][0] if rows else LADDER[0]
     epsilons, distance, u_norm, change_column = np.array(rows).reshape(len(rows), 4).T
-    return chosen, Scan(epsilon=epsilons, distance=distance, u_norm=u_norm, change=change_column, reason=reason)
+    return chosen, Scan(
+        epsilon=epsilons, distance=distance, u_norm=u_norm, change=change_column, reason=reason
+    )

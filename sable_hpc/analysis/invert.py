@@ -33,7 +33,9 @@ def run_inversion(
     basis, meter, scan, spent = inverter.basis, Meter(inverter.basis), None, []
 
     def rough(epsilon: float) -> Inversion:
-        result = inverter.solve(inverter.problem(reference, epsilon, alpha, xi, gamma), callback, _SCAN_TOLERANCE)
+        result = inverter.solve(
+            inverter.problem(reference, epsilon, alpha, xi, gamma), callback, _SCAN_TOLERANCE
+        )
         spent.append(result.iterations)
         visited[epsilon] = inverter.newton.solved
         return result

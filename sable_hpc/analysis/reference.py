@@ -22,7 +22,9 @@ def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tupl
     if not isinstance(values, Samples):
         array = finite_array(name, values)
         if array.ndim != cell.dimension or array.size == 0:
-            raise InputError(f"{name} must be an array with {cell.dimension} axes, not of shape {array.shape}")
+            raise InputError(
+                f"{name} must be an array with {cell.dimension} axes, not of shape {array.shape}"
+            )
         values = Samples(array, cell, np.zeros(cell.dimension))
     field = basis.fields.field(values.coefficients(basis.system, basis.fields.m))
     notes, variance = values.notes, float(values.values.var())
@@ -45,7 +47,9 @@ def _likely_cause(ratio: float, electrons: int, dimension: int, volume: float) -
     return "Probably " + ", or ".join(likely) if likely else "Check electrons, the units and the column"
 
 
-def as_reference(basis: PlaneWaveBasis, density: Any, normalise: bool | None) -> tuple[Field, tuple[str, ...]]:
+def as_reference(
+    basis: PlaneWaveBasis, density: Any, normalise: bool | None
+) -> tuple[Field, tuple[str, ...]]:
     field, notes = as_field(basis, density, "density")
     system, count = basis.system, field.integral
     ratio = count / system.electrons

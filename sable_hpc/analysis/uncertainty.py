@@ -21,8 +21,14 @@ def weighted_spread(potential: Field, density: Field) -> float:
 def _bound(result: Inversion, density_error: float) -> Uncertainty:
     """From an error δ of the reference in X, which moves u by at most δ/ε in X* and ρ by at most δ."""
     system, g_squared = result.basis.system, result.basis.fields.g_squared
-    metric, interaction = (result.gamma**2 + g_squared)[g_squared > 0], system.interaction(g_squared[g_squared > 0])
-    in_l2 = 1 / result.epsilon / np.sqrt(metric.min()) + abs(result.xi - 1) * (interaction * np.sqrt(metric)).max()
+    metric, interaction = (
+        (result.gamma**2 + g_squared)[g_squared > 0],
+        system.interaction(g_squared[g_squared > 0]),
+    )
+    in_l2 = (
+        1 / result.epsilon / np.sqrt(metric.min())
+        + abs(result.xi - 1) * (interaction * np.sqrt(metric)).max()
+    )
     peak = result.density.sample()[1].max()
     return Uncertainty(value=float(density_error * in_l2 * np.sqrt(peak / system.electrons)), kind="bound")
 
@@ -68,7 +74,9 @@ def representability_notes(result: Inversion) -> list[str]:
     if values.min() < -1e-6 * values.max():
         notes.append(f"the reference is not N-representable: it falls to {values.min():.2g}")
     elif abs(result.reference.integral / result.basis.system.electrons - 1) > 1e-9:
-        notes.append(f"the reference is not N-representable: it holds {result.reference.integral:.9g} electrons")
+        notes.append(
+            f"the reference is not N-representable: it holds {result.reference.integral:.9g} electrons"
+        )
     elif result.converged and result.distance > result.epsilon * 1e3 * (1 + result.v_ext.norm("X*")):
         notes.append(
             f"the reference seems not to be N-representable in this basis: it stays {result.distance:.1e} "

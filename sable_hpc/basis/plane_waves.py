@@ -114,7 +114,9 @@ class PlaneWaveBasis:
     def check_memory(self, ranks: int | None = None) -> None:
         """Refuse a calculation that will not fit, with its k-points on `ranks`; by default on all."""
         counts = self.size, len(self.fields.m), self.orbital_fft.points, len(self.k_fractional)
-        size = sizes.Size(*counts, -(-self.k.count // (ranks or self.comm.size)), self.band_count, not self.matrix_free)
+        size = sizes.Size(
+            *counts, -(-self.k.count // (ranks or self.comm.size)), self.band_count, not self.matrix_free
+        )
         device = self.backend.device_bytes()
         if device is None:
             size.check_fits(sizes.host_bytes() / self.comm.node_size, "this machine")

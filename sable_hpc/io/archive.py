@@ -29,7 +29,12 @@ _PROGRAM = "sable_hpc"
 
 def new_header(**entries: Any) -> Record:
     units = "hartree and bohr; a field is its Fourier coefficients at basis/field_m"
-    return {"program": _PROGRAM, "version": __version__, "format_version": FORMAT_VERSION, "units": units} | entries
+    return {
+        "program": _PROGRAM,
+        "version": __version__,
+        "format_version": FORMAT_VERSION,
+        "units": units,
+    } | entries
 
 
 def parts_folder(path: Path) -> Path:
@@ -37,7 +42,13 @@ def parts_folder(path: Path) -> Path:
 
 
 def _plain(value: Any) -> Any:
-    return value.decode() if isinstance(value, bytes) else value.item() if isinstance(value, np.generic) else value
+    return (
+        value.decode()
+        if isinstance(value, bytes)
+        else value.item()
+        if isinstance(value, np.generic)
+        else value
+    )
 
 
 def _read_group(group: Any, arrays: bool, prefix: str = "") -> Record:
@@ -84,7 +95,9 @@ class Archive:
         except InputError:
             raise
         except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-            raise InputError(f"{self.path} is not a result file of sable_hpc, or is damaged ({error})") from None
+            raise InputError(
+                f"{self.path} is not a result file of sable_hpc, or is damaged ({error})"
+            ) from None
 
     def _belongs(self, part: Path) -> bool:
         """A part of another job, or one that the disk has lost, counts as work not done."""
@@ -101,11 +114,15 @@ class Archive:
                 with np.load(self._parts[name]) as part:
                     outline = json.loads(part["outline"].tobytes())
                     shapes = outline["arrays"].items()
-                    return outline["values"] | {key: part[key] if arrays else _outline(*of) for key, of in shapes}
+                    return outline["values"] | {
+                        key: part[key] if arrays else _outline(*of) for key, of in shapes
+                    }
             except FileNotFoundError:
                 pass  # a running job has just moved it into the file
             except zipfile.BadZipFile:
-                raise InputError(f"{self._parts[name]} is damaged: delete it, and run the case again") from None
+                raise InputError(
+                    f"{self._parts[name]} is damaged: delete it, and run the case again"
+                ) from None
         with self._open() as file:
             return _read_group(file[name], arrays)
 
@@ -144,13 +161,20 @@ def _lay_out(file: Any, name: str, record: Record) -> None:
 
 
 def write_file(
-    path: Path, header: Record, sources: Mapping[str, Archive | Record], extras: Mapping[str, Record], comm: Communicator
+    path: Path,
+    header: Record,
+    sources: Mapping[str, Archive | Record],
+    extras: Mapping[str, Record],
+    comm: Communicator,
 ) -> None:
     """Replace `path` by a file of the named records, with `extras` added to them. Collective."""
 
     def read(name: str, arrays: bool) -> Record:
         source = sources[name]
-        return {**(source.read(name, arrays=arrays) if isinstance(source, Archive) else source), **extras.get(name, {})}
+        return {
+            **(source.read(name, arrays=arrays) if isinstance(source, Archive) else source),
+            **extras.get(name, {}),
+        }
 
     names, scratch = sorted(sources), files.scratch_beside(path)
     parallel = comm.size > 1 and h5py.get_config().mpi

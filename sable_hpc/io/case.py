@@ -41,7 +41,9 @@ class Case:
 
     def fingerprint(self) -> str:
         """The same for any layout or comments. Defaults are left out, so that new keys do not change it."""
-        digest = hashlib.sha256(json.dumps(self.settings.model_dump(exclude_defaults=True), sort_keys=True).encode())
+        digest = hashlib.sha256(
+            json.dumps(self.settings.model_dump(exclude_defaults=True), sort_keys=True).encode()
+        )
         for path in self.files:
             digest.update(read_bytes(path))
         return digest.hexdigest()
@@ -84,7 +86,11 @@ def _potential(case: Case, term: schema.PotentialTerm, lattice: Any) -> potentia
     values = term.model_dump(exclude_unset=True, exclude={"kind"})
     if len(values.get("width", ())) == 1:
         values["width"] = values["width"][0]
-    kinds = {"gaussian": potentials.Gaussian, "square-well": potentials.SquareWell, "nucleus": potentials.Nucleus}
+    kinds = {
+        "gaussian": potentials.Gaussian,
+        "square-well": potentials.SquareWell,
+        "nucleus": potentials.Nucleus,
+    }
     return kinds[term.kind](**values)
 
 

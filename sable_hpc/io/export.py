@@ -14,7 +14,9 @@ from sable_hpc.solvers.results import Inversion, Result
 def named_fields(result: Result) -> dict[str, Field]:
     if not isinstance(result, Inversion):
         return {"rho": result.density, "v_ext": result.v_ext, "v_h": result.v_h}
-    names = {"rho_ref": "reference", "rho": "density"} | {n: n for n in ("v_ext", "v_h", "v_xc", "v_s", "u", "v_x", "v_c")}
+    names = {"rho_ref": "reference", "rho": "density"} | {
+        n: n for n in ("v_ext", "v_h", "v_xc", "v_s", "u", "v_x", "v_c")
+    }
     return {name: getattr(result, key) for name, key in names.items() if getattr(result, key) is not None}
 
 

@@ -68,7 +68,12 @@ def _from_table(table: Table, request: _Request) -> tuple[Samples, str]:
     values, notes, unit = table.numbers(column), [], request.length_unit or "bohr"
     if request.column is None and table.width > len(axes) + 1:
         notes.append(f"the {request.quantity} was read from column {column + 1} of {table.width}")
-    if request.length_unit is None and axes and table.names and _ANGSTROM_IN_NAME.search(table.names[axes[0]]):
+    if (
+        request.length_unit is None
+        and axes
+        and table.names
+        and _ANGSTROM_IN_NAME.search(table.names[axes[0]])
+    ):
         unit = "angstrom"
         notes.append("lengths were read in ångström, as the header says")
     points = [table.numbers(axis) for axis in axes]
@@ -136,7 +141,9 @@ def _from_binary(path: Path, request: _Request) -> tuple[Samples, str]:
         with h5py.File(path, "r", locking=False) as file:
             if "format_version" not in file.attrs or "basis/field_m" not in file:
                 found: dict[str, Any] = {}
-                file.visititems(lambda name, item: found.update({name: item} if hasattr(item, "shape") else {}))
+                file.visititems(
+                    lambda name, item: found.update({name: item} if hasattr(item, "shape") else {})
+                )
                 return _from_arrays(found, request)
     except InputError:
         raise
@@ -162,7 +169,9 @@ def _from_text(path: Path, request: _Request) -> tuple[Samples, str | None]:
     else:
         volume, unit = volumetric.read_chgcar(text, request.quantity == "density"), "vasp"
     if request.cell is not None and request.cell.dimension != volume.values.ndim:
-        raise InputError(f"its grid has {volume.values.ndim} dimensions, the lattice {request.cell.dimension}")
+        raise InputError(
+            f"its grid has {volume.values.ndim} dimensions, the lattice {request.cell.dimension}"
+        )
     endpoint = volume.endpoint if request.endpoint is None else request.endpoint
     return grids.even_samples(volume.values, volume.steps, volume.origin, request.cell, endpoint), unit
 
@@ -173,7 +182,9 @@ def _density_in_atomic_units(samples: Samples, unit: str | None, electrons: int 
         whole = {name: electrons or max(2, 2 * round(count / 2)) for name, count in counts.items()}
         fitting = [name for name, count in counts.items() if abs(count / whole[name] - 1) < 1e-3]
         if len(fitting) > 1:
-            raise InputError("XSF does not say if a density is per bohr or ångström: set value_unit or electrons")
+            raise InputError(
+                "XSF does not say if a density is per bohr or ångström: set value_unit or electrons"
+            )
         unit = fitting[0] if fitting else "bohr"
         note = f"XSF leaves the density's unit open: it was read per {unit} (key value_unit)"
         samples = replace(samples, notes=(*samples.notes, note))
@@ -212,7 +223,9 @@ def read_field(
         binary = binary or path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5")
         samples, unit = _from_binary(path, request) if binary else _from_text(path, request)
         if cell is not None and not samples.cell.matches(cell, 1e-4):
-            raise InputError(f"its cell {samples.lattice.tolist()} is not the lattice {cell.vectors.tolist()}")
+            raise InputError(
+                f"its cell {samples.lattice.tolist()} is not the lattice {cell.vectors.tolist()}"
+            )
         if is_density:
             return _density_in_atomic_units(samples, value_unit or unit, electrons)
         if unit == "open" and value_unit is None:

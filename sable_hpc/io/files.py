@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,6 +18,16 @@ def writing(path: Path) -> Iterator[None]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         advice = ". What was saved before is safe: free some space, and run the same command again" * full
         raise InputError(f"cannot write the output {path}: {error.strerror or error}{advice}") from None
+
+
+def check_output(path: Path, inputs: Sequence[Path], devices: bool = False) -> None:
+    with writing(path):
+        if path.is_dir() or (path.exists() and not path.is_file() and not devices):
+            raise InputError(f"the output {path} is a folder or a device, not a file")
+        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+            raise InputError(f"the output {path} is also an input: choose another name")
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write the output {path}: there is no folder {path.parent}")
 
 
 def scratch_beside(path: Path) -> Path:

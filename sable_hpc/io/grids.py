@@ -105,7 +105,11 @@ def _fit_axis(x: np.ndarray, resolution: float, length: float | None) -> _Axis:
     exact = [] if length is None else [length / len(x), length / (len(x) - 1)]
     for candidate in (*exact, step, float(np.polyfit(index, x, 1)[0])):
         offsets = x - candidate * index
-        for start in (x[0], -candidate * round(-2 * x[0] / candidate) / 2, (offsets.min() + offsets.max()) / 2):
+        for start in (
+            x[0],
+            -candidate * round(-2 * x[0] / candidate) / 2,
+            (offsets.min() + offsets.max()) / 2,
+        ):
             if np.abs(offsets - start).max() <= tolerance:
                 return _Axis(float(start), candidate, True)
     return _Axis(float(x[0]), step, bool(np.abs(x - x[0] - step * index).max() <= 2 * tolerance))
@@ -123,7 +127,9 @@ def _resampled(x: np.ndarray, values: np.ndarray, cell: Lattice | None, resoluti
     elif not 0 < seam <= max(3 * max(spacing[0], spacing[-1]), 1.5 * spacing.max()):
         raise _span_error(float(x[-1] - x[0]), length)
     if spacing.max() > max(length / 8, 10 * np.median(spacing)):
-        raise InputError(f"the grid has a hole of {spacing.max():.4g} bohr after x = {x[spacing.argmax()]:.6g}")
+        raise InputError(
+            f"the grid has a hole of {spacing.max():.4g} bohr after x = {x[spacing.argmax()]:.6g}"
+        )
     degree = 5 if len(x) > 8 else 1
     spline = make_interp_spline([*x, x[0] + length], [*values, values[0]], k=degree, bc_type="periodic")
     count = int(np.clip(2 * length / spacing.min(), 8 * len(x), max(2**15, len(x))))
@@ -132,7 +138,12 @@ def _resampled(x: np.ndarray, values: np.ndarray, cell: Lattice | None, resoluti
 
 
 def samples_on_line(
-    x: np.ndarray, values: np.ndarray, lines: list[int], unit: float, cell: Lattice | None, endpoint: bool | None
+    x: np.ndarray,
+    values: np.ndarray,
+    lines: list[int],
+    unit: float,
+    cell: Lattice | None,
+    endpoint: bool | None,
 ) -> Samples:
     """From coordinates in any order, in units of `unit` bohr."""
     resolution, order = unit * print_resolution(x), np.argsort(x, kind="stable")
@@ -148,7 +159,9 @@ def samples_on_line(
     axis = _fit_axis(x, resolution, None if cell is None else float(cell.vectors[0, 0]))
     if not axis.even:
         return _resampled(x, values, cell, resolution)
-    return even_samples(values, np.array([[axis.step]]), np.array([axis.start]), cell, endpoint, 2 * resolution)
+    return even_samples(
+        values, np.array([[axis.step]]), np.array([axis.start]), cell, endpoint, 2 * resolution
+    )
 
 
 def samples_at_points(
@@ -156,7 +169,11 @@ def samples_at_points(
 ) -> Samples:
     """From Cartesian points (n, d), in any order, that fill an even grid along the lattice vectors."""
     resolution = unit * print_resolution(points.ravel())
-    frame = np.eye(points.shape[1]) if cell is None else cell.vectors / np.linalg.norm(cell.vectors, axis=1)[:, None]
+    frame = (
+        np.eye(points.shape[1])
+        if cell is None
+        else cell.vectors / np.linalg.norm(cell.vectors, axis=1)[:, None]
+    )
     along = unit * points @ np.linalg.inv(frame)
     indices, starts, steps = [], [], []
     for column in along.T:
@@ -167,7 +184,9 @@ def samples_at_points(
         index = np.rint((column - column.min()) / np.ptp(column) * (count - 1)).astype(int)
         step, start = np.polyfit(index, column, 1)
         if np.abs(column - start - step * index).max() > min(0.2 * step, 3 * resolution + 1e-6 * step):
-            raise InputError("in 2 or 3 dimensions the points must lie on an even grid along the lattice vectors")
+            raise InputError(
+                "in 2 or 3 dimensions the points must lie on an even grid along the lattice vectors"
+            )
         indices.append(index)
         starts.append(0.0 if abs(start) < resolution and column.min() == 0 else start)
         steps.append(step)
@@ -176,4 +195,6 @@ def samples_at_points(
         raise InputError(f"its {len(values)} points do not fill a grid of {shape} once each: is it cut off?")
     grid = np.empty(shape)
     grid[tuple(indices)] = values
-    return even_samples(grid, frame * np.array(steps)[:, None], np.array(starts) @ frame, cell, endpoint, resolution)
+    return even_samples(
+        grid, frame * np.array(steps)[:, None], np.array(starts) @ frame, cell, endpoint, resolution
+    )

@@ -89,7 +89,11 @@ class Results:
     def bands(self, position: int | None = None) -> Bands | None:
         """The stored bands along the path: an inversion's, or by default Hartree-Fock's."""
         name = "hartree_fock" if position is None else self._name(position)
-        return records.decode_bands(self._archive.read(name), self.basis) if name in self._archive.names else None
+        return (
+            records.decode_bands(self._archive.read(name), self.basis)
+            if name in self._archive.names
+            else None
+        )
 
     def _sensitivities(self, outlines: list[Record]) -> dict[int, Record]:
         """By position, for the perturbed runs whose twin is here and that do not hold theirs yet."""
@@ -103,7 +107,10 @@ class Results:
         for position, outline in enumerate(outlines):
             if not clean[position] and key(position) in twins and "sensitivity/Q" not in outline:
                 pair = self.inversion(position), self.inversion(twins[key(position)])
-                if all(each.converged for each in pair) and (pair[0].reference - pair[1].reference).norm() > 0:
+                if (
+                    all(each.converged for each in pair)
+                    and (pair[0].reference - pair[1].reference).norm() > 0
+                ):
                     found[position] = records.encode(sensitivity(*pair), "sensitivity/")
         return found
 
@@ -122,7 +129,9 @@ class Results:
         for position, (run, outline) in enumerate(zip(self.runs, outlines, strict=True)):
             entry = run | _nested(outline | late.get(position, {}))
             inversions.append(entry | {name: entry.get("sensitivity", {}).get(name) for name in ("Q", "R")})
-        missing: list[Any] = [run for index, run in enumerate(self._plan) if run_name(index) not in archive.names]
+        missing: list[Any] = [
+            run for index, run in enumerate(self._plan) if run_name(index) not in archive.names
+        ]
         if archive.header["needs_hartree_fock"] and heads["hartree_fock"] is None:
             missing.insert(0, "hartree-fock")
         solved = [*inversions, *filter(None, [heads["hartree_fock"]])]
@@ -152,10 +161,18 @@ def stored_field(path: Path, dataset: str) -> Field:
     else:
         record = results._archive.read(name) if name in results._archive.names else {}
         if getattr(record.get(key), "shape", None) != (len(results.basis.fields.m),):
-            examples = ("reference", "v_ext", "hartree_fock/density", "inversions/0/density", "inversions/0/v_s")
+            examples = (
+                "reference",
+                "v_ext",
+                "hartree_fock/density",
+                "inversions/0/density",
+                "inversions/0/v_s",
+            )
             raise InputError(f"it has no field {dataset!r}: {suggestion(dataset, examples)}")
         field = results.basis.fields.field(record[key])
-    source = name or ("hartree_fock" if key == "reference" and "reference" not in results._archive.names else "")
+    source = name or (
+        "hartree_fock" if key == "reference" and "reference" not in results._archive.names else ""
+    )
     if source and not results._archive.read(source, arrays=False).get("converged", True):
         raise InputError(f"its {source} did not converge")
     return field

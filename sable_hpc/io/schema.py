@@ -96,7 +96,12 @@ class PotentialTerm(Source):
     @classmethod
     def kinds(cls) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
         well = ("center", "depth", "width"), ()
-        return {**super().kinds(), "gaussian": well, "square-well": well, "nucleus": (("center", "charge"), ())}
+        return {
+            **super().kinds(),
+            "gaussian": well,
+            "square-well": well,
+            "nucleus": (("center", "charge"), ()),
+        }
 
 
 class Reference(Source):
@@ -173,8 +178,11 @@ class Settings(Table):
 
 
 def _message(error: Any) -> str:
-    parts = [part for part in error["loc"] if not str(part).startswith(("list[", "bool", "int", "str"))
-             or part == "strength"]
+    parts = [
+        part
+        for part in error["loc"]
+        if not str(part).startswith(("list[", "bool", "int", "str")) or part == "strength"
+    ]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
     key = key.removesuffix("[0]") or "the case"
     if error["type"] == "missing":

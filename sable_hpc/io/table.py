@@ -111,7 +111,9 @@ def parse_table(text: str) -> Table:
     last = max(i for i, (_, cells) in enumerate(split) if is_data(cells) or _numeric(cells[:1]))
     for number, cells in split[first : last + 1]:
         if len(cells) != width:
-            cause = "the file seems cut off" if number == split[last][0] and len(cells) < width else "a bad row"
+            cause = (
+                "the file seems cut off" if number == split[last][0] and len(cells) < width else "a bad row"
+            )
             raise InputError(f"line {number}: {cause}: it has {len(cells)} column(s), and the others {width}")
     lines, rows = (list(part) for part in zip(*split[first : last + 1], strict=True))
     if len(rows) < 3:

@@ -64,6 +64,8 @@ def finite_number(word: str, line: int) -> float:
 
 def check_last_number(words: list[str], line: int) -> None:
     """For a file with no final newline: refuse a last number that is shorter than all before it."""
-    forms = [re.sub("[0-9]", "0", re.sub(r"^[+-]?[0-9]*", "", word)).replace("+", "-") for word in words[-20:]]
+    forms = [
+        re.sub("[0-9]", "0", re.sub(r"^[+-]?[0-9]*", "", word)).replace("+", "-") for word in words[-20:]
+    ]
     if len(forms) > 4 and len(set(forms[:-1])) == 1 and len(forms[-1]) < len(forms[0]):
         raise InputError(f"line {line}: the file seems cut off in the middle of the number {words[-1]!r}")

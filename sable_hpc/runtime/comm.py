@@ -12,6 +12,7 @@ from sable_hpc.errors import InputError
 
 Value = TypeVar("Value")
 
+_LEAVING_SECONDS = 10.0
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 
@@ -72,6 +73,10 @@ class Communicator:
         result: Any = self.together(lambda: work() if self.rank == 0 else None)
         return self.broadcast(result)
 
+    def all_leave(self) -> bool:
+        """After an error, whether every other rank is on its way out too."""
+        return True
+
     def abort(self, status: int) -> None:
         """End all ranks, if there are others that would wait for this one."""
 
@@ -84,6 +89,7 @@ class MpiCommunicator(Communicator):
 
         super().__init__()
         self.mpi, self.rank, self.size = mpi, mpi.Get_rank(), mpi.Get_size()
+        self._exit = mpi
         if parent is not None:
             self.node_rank, self.node_size, self.cores = parent.node_rank, parent.node_size, parent.cores
             return
@@ -135,6 +141,14 @@ class MpiCommunicator(Communicator):
 
     def free(self) -> None:
         self.mpi.Free()
+
+    def all_leave(self) -> bool:
+        request, deadline = self._exit.Ibarrier(), time.monotonic() + _LEAVING_SECONDS
+        while not request.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return True
 
     def abort(self, status: int) -> None:
         if self.size > 1:
@@ -191,7 +205,9 @@ def world() -> Communicator:
             f"not match the MPI library ({mpi_library()}). Use that library's own mpiexec; with srun, "
             "use --mpi=pmi2 for MPICH and --mpi=pmix for Open MPI"
         )
-    return MpiCommunicator(MPI.COMM_WORLD)
+    comm = MpiCommunicator(MPI.COMM_WORLD)
+    comm._exit = MPI.COMM_WORLD.Dup()  # apart, so that leaving never matches a collective of the others
+    return comm
 
 
 def mpi_library() -> str:

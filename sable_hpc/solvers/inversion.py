@@ -97,7 +97,9 @@ class Inverter:
             field = MeanField(self.basis, weights, problem.reference, temperature=self.temperature)
             solver = SelfConsistency(field, self.method, self.diis_error)
             stage = max(tolerance, _STAGE_TOLERANCE * (trial < goal))
-            allowance = self.limit if trial == goal and self.method == "rotation" else _STAGE_ITERATIONS[self.method]
+            allowance = (
+                self.limit if trial == goal and self.method == "rotation" else _STAGE_ITERATIONS[self.method]
+            )
             progress.limit = min(self.limit, progress.iterations + allowance)
             if solver.run(state or field.initial(), stage, progress):
                 if trial == goal:
@@ -124,7 +126,9 @@ class Inverter:
         v_h = basis.hartree_potential(density)
         v_s = weights.alpha * basis.v_ext + weights.lambda_h * v_h + u
         v_xc = v_s - basis.v_ext - v_h
-        common = describe(state, rho, shift=v_s.mean - float(state.hamiltonian.potential[basis.fields.origin]))
+        common = describe(
+            state, rho, shift=v_s.mean - float(state.hamiltonian.potential[basis.fields.origin])
+        )
         energy, difference = common["energy"], density - problem.reference
         model = energy.kinetic + weights.alpha * energy.external + weights.lambda_h * energy.hartree
         # As a Lagrangian, so that the error of the value is of second order in the residual.

@@ -51,7 +51,9 @@ class NewtonSystem:
             self._inverse = stiffness, xp.linalg.inv(scaled) * scale * scale[:, None]
         return self._inverse[1].__matmul__
 
-    def solve(self, response: Response, stiffness: Array, right: Array, metric: Array, forcing: float) -> Array:
+    def solve(
+        self, response: Response, stiffness: Array, right: Array, metric: Array, forcing: float
+    ) -> Array:
         """Reduce the residual by `forcing`, both in the preconditioner's norm and in that of `metric`."""
         basis = self.basis
         if basis.matrix_free:

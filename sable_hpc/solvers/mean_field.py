@@ -72,7 +72,9 @@ class MeanField:
         occupied, exchange, exchange_energy = orbitals[:, :active], None, 0.0
 
         def trace(rows: Array) -> float:
-            return basis.k.average((occupations * (rows[:, :active] * occupied.conj()).real.sum(axis=2)).sum(1))
+            return basis.k.average(
+                (occupations * (rows[:, :active] * occupied.conj()).real.sum(axis=2)).sum(1)
+            )
 
         energy = 2 * trace(images) - basis.pair(hamiltonian.potential, rho) + self.functional.energy(rho)
         if self.build_exchange is not None:
@@ -84,7 +86,9 @@ class MeanField:
         matrix = overlap(images[:, :active], occupied)
         outside = occupations[:, :, None] * (images[:, :active] - matrix @ occupied)
         inside = matrix * (occupations[:, :, None] - occupations[:, None, :])
-        mismatch = xp.zeros((len(orbitals), 0)) if self.local else self._mismatch(orbitals, images, occupations)
+        mismatch = (
+            xp.zeros((len(orbitals), 0)) if self.local else self._mismatch(orbitals, images, occupations)
+        )
         norms = 2 * squares(outside).sum(axis=(1, 2)) + squares(inside).sum(axis=(1, 2))
         residual = basis.comm.max(basis.k.average(norms + (mismatch**2).sum(axis=1)) ** 0.5)
         error = outside if self.local else outside + 0.5 * inside @ occupied

@@ -47,7 +47,10 @@ class Newton:
     def _start(self, problem: DualProblem, temperature: float) -> tuple[Iterate, float]:
         """The better of the last solution and a fresh guess, and the ε that it suits."""
         last = self.solved
-        if last is not None and last.temperature not in (temperature, self._coldest(last) * (not temperature)):
+        if last is not None and last.temperature not in (
+            temperature,
+            self._coldest(last) * (not temperature),
+        ):
             last = None
         # With the same orbitals, the guess's dual value is bounded from above at no cost.
         guess = problem.guess()
@@ -115,7 +118,9 @@ class Newton:
                 if residual > floor:
                     return None
                 continue
-            poor += 2 if length < 0.1 else 1 if length < 1 else 0.34 * (problem.residual(trial) > 0.5 * residual)
+            poor += (
+                2 if length < 0.1 else 1 if length < 1 else 0.34 * (problem.residual(trial) > 0.5 * residual)
+            )
             iterate, previous = trial, residual
             if iterate.temperature == 0 and iterate.state.filling.separation <= 1e-7:
                 return None
@@ -209,7 +214,10 @@ class Newton:
             if trial is None:
                 stride = math.log10(iterate.temperature / colder) / 3
             else:
-                iterate, stride = trial, min(2.0, stride * (2 if self.progress.iterations - before <= 2 else 1))
+                iterate, stride = (
+                    trial,
+                    min(2.0, stride * (2 if self.progress.iterations - before <= 2 else 1)),
+                )
         return None
 
     def _chill(self, problem: DualProblem, iterate: Iterate, colder: float) -> Iterate | None:

@@ -168,9 +168,13 @@ def hartree_fock(
     )
 
 
-def check_method(basis: PlaneWaveBasis, method: str, diis_error: str, aufbau: str, temperature: float) -> None:
+def check_method(
+    basis: PlaneWaveBasis, method: str, diis_error: str, aufbau: str, temperature: float
+) -> None:
     if method == "rotation" and (aufbau != "local" or temperature):
-        raise InputError('method = "rotation" keeps the occupations fixed: it needs the local aufbau at T = 0')
+        raise InputError(
+            'method = "rotation" keeps the occupations fixed: it needs the local aufbau at T = 0'
+        )
     if method == "diis" and diis_error == "averaged" and basis.matrix_free:
         raise InputError('diis_error = "averaged" is a dense matrix: it needs matrix_free = false')
 

@@ -14,7 +14,7 @@ from sable_hpc.analysis.invert import run_inversion
 from sable_hpc.analysis.perturbation import density_matrix_distance, random_noise
 from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError, Stopped, choice, integer
-from sable_hpc.io import records
+from sable_hpc.io import files, records
 from sable_hpc.io.archive import Archive, new_header, parts_folder, save_part
 from sable_hpc.io.case import Case, Setup, read_case, set_up
 from sable_hpc.io.records import Record
@@ -43,17 +43,15 @@ class Options:
     on_progress: Callable[[int, int], None] | None = None  # runs claimed, and runs in all
 
 
-def describe_run(run: Run) -> str:
-    symbols = {"alpha": "α", "xi": "ξ", "gamma": "γ", "epsilon": "ε"}
-    shown = {key: value for key, value in run.items() if key in symbols or value not in (None, "newton")}
-    if not run["noise"]:
-        del shown["noise"]
-    return " ".join(f"{symbols.get(k, k)}={v if isinstance(v, str) else format(v, 'g')}" for k, v in shown.items())
-
-
 class Job:
     def __init__(self, case: Case, path: Path, options: Options, comm: Communicator) -> None:
-        self.case, self.settings, self.path, self.options, self.comm = case, case.settings, path, options, comm
+        self.case, self.settings, self.path, self.options, self.comm = (
+            case,
+            case.settings,
+            path,
+            options,
+            comm,
+        )
         choice("distribute", options.distribute, plan.DISTRIBUTIONS)
         if options.groups is not None and integer("groups", options.groups, least=1) > comm.size:
             raise InputError(f"groups is {options.groups}, but there are only {comm.size} rank(s)")
@@ -81,7 +79,7 @@ class Job:
     def execute(self) -> None:
         comm, path, case = self.comm, self.path, self.case
         inputs = [*case.files, *filter(None, [case.path, self.options.reference_from])]
-        comm.on_root(lambda: output.check_output(path, inputs))
+        comm.on_root(lambda: files.check_output(path, inputs))
         fingerprint = comm.on_root(case.fingerprint)
         with output.locked(path, comm):
             resuming = comm.on_root(lambda: output.is_resumable(path, fingerprint, self.options.force))
@@ -96,7 +94,13 @@ class Job:
                 output.begin(path, header, comm.together(lambda: self._first_records(fingerprint)), comm)
             archive = comm.on_root(lambda: Archive(path))
             task = self.options.task
-            wanted = range(len(self.runs)) if task is None else plan.task_share(self.runs, *task) if task[0] else []
+            wanted = (
+                range(len(self.runs))
+                if task is None
+                else plan.task_share(self.runs, *task)
+                if task[0]
+                else []
+            )
             pending = [index for index in wanted if run_name(index) not in archive.names]
             unsolved = self.needs_hartree_fock and "hartree_fock" not in archive.names
             self._announce(len(wanted) - len(pending) if resuming else None, len(wanted))
@@ -115,7 +119,10 @@ class Job:
                 log.info(f"resuming {self.path}: {done} of {total} inversions are done")
 
     def _work(self, archive: Archive, pending: list[int]) -> None:
-        self.job, self.claims = archive.header["job"], self.comm.on_root(lambda: output.open_journal(self.path))
+        self.job, self.claims = (
+            archive.header["job"],
+            self.comm.on_root(lambda: output.open_journal(self.path)),
+        )
         try:
             forward = self._hartree_fock(archive) if self.needs_hartree_fock else None
             if pending:
@@ -137,7 +144,9 @@ class Job:
         table = self.settings.analysis
         if not (table.bands or table.path) or not result.converged:
             return {}
-        return records.encode(bands(result, path=table.path, points=table.points, empty=table.empty), "band_path/")
+        return records.encode(
+            bands(result, path=table.path, points=table.points, empty=table.empty), "band_path/"
+        )
 
     def _hartree_fock(self, archive: Archive) -> GroundState:
         comm, last = self.comm, time.monotonic()
@@ -152,7 +161,10 @@ class Job:
             if self.options.callback is not None:
                 self.options.callback(replace(step, solver="Hartree-Fock"))
             stopping = self._must_stop(comm)
-            if comm.max(stopping or time.monotonic() - last > self.options.checkpoint_seconds) and step._snapshot:
+            if (
+                comm.max(stopping or time.monotonic() - last > self.options.checkpoint_seconds)
+                and step._snapshot
+            ):
                 snapshot = step._snapshot()
                 self._save(comm, "checkpoint", lambda: records.encode(snapshot))
                 last = time.monotonic()
@@ -263,7 +275,7 @@ class Job:
 
         self._save(comm, run_name(index), record)
         if comm.rank == 0:
-            log.info(f"run {index} ({describe_run(run)}): {_outcome(result)}")
+            log.info(f"run {index} ({plan.describe_run(run)}): {_outcome(result)}")
 
 
 def _outcome(result: GroundState | Inversion) -> str:

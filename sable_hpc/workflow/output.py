@@ -19,16 +19,6 @@ from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.progress import log
 
 
-def check_output(path: Path, inputs: Sequence[Path]) -> None:
-    with files.writing(path):
-        if path.exists() and not path.is_file():
-            raise InputError(f"the output {path} is a folder or a device, not a file")
-        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
-            raise InputError(f"the output {path} is also an input: choose another name")
-        if not path.parent.is_dir():
-            raise InputError(f"cannot write the output {path}: there is no folder {path.parent}")
-
-
 @contextmanager
 def locked(path: Path, comm: Communicator) -> Iterator[None]:
     """The system drops this lock when its process dies, so a dead job never blocks a resume."""
@@ -40,7 +30,9 @@ def locked(path: Path, comm: Communicator) -> Iterator[None]:
                 # A job that has just been killed may take a moment to let go.
                 stack.enter_context(lock.acquire(timeout=1.0))
             except Timeout:
-                raise InputError(f"another job is writing {path}: wait for it, or choose another output") from None
+                raise InputError(
+                    f"another job is writing {path}: wait for it, or choose another output"
+                ) from None
             except NotImplementedError:
                 log.warning(f"this file system has no locks: nothing stops a second job on {path}")
 
@@ -87,7 +79,9 @@ def _comparisons(path: Path) -> dict[str, Record]:
         distances = np.full((len(runs), len(runs)), np.nan)
         for i, j in zip(*np.tril_indices(len(runs)), strict=True):
             if runs[i]["epsilon"] == runs[j]["epsilon"] and solved[i].converged and solved[j].converged:
-                distances[i, j] = distances[j, i] = density_matrix_distance(solved[i], solved[j]) if i != j else 0
+                distances[i, j] = distances[j, i] = (
+                    density_matrix_distance(solved[i], solved[j]) if i != j else 0
+                )
         extras["comparisons"] = {"density_matrix_distance": distances}
     return extras
 
@@ -109,7 +103,7 @@ def merge(inputs: Sequence[Path], path: Path, force: bool) -> Results:
     for archive in archives:
         if archive.header["fingerprint"] != header["fingerprint"]:
             raise InputError(f"{archive.path} and {inputs[0]} are results of different cases")
-    check_output(path, inputs)
+    files.check_output(path, inputs)
     with locked(path, comm):
         if is_resumable(path, header["fingerprint"], force):
             archives.append(Archive(path))

@@ -39,6 +39,16 @@ def planned_runs(settings: Settings) -> list[Run]:
     return [run | {"noise": run["noise"][0], "seed": run["noise"][1]} for run in runs]
 
 
+def describe_run(run: Run) -> str:
+    symbols = {"alpha": "α", "xi": "ξ", "gamma": "γ", "epsilon": "ε"}
+    shown = {key: value for key, value in run.items() if key in symbols or value not in (None, "newton")}
+    if not run["noise"]:
+        del shown["noise"]
+    return " ".join(
+        f"{symbols.get(k, k)}={v if isinstance(v, str) else format(v, 'g')}" for k, v in shown.items()
+    )
+
+
 def chains(runs: list[Run], indices: list[int]) -> list[list[int]]:
     """The runs that differ only in ε, largest first: each is the best start for the next."""
     grouped: dict[str, list[int]] = {}

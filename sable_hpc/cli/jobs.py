@@ -1,0 +1,61 @@
+"""The commands that compute."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from sable_hpc.cli.console import reporting
+from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED, STOPPED
+from sable_hpc.io.case import Case, read_case
+from sable_hpc.io.results import load
+from sable_hpc.runtime.comm import Communicator
+from sable_hpc.workflow import output
+from sable_hpc.workflow.job import Job, Options
+
+
+def _report(path: Path, quiet: bool) -> int:
+    summary = load(path).summary()
+    if not quiet:
+        from sable_hpc.cli.summary import print_summary
+
+        print_summary(summary)
+    solved = [summary["reference"], summary["hartree_fock"] or {}, *summary["inversions"]]
+    return CONVERGED if all(entry.get("converged", True) for entry in solved) else NOT_CONVERGED
+
+
+def _execute(case: Case, arguments: Namespace, comm: Communicator) -> int:
+    flags = {
+        key: getattr(arguments, key)
+        for key in ("backend", "distribute", "groups", "force", "task", "reference_from")
+    }
+    with reporting(comm.rank == 0, arguments.quiet) as display:
+        hooks = {"callback": display.step, "on_progress": display.advance, "stop_requested": arguments.stop}
+        options = Options(**flags, **hooks, checkpoint_seconds=arguments.checkpoint)
+        Job(case, arguments.output, options, comm).execute()
+    return comm.on_root(lambda: _report(arguments.output, arguments.quiet))
+
+
+def run(arguments: Namespace, comm: Communicator) -> int:
+    return _execute(comm.together(lambda: read_case(arguments.case)), arguments, comm)
+
+
+def invert(arguments: Namespace, comm: Communicator) -> int:
+    from sable_hpc.cli.flags_to_case import case_from_flags
+
+    with reporting(comm.rank == 0, arguments.quiet):
+        case = comm.together(lambda: case_from_flags(arguments))
+    return _execute(case, arguments, comm)
+
+
+def merge(arguments: Namespace, comm: Communicator) -> int:
+    complete = output.merge(arguments.parts, arguments.output, arguments.force).summary()["complete"]
+    status = _report(arguments.output, quiet=False)
+    return status if complete else STOPPED
+
+
+def paper(arguments: Namespace, comm: Communicator) -> int:
+    from sable_hpc.studies.runner import run_studies
+
+    with reporting(comm.rank == 0):
+        names = [*arguments.studies, *arguments.study]
+        converged = run_studies(arguments.output, names, arguments.backend, comm, arguments.stop)
+    return CONVERGED if converged else NOT_CONVERGED

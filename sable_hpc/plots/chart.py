@@ -1,0 +1,163 @@
+"""Figures described as data, so that each is drawn in one style and saved with its numbers."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+
+from sable_hpc.io import files
+
+# Okabe and Ito's colours, which survive colour-blindness; dashes and markers differ too.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = "os^Dv<>P"
+_SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 7.5,
+    "legend.framealpha": 0.8,
+    "legend.edgecolor": "none",
+    "lines.linewidth": 1.4,
+    "axes.formatter.limits": (-3, 4),
+    "axes.formatter.useoffset": False,
+    "pdf.fonttype": 42,
+}
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    x: Any
+    y: Any  # (n,), or (n, lines) for several lines under one label
+    style: int | None = None  # by default, its place among the curves; -1 is a grey guide
+    marked: bool = False
+    joined: bool = True
+
+
+@dataclass(frozen=True)
+class Panel:
+    x_label: str
+    y_label: str
+    curves: Sequence[Curve]
+    title: str = ""
+    log: str = ""  # "x", "y" or "xy"
+    shaded: tuple[Any, Any, str] | None = None  # x, where to shade, and what that means
+    ticks: Sequence[tuple[float, str]] = field(default_factory=tuple)
+
+
+@dataclass(frozen=True)
+class Map:
+    x: np.ndarray  # all three of shape (n_1, n_2)
+    y: np.ndarray
+    values: np.ndarray
+    label: str
+    title: str = ""
+    hidden: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    caption: str
+    panels: Sequence[Panel | Map]
+    banner: str = ""
+
+
+def power_of_ten(value: float) -> str:
+    exponent = round(float(np.log10(value)))
+    exact = np.isclose(value, 10.0**exponent, rtol=1e-9, atol=0)
+    return "10" + str(exponent).translate(_SUPERSCRIPT) if exact and abs(exponent) > 1 else f"{value:.3g}"
+
+
+def _logarithmic(axes: Any, name: str) -> None:
+    getattr(axes, f"set_{name}scale")("log")
+    axis = getattr(axes, f"{name}axis")
+    low, high = sorted(axis.get_view_interval())
+    # Plain text, since typesetting the labels would take most of the time.
+    axis.set_major_locator(LogLocator(numticks=7, subs=(1, 2, 5) if high < 30 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(value)))
+    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
+
+
+def _draw_panel(axes: Any, panel: Panel) -> None:
+    for place, curve in enumerate(panel.curves):
+        style = place if curve.style is None else curve.style
+        look: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1.1}
+        if style >= 0:
+            look = {"color": _COLOURS[style % len(_COLOURS)], "linestyle": _DASHES[style % len(_DASHES)]}
+        if curve.marked:
+            look |= {"marker": _MARKERS[style % len(_MARKERS)], "markersize": 4, "markerfacecolor": "none"}
+        if not curve.joined:
+            look |= {"linestyle": "none", "markersize": 9 if np.size(curve.x) < 12 else 4}
+        y = np.asarray(curve.y, dtype=float)
+        lines = axes.plot(curve.x, np.where(y > 0, y, np.nan) if "y" in panel.log else y, **look)
+        lines[0].set_label(curve.label)
+    if panel.shaded is not None and np.any(panel.shaded[1]):
+        x, where, label = panel.shaded
+        across = axes.get_xaxis_transform()
+        axes.fill_between(x, 0, 1, where=where, transform=across, color="0.9", linewidth=0, label=label)
+    for name in panel.log:
+        if any(np.any(np.asarray(getattr(curve, name), dtype=float) > 0) for curve in panel.curves):
+            _logarithmic(axes, name)
+    if panel.ticks:
+        axes.set_xticks(*zip(*panel.ticks, strict=True))
+        axes.grid(axis="x", color="0.85")
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=panel.title)
+    if 0 < len(axes.get_legend_handles_labels()[1]) <= 14:
+        axes.legend()
+
+
+def _draw_map(axes: Any, picture: Map) -> None:
+    values = np.ma.masked_array(picture.values, False if picture.hidden is None else picture.hidden)
+    mesh = axes.pcolormesh(picture.x, picture.y, values, shading="nearest", cmap="viridis", rasterized=True)
+    axes.figure.colorbar(mesh, ax=axes, label=picture.label)
+    axes.set(xlabel="x (bohr)", ylabel="y (bohr)", title=picture.title, aspect="equal")
+
+
+def _write_numbers(chart: Chart, path: Path) -> None:
+    with files.replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["panel", "quantity", "curve", "line", "x", "y", "value"])
+        for number, panel in enumerate(chart.panels, 1):
+            if isinstance(panel, Map):
+                points = zip(panel.x.ravel(), panel.y.ravel(), panel.values.ravel(), strict=True)
+                writer.writerows([number, panel.label, "", 0, *point] for point in points)
+                continue
+            for curve in panel.curves:
+                for line, values in enumerate(np.atleast_2d(np.asarray(curve.y, dtype=float).T)):
+                    pairs = zip(curve.x, values.tolist(), strict=True)
+                    writer.writerows([number, panel.y_label, curve.label, line, x, "", y] for x, y in pairs)
+
+
+def save_chart(chart: Chart, folder: Path) -> Path:
+    """Write NAME.png, NAME.pdf and NAME.csv, and return the first."""
+    count = len(chart.panels)
+    columns = 3 if count in (3, 5, 6) or count > 8 else min(count, 2)
+    rows = -(-count // columns)
+    with files.writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    with mpl.rc_context(_STYLE):
+        size = (5.2, 3.5) if count == 1 else (3.9 * columns, 3.0 * rows)
+        figure = Figure(figsize=size, layout="constrained")
+        for place, panel in enumerate(chart.panels, 1):
+            axes = figure.add_subplot(rows, columns, place)
+            if isinstance(panel, Map):
+                _draw_map(axes, panel)
+            else:
+                _draw_panel(axes, panel)
+        if chart.banner:
+            figure.suptitle(chart.banner, color=_COLOURS[1], fontweight="bold")
+        for suffix in ("png", "pdf"):
+            with files.replacing(folder / f"{chart.name}.{suffix}") as scratch:
+                figure.savefig(scratch, format=suffix, dpi=170)
+            figure.set_layout_engine("none")  # the layout is found once
+    _write_numbers(chart, folder / f"{chart.name}.csv")
+    return folder / f"{chart.name}.png"

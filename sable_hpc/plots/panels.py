@@ -1,0 +1,120 @@
+"""The panels that pictures of results are made of."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from sable_hpc.analysis.bands import Bands
+from sable_hpc.basis.field import Field
+from sable_hpc.plots.chart import Curve, Map, Panel
+from sable_hpc.solvers.results import Inversion, Scan
+
+DISTANCE = "‖ρᵋ − ρ_ref‖ in X (a.u.)"
+
+
+def density_unit(field: Field) -> str:
+    return ("bohr⁻¹", "bohr⁻²", "bohr⁻³")[field.space.cell.dimension - 1]
+
+
+class View:
+    """Where fields are shown: the cell, or lines and a plane through the density's peak.
+
+    A system that lies across the cell's edge, with next to nothing in the middle, is centred.
+    """
+
+    def __init__(self, density: Field) -> None:
+        self.cell, exact = density.space.cell, density.space.exact_shape
+        self.shape = tuple(max(n, (400, 120, 64)[self.cell.dimension - 1]) for n in exact)
+        values = density.sample(self.shape)[1]
+        self._shift = []
+        for axis, count in enumerate(self.shape):
+            profile = np.moveaxis(values, axis, 0).reshape(count, -1).max(axis=1)
+            self._shift.append(count // 2 * bool(abs(profile[count // 2]) < 1e-2 * profile[0]))
+        self._peak = np.unravel_index(self.values(density).argmax(), self.shape)
+
+    def values(self, field: Field) -> np.ndarray:
+        return np.roll(field.sample(self.shape)[1], self._shift, tuple(range(len(self.shape))))
+
+    def _fractions(self, axis: int) -> np.ndarray:
+        return (np.arange(self.shape[axis]) - self._shift[axis]) / self.shape[axis]
+
+    def line(self, field: Field, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        cut = tuple(slice(None) if i == axis else at for i, at in enumerate(self._peak))
+        return self._fractions(axis) * np.linalg.norm(self.cell.vectors[axis]), self.values(field)[cut]
+
+    def panel(
+        self,
+        y_label: str,
+        fields: Mapping[str, Field],
+        title: str = "",
+        axis: int = 0,
+        fit: Inversion | None = None,
+    ) -> Panel:
+        """With `fit`, the stretches where its density cannot determine the potential are shaded."""
+        curves = [Curve(label, *self.line(field, axis)) for label, field in fields.items()]
+        shaded = None
+        if fit is not None:
+            x, density = self.line(fit.density, axis)
+            shaded = x, density < fit.density_floor, "density too small"
+        along = "x (bohr)" if self.cell.dimension == 1 else f"along a{'₁₂₃'[axis]} through the peak (bohr)"
+        return Panel(along, y_label, curves, title, shaded=shaded)
+
+    def map(self, label: str, field: Field, fit: Inversion | None = None) -> Map:
+        """In the plane of a₁ and a₂; blank where the density of `fit` cannot determine the potential."""
+        cut = (slice(None), slice(None), *self._peak[2:])
+        plane = self.cell.vectors[:2]
+        if self.cell.dimension == 3:
+            plane = np.linalg.cholesky(plane @ plane.T)
+        points = np.stack(np.meshgrid(self._fractions(0), self._fractions(1), indexing="ij"), axis=-1) @ plane
+        hidden = None if fit is None else self.values(fit.density)[cut] < fit.density_floor
+        title = "plane of a₁ (along x) and a₂, through the peak" if self.cell.dimension == 3 else ""
+        return Map(points[..., 0], points[..., 1], self.values(field)[cut], label, title, hidden)
+
+
+def against_epsilon(
+    y_label: str,
+    series: Mapping[str, Sequence[Inversion]],
+    measure: Callable[[Inversion], float],
+    title: str = "",
+    log: str = "xy",
+    guides: Sequence[Curve] = (),
+) -> Panel:
+    """One curve for each series. Unconverged runs are left out, and the label says so."""
+    curves = []
+    for label, runs in series.items():
+        good = sorted((run for run in runs if run.converged), key=lambda run: run.epsilon)
+        lost = f" ({len(runs) - len(good)} not converged)" * (len(good) < len(runs))
+        curves.append(
+            Curve(label + lost, [run.epsilon for run in good], [measure(run) for run in good], marked=True)
+        )
+    return Panel("ε (a.u.)", y_label, [*curves, *guides], title, log)
+
+
+def band_panel(structures: Mapping[str, Bands], first_band: int = 0) -> Panel:
+    any_one = next(iter(structures.values()))
+    line = any_one.k.shape[1] == 1
+    x = any_one.k[:, 0] if line else any_one.distance
+    curves = [
+        Curve(
+            label + " (NOT CONVERGED)" * (not each.converged),
+            x,
+            each.energies[:, first_band:] - each.valence_top,
+        )
+        for label, each in structures.items()
+    ]
+    ticks = [(x[i], "\n".join(f"{part:.2g}" for part in any_one.k[i])) for i in any_one.corners]
+    return Panel("k (reciprocal vectors)", "energy above the valence band (hartree)", curves, ticks=ticks)
+
+
+def scan_panels(scan: Scan, chosen: float) -> list[Panel]:
+    here = scan.epsilon == chosen
+
+    def with_choice(x: np.ndarray, y: np.ndarray) -> list[Curve]:
+        choice = Curve(f"chosen: ε = {chosen:g}", x[here], y[here], marked=True, joined=False)
+        return [Curve("walk down in ε", x, y, marked=True), choice]
+
+    change = "change of v_xc per e-fold of ε (hartree)"
+    return [
+        Panel("ε (a.u.)", change, with_choice(scan.epsilon, scan.change), "quasi-optimality", "xy"),
+        Panel(DISTANCE, "‖u‖ in X* (a.u.)", with_choice(scan.distance, scan.u_norm), "L-curve", "xy"),
+    ]
