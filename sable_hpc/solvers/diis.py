@@ -10,12 +10,13 @@ from sable_hpc.operators.hamiltonian import Hamiltonian, overlap
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.solvers import eigensolver
+from sable_hpc.solvers.descent import iterate_descent
 from sable_hpc.solvers.mean_field import Fock, MeanField
 from sable_hpc.solvers.time_reversal import TimeReversal
 
 DIIS_ERRORS = ("per-k", "averaged")
 _HISTORY = 8
-_STALLED = 10  # iterations without a better residual
+_STALLED = 8  # iterations that have not halved the residual
 
 
 class Diis:
@@ -47,7 +48,10 @@ class Diis:
 
     def extrapolate(self, fock: Fock) -> Hamiltonian:
         xp = self.basis.xp
-        compatible = [old for old in self.history if old.mismatch.shape == fock.mismatch.shape]
+        compatible = [old for old in self.history if old.mismatch.shape[1] == fock.mismatch.shape[1]]
+        # An iterate far worse than the newest adds nothing but cost.
+        while len(compatible) > 2 and compatible[0].residual > 1e5 * fock.residual:
+            del compatible[0]
         self.history = [*compatible[1 - _HISTORY :], replace(fock, exchange=None)]
         count = len(self.history)
         products = xp.zeros((count, count))
@@ -72,17 +76,6 @@ class Diis:
         return Hamiltonian(self.basis, potential, projectors, strengths)
 
 
-def _level_shifted(hamiltonian: Hamiltonian, fock: Fock, shift: float) -> Hamiltonian:
-    """H - shift · P, which shortens the step and leaves the solution as it is."""
-    xp = hamiltonian.basis.xp
-    projectors = fock.orbitals * xp.sqrt(fock.occupations)[:, :, None]
-    strengths = xp.full(projectors.shape[1], shift)
-    if hamiltonian.projectors is not None:
-        projectors = xp.concatenate([hamiltonian.projectors, projectors], axis=1)
-        strengths = xp.concatenate([hamiltonian.strengths, strengths])
-    return Hamiltonian(hamiltonian.basis, hamiltonian.potential, projectors, strengths)
-
-
 def iterate_diis(
     field: MeanField, state: State, tolerance: float, error: str, report: Callable[[Fock, State], None]
 ) -> tuple[Fock, State]:
@@ -90,9 +83,9 @@ def iterate_diis(
     basis, symmetry, diis = field.basis, TimeReversal(field.basis), Diis(field, error)
     # Exchange on the empty bands only speeds convergence, which pays unless it is by pairs on a large grid.
     sparing = basis.matrix_free and field.local
-    residual, best, idle, shift = 1.0, float("inf"), 0, 0.0
+    residual, best, idle, lowest = 1.0, float("inf"), 0, (float("inf"), state)
     while True:
-        if field.build_exchange is not None and symmetry.leak(state.orbitals) <= 0.01 * residual:
+        if field.build_exchange is not None and symmetry.holds(state.orbitals, residual):
             state = replace(state, orbitals=symmetry.enforce(state.orbitals))
         orbitals = state.orbitals[:, : basis.occupied] if sparing else state.orbitals
         fock = field.evaluate(orbitals, state.filling.occupations)
@@ -100,14 +93,15 @@ def iterate_diis(
         report(fock, state)
         if residual <= tolerance:
             return fock, state
-        best, idle = (residual, 0) if residual < 0.9 * best else (best, idle + 1)
+        best, idle = (residual, 0) if residual < 0.5 * best else (best, idle + 1)
+        lowest = min(lowest, (basis.comm.max(fock.energy), state), key=lambda pair: pair[0])
         hamiltonian = diis.extrapolate(fock)
         # The paper's inversions are a baseline, and get plain DIIS.
         if idle >= _STALLED and not field.weights.zeta:
+            if field.local:
+                start = replace(lowest[1], orbitals=symmetry.enforce(lowest[1].orbitals))
+                return iterate_descent(field, start, tolerance, report)
             hamiltonian = diis.combine(basis.xp.full(len(diis.history), 1 / len(diis.history)))
             best, idle, diis.history = float("inf"), 0, []
-            shift = 2 * shift or 0.2
-        if shift and field.local:
-            hamiltonian = _level_shifted(hamiltonian, fock, shift)
         accuracy = min(1e-3, 0.01 * residual) / max(1.0, field.weights.zeta)
         state = eigensolver.solve(hamiltonian, field.fill, state, accuracy)

@@ -106,7 +106,7 @@ def solve(
 ) -> State:
     """The state that `fill` makes of the levels, with as many bands as it turns out to need."""
     basis = hamiltonian.basis
-    bands = basis.band_count if start is None else start.orbitals.shape[1]
+    bands = max(basis.band_count, 0 if start is None else start.orbitals.shape[1])
     active = basis.occupied if start is None else start.filling.active
     while True:
         orbitals, energies, error, core = eigenpairs(hamiltonian, start, bands, active, tolerance)

@@ -23,6 +23,7 @@ class NewtonSystem:
         self._built_for: Response | None = None
         self._inverse: tuple[Array, Array] | None = None
         self._waste = 0.0
+        self._first_reduction = 1.0  # of the last solve's residual, by its first iteration
 
     def _patience(self, active: int) -> float:
         """The cost of a new matrix in iterations, from rough rates in nanoseconds."""
@@ -30,7 +31,7 @@ class NewtonSystem:
         n, m, points = basis.size, len(basis.fields.m), basis.orbital_fft.points
         sample = (1 + 250 / n) * n**3 + active * n * (25 * points + m * m / 12)
         iteration = 1e6 + basis.k.count * active * 500 * points
-        return (self._samples * sample + m**3 / 15) / iteration
+        return 1 + (self._samples * sample + m**3 / 15) / iteration
 
     def _rebuild(self, response: Response) -> None:
         if self._built_for is response:
@@ -41,9 +42,16 @@ class NewtonSystem:
     def _is_exact(self, response: Response) -> bool:
         return self._built_for is response and self._samples == self.basis.k.count
 
+    def _suits(self, stiffness: Array, slack: float = 1e-3) -> bool:
+        """Whether the kept inverse is that of nearly the same matrix."""
+        if self._inverse is None:
+            return False
+        change = self.basis.xp.abs(self._inverse[0] - stiffness)
+        return bool((change <= slack * stiffness).all())
+
     def _dense_inverse(self, stiffness: Array) -> Callable[[Array], Array]:
         xp = self.basis.xp
-        if self._inverse is None or not bool((xp.abs(self._inverse[0] / stiffness - 1) < 0.3).all()):
+        if self._inverse is None or not self._suits(stiffness, 0.3):
             # Scaled to a unit diagonal, since the entries span twenty decades.
             scale = (xp.diagonal(self._matrix) + stiffness) ** -0.5
             scaled = (self._matrix + xp.diag(stiffness)) * scale * scale[:, None]
@@ -60,8 +68,14 @@ class NewtonSystem:
             inverse = local_gas_inverse(response.state, stiffness)
             return self._iterate(response, stiffness, right, metric, forcing, inverse, _MAX_STEPS)[0]
         patience = self._patience(response.state.filling.active)
-        if self._built_for is not response and (self._matrix is None or self._waste + 2 >= patience):
+        # An exact matrix also spares the Sternheimer solves of the iterations that remain.
+        spared = 2 * (self._samples == basis.k.count)
+        if self._built_for is not response and (self._matrix is None or self._waste + spared >= patience):
             self._rebuild(response)
+        if self._first_reduction < forcing and self._suits(stiffness):
+            self._first_reduction *= 2  # the matrix ages, unchecked
+            varying = basis.g_squared > 0
+            return self._dense_inverse(stiffness)(right * varying) * varying
         while True:
             exact = self._is_exact(response)
             allowed = _FRESH_STEPS + int(patience - self._waste) + 5 * (self._built_for is response)
@@ -94,6 +108,9 @@ class NewtonSystem:
             direction = inverse(residual) * varying
             norms = abs(float(residual @ direction)), float(residual @ (metric * residual))
             first = first or norms
+            if step == 1:
+                reductions = (n / n0 for n, n0 in zip(norms, first, strict=True) if n0)
+                self._first_reduction = basis.comm.max(max(reductions, default=1.0) ** 0.5 + 1e-3)
             if not basis.comm.max(any(n > forcing**2 * n0 for n, n0 in zip(norms, first, strict=True))):
                 return solution, step
             if step == limit:

@@ -18,6 +18,11 @@ _STAGE_TOLERANCE = 1e-3
 _SMALLEST_STAGE = 0.05  # decades
 
 
+def _patience(stride: float) -> int:
+    """A short stage that is still hard lies in a curved valley, where only many damped steps will do."""
+    return int(10 + 10 / max(stride, _SMALLEST_STAGE) ** 2)
+
+
 class Newton:
     """Keeps its Hessian and its last solution, so a sweep is cheaper than its runs one by one."""
 
@@ -87,6 +92,9 @@ class Newton:
             # Round-off in H moves the density by its response; no step can go below that.
             floor = ROUND_OFF * scale * (100 + 2 * size / self._softness(iterate))
             floor += 4 * ROUND_OFF * problem.epsilon * size * math.sqrt(2 * basis.e_cut + 1)
+            # Diagonalising puts noise of round-off / T in the occupations; only the last stage removes it.
+            jitter = 4 * ROUND_OFF * scale * size / iterate.temperature if iterate.temperature else 0.0
+            goal = goal if final else max(goal, jitter)
             if residual <= goal or (residual <= floor and residual > 0.3 * previous):
                 if iterate.state.error * scale <= max(goal, floor):
                     return iterate
@@ -101,7 +109,7 @@ class Newton:
             ratio = residual / previous if previous < math.inf else residual / scale
             forcing = min(0.03, max(ratio**2 if previous < math.inf else ratio, 0.2 * goal / residual, 1e-4))
             thermal = final and iterate.temperature > 0
-            if thermal and residual < 1e4 * ROUND_OFF * scale * size / iterate.temperature:
+            if thermal and residual < 1e3 * jitter:
                 forcing = min(forcing, max(0.2 * goal / residual, 1e-9))
             gradient = problem.gradient(iterate)
             step = self.direction(problem, iterate, gradient, forcing)
@@ -147,7 +155,7 @@ class Newton:
         size = iterate.state.hamiltonian.size()
         noise = 100 * basis.system.electrons * size * (ROUND_OFF + iterate.state.error**2)
         # A step far taller than the whole Hamiltonian is far outside the quadratic model.
-        length = min(1.0, 10 * size / (float(basis.xp.abs(step).sum()) + 1e-300))
+        length = min(1.0, 3 * size / (float(basis.xp.abs(step).sum()) + 1e-300))
         for _ in range(8 if slope > 0 else 0):
             trial = self._moved(iterate, length * step, accuracy)
             final_slope = basis.comm.max(basis.pair(problem.gradient(trial), step))
@@ -185,7 +193,7 @@ class Newton:
         stride = 1.0
         while iterate is not None and epsilon > problem.epsilon:
             lower, before = max(epsilon / 10**stride, problem.epsilon), self.progress.iterations
-            trial = self._attempt(problem.at(lower), iterate, _STAGE_TOLERANCE, patience=12)
+            trial = self._attempt(problem.at(lower), iterate, _STAGE_TOLERANCE, _patience(stride))
             if trial is not None:
                 iterate, epsilon = trial, lower
                 stride *= 2 if self.progress.iterations - before <= 3 else 1
@@ -203,7 +211,7 @@ class Newton:
             filling = iterate.state.filling
             if temperature == 0 and filling.separation > 12 * filling.temperature:
                 frozen = ground_state(self.basis, iterate.potential, 0.0, iterate, 1e-8)
-                result = self._attempt(problem, frozen, tolerance, patience=3)
+                result = self._attempt(problem, frozen, tolerance, patience=2)
                 if result is not None:
                     return result
             coldest = temperature or self._coldest(iterate)
@@ -225,4 +233,9 @@ class Newton:
         right = problem.gradient(iterate) + (colder / iterate.temperature - 1) * iterate.response.warming()
         step = self.direction(problem, iterate, right, 1e-2 * colder / iterate.temperature)
         predicted = ground_state(self.basis, iterate.potential + step, colder, iterate, 1e-8)
-        return self._attempt(problem, predicted, _STAGE_TOLERANCE, patience=8)
+        if problem.residual(predicted) > 0.01 * problem.functional.norm(iterate.density):
+            # The tangent can overshoot along directions that the density hardly feels.
+            plain = ground_state(self.basis, iterate.potential, colder, iterate, 1e-8)
+            if self.basis.comm.max(problem.value(plain) - problem.value(predicted)) > 0:
+                predicted = plain
+        return self._attempt(problem, predicted, _STAGE_TOLERANCE, _patience(math.log10(iterate.temperature / colder)))

@@ -45,7 +45,7 @@ def iterate_rotation(
     symmetry = TimeReversal(basis) if field.build_exchange is not None else None
     orbitals, residual = state.orbitals[:, : basis.occupied], 1.0
     while True:
-        if symmetry is not None and symmetry.leak(orbitals) <= 0.01 * residual:
+        if symmetry is not None and symmetry.holds(orbitals, residual):
             orbitals = symmetry.enforce(orbitals)
         fock = field.evaluate(orbitals, state.filling.occupations)
         residual, state = fock.residual, replace(state, orbitals=orbitals)

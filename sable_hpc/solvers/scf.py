@@ -17,7 +17,7 @@ from sable_hpc.solvers.progress import Callback, OutOfIterations, Progress
 from sable_hpc.solvers.results import GroundState, Result, describe
 from sable_hpc.solvers.rotation import iterate_rotation
 
-DEFAULT_ITERATIONS = {"newton": 1000, "diis": 200, "rotation": 1_000_000}
+DEFAULT_ITERATIONS = {"newton": 2000, "diis": 500, "rotation": 1_000_000}
 SCF_TOLERANCE = 1e-9
 
 
@@ -56,8 +56,8 @@ class SelfConsistency:
         return state, converged and basis.comm.max(largest(fock.occupations * (1 - kept))) < 1e-3
 
     def last_state(self) -> State:
-        """The last iterate, padded with F's levels where the rotations carry only the occupied orbitals."""
-        if self.method == "diis":
+        """The last iterate, padded with F's levels where it carries only the occupied orbitals."""
+        if self.state.orbitals.shape[1] > self.field.basis.occupied:
             return self.state
         lowest = eigensolver.solve(self.fock.hamiltonian, self.field.fill, None, 1e-6)
         parts = [self.fock.orbitals, lowest.orbitals[:, self.field.basis.occupied :]]

@@ -24,17 +24,27 @@ class TimeReversal:
         self._points, self._unpaired = to_device(points), to_device(partners == 0)
         self._partners = to_device(np.where(partners == 0, numbers, partners) - 1)
 
-    def leak(self, orbitals: Array) -> float:
-        """How far the cut-off itself breaks the symmetry, in hartree. It is zero on an odd mesh."""
+    def holds(self, orbitals: Array, residual: float) -> bool:
+        """Whether the symmetry is exact next to `residual`. On an even mesh the cut-off breaks it a little."""
         tails = self.basis.xp.abs(orbitals[self._points, : self.basis.occupied]) * self._unpaired
-        return self.basis.e_cut * self.basis.comm.max(largest(tails))
+        return self.basis.e_cut * self.basis.comm.max(largest(tails)) <= 0.01 * residual
+
+    def _mirrored(self, rows: Array) -> Array:
+        xp = self.basis.xp
+        return xp.take_along_axis(rows, xp.broadcast_to(self._partners, rows.shape), axis=2).conj()
+
+    def project(self, changes: Array) -> Array:
+        """The part of a change of symmetric orbitals that keeps them so."""
+        result, own = changes.copy(), changes[self._points]
+        result[self._points] = (own + self._mirrored(own)) / 2
+        return result
 
     def enforce(self, orbitals: Array) -> Array:
         """The nearest symmetric orbitals, in the same order."""
         xp, bands = self.basis.xp, orbitals.shape[1]
         # Falling weights keep the bands in order as the leading directions of the real parts.
         own = orbitals[self._points] * xp.linspace(2.0, 1.0, bands)[:, None]
-        mirrored = xp.take_along_axis(own, xp.broadcast_to(self._partners, own.shape), axis=2).conj()
+        mirrored = self._mirrored(own)
         parts = xp.concatenate([own + mirrored, 1j * (own - mirrored)], axis=1)
         values, vectors = self.basis.backend.eigh((parts @ dagger(parts)).real)
         leading = (vectors[:, :, bands:] * values[:, None, bands:] ** -0.5)[:, :, ::-1]

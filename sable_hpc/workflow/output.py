@@ -3,7 +3,7 @@
 import json
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,19 +22,26 @@ from sable_hpc.solvers.progress import log
 @contextmanager
 def locked(path: Path, comm: Communicator) -> Iterator[None]:
     """The system drops this lock when its process dies, so a dead job never blocks a resume."""
-    lock = FileLock(path.with_name(path.name + ".lock"))
+    lock_path = path.with_name(path.name + ".lock")
+
+    def remove() -> None:
+        with suppress(OSError):  # Windows cannot remove an open file
+            lock_path.unlink()
 
     def acquire() -> None:
         with files.writing(path):
             try:
                 # A job that has just been killed may take a moment to let go.
+                lock = FileLock(lock_path)
                 stack.enter_context(lock.acquire(timeout=1.0))
+                if not lock_path.exists():  # the last holder removed it as this job opened it
+                    stack.close()
+                    stack.enter_context(lock.acquire(timeout=1.0))
             except Timeout:
-                raise InputError(
-                    f"another job is writing {path}: wait for it, or choose another output"
-                ) from None
+                raise InputError(f"another job is writing {path}: wait for it, or choose another output") from None
             except NotImplementedError:
                 log.warning(f"this file system has no locks: nothing stops a second job on {path}")
+        stack.callback(remove)
 
     with ExitStack() as stack:
         comm.on_root(acquire)

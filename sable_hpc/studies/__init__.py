@@ -1,0 +1,1 @@
+"""The studies of the paper, as case files, figures and tested claims."""
