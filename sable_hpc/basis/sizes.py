@@ -1,11 +1,12 @@
 """How large a calculation is, known before any of it is allocated."""
 
 import math
+import os
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from sable_hpc.errors import InputError
 from sable_hpc.model.lattice import Lattice
@@ -45,7 +46,9 @@ def check_limits(cell: Lattice, radius: float, n_bvk: tuple[int, ...], cutoff_ke
 
 def host_bytes() -> int:
     """The machine's memory, or the job's where a control group (SLURM, a container) sets less."""
-    limits = [psutil.virtual_memory().total]
+    if not hasattr(os, "sysconf"):
+        return sys.maxsize  # Windows, where a failed allocation is reported instead
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     groups = Path("/proc/self/cgroup")
     for line in groups.read_text().splitlines() if groups.exists() else []:
         group = Path(line.rpartition(":")[2].lstrip("/"))

@@ -93,7 +93,7 @@ class Newton:
             floor = ROUND_OFF * scale * (100 + 2 * size / self._softness(iterate))
             floor += 4 * ROUND_OFF * problem.epsilon * size * math.sqrt(2 * basis.e_cut + 1)
             # Diagonalising puts noise of round-off / T in the occupations; only the last stage removes it.
-            jitter = 4 * ROUND_OFF * scale * size / iterate.temperature if iterate.temperature else 0.0
+            jitter = 10 * ROUND_OFF * scale * size * self._fermi_weight(iterate)
             goal = goal if final else max(goal, jitter)
             if residual <= goal or (residual <= floor and residual > 0.3 * previous):
                 if iterate.state.error * scale <= max(goal, floor):
@@ -132,6 +132,11 @@ class Newton:
             iterate, previous = trial, residual
             if iterate.temperature == 0 and iterate.state.filling.separation <= 1e-7:
                 return None
+
+    def _fermi_weight(self, iterate: Iterate) -> float:
+        """The density of states at the Fermi level, per band."""
+        f, temperature = iterate.state.filling.occupations, iterate.temperature
+        return self.basis.k.average((f * (1 - f)).sum(axis=1)) / temperature if temperature else 0.0
 
     def _softness(self, iterate: Iterate) -> float:
         """The energy that a perturbation must rival to change the density."""
