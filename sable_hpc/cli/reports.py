@@ -62,7 +62,6 @@ def example(arguments: Namespace, comm: Communicator) -> int:
         return CONVERGED
     if path.exists():
         raise InputError(f"{path} exists: remove it, or choose another name")
-    with files.replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    files.write_text(path, text)
     print(f"wrote {path}. Next: sable-hpc run {path} -o {path.with_suffix('.h5')}")
     return CONVERGED

@@ -33,8 +33,7 @@ def export(result: Result, path: Path, points: int | None, field: str | None) ->
         name = field or ("v_xc" if "v_xc" in fields else "rho")
         title = f"sable_hpc {name}, in atomic units" + " (NOT CONVERGED)" * (not result.converged)
         write = volumetric.xsf_text if suffix == ".xsf" else volumetric.cube_text
-        with files.replacing(path) as scratch:
-            scratch.write_text(write(fields[name].sample(points)[1], cell.vectors, title))
+        files.write_text(path, write(fields[name].sample(points)[1], cell.vectors, title))
         return
     positions = result.density.sample(points)[0].reshape(-1, cell.dimension)
     table = np.column_stack([positions, *(each.sample(points)[1].ravel() for each in fields.values())])

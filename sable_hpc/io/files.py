@@ -62,6 +62,11 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
 def reserve(path: Path, size: int) -> None:
     """Fail now if `size` bytes will not fit: HDF5 recovers badly from a full disk."""
     try:

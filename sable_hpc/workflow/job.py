@@ -19,7 +19,7 @@ from sable_hpc.io.archive import Archive, new_header, parts_folder, save_part
 from sable_hpc.io.case import Case, Setup, read_case, set_up
 from sable_hpc.io.records import Record
 from sable_hpc.io.results import UNPERTURBED, Results, run_name
-from sable_hpc.runtime.backend import select_backend
+from sable_hpc.runtime.backend import Backend, select_backend
 from sable_hpc.runtime.comm import Communicator, as_communicator
 from sable_hpc.solvers.inversion import NEWTON_TOLERANCE, Inverter
 from sable_hpc.solvers.progress import Callback, Step, log
@@ -31,7 +31,7 @@ from sable_hpc.workflow.plan import Run
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    backend: str = "auto"
+    backend: str | Backend = "auto"
     distribute: str = "auto"
     groups: int | None = None
     force: bool = False
