@@ -243,4 +243,6 @@ class Newton:
             plain = ground_state(self.basis, iterate.potential, colder, iterate, 1e-8)
             if self.basis.comm.max(problem.value(plain) - problem.value(predicted)) > 0:
                 predicted = plain
-        return self._attempt(problem, predicted, _STAGE_TOLERANCE, _patience(math.log10(iterate.temperature / colder)))
+        return self._attempt(
+            problem, predicted, _STAGE_TOLERANCE, _patience(math.log10(iterate.temperature / colder))
+        )

@@ -16,7 +16,9 @@ def report(cases: list[Results]) -> Iterator[Finding]:
     groups = by_series(cases[0])
     clean = {run.epsilon: run for run in descending(groups.pop("unperturbed", []))}
     if not clean or not groups:
-        raise InputError(f"{cases[0].path}: this study needs one converged unperturbed sweep, and perturbed ones")
+        raise InputError(
+            f"{cases[0].path}: this study needs one converged unperturbed sweep, and perturbed ones"
+        )
     limit = clean[min(clean)]
     series = {
         f"{label}, ‖δρ‖ = {size:.1e}": [run for run in runs if run.epsilon in clean]
@@ -40,7 +42,9 @@ def report(cases: list[Results]) -> Iterator[Finding]:
         against_epsilon("‖u′ᵋ − u at the smallest ε‖ in X* (a.u.)", series, from_limit),
         panel("‖u′ᵋ − uᵋ‖ in X* (a.u.)", lambda each: each.u_error, "xy"),
     ]
-    yield Chart("propagation", "Errors of the density and the potential; a prime marks the perturbed run.", panels)
+    yield Chart(
+        "propagation", "Errors of the density and the potential; a prime marks the perturbed run.", panels
+    )
     panels = [
         panel("Q", lambda each: each.Q),
         panel("R", lambda each: each.R, "xy"),
@@ -57,7 +61,9 @@ def report(cases: list[Results]) -> Iterator[Finding]:
         "u_error_upper": "(1 + Q) ‖δρ‖ / ε",
         "u_error_sharp": "√(1 − Q²) ‖δρ‖ / ε",
     }
-    curves = [Curve(name, x, [getattr(each, key) for each in first], marked=True) for key, name in names.items()]
+    curves = [
+        Curve(name, x, [getattr(each, key) for each in first], marked=True) for key, name in names.items()
+    ]
     panels = [
         Panel("ε (a.u.)", "‖u′ᵋ − uᵋ‖ in X* (a.u.)", curves, label, "xy"),
         panel("Q² + R²", lambda each: each.Q**2 + each.R**2),
@@ -74,5 +80,7 @@ def report(cases: list[Results]) -> Iterator[Finding]:
 
     within = "For every perturbation and ε, within the solver's bound."
     yield claim("Q ≤ 1.", within, found, at_most(lambda each: each.Q, 1))
-    yield claim("Q + R ≈ 1.", "At most 1.1; it is never below 1.", found, at_most(lambda each: each.Q + each.R, 1.1))
+    yield claim(
+        "Q + R ≈ 1.", "At most 1.1; it is never below 1.", found, at_most(lambda each: each.Q + each.R, 1.1)
+    )
     yield claim("Q² + R² ≤ 1 (ours).", within, found, at_most(lambda each: (each.Q**2 + each.R**2) ** 0.5, 1))

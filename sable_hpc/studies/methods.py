@@ -38,7 +38,9 @@ def report(cases: list[Results]) -> Iterator[Finding]:
             for name, runs in series.items()
             if runs[0].method == "diis"
         }
-        text = ", ".join(f"{name} " + (f"first fails at ε = {e:g}" if e else "never fails") for name, e in first.items())
+        text = ", ".join(
+            f"{name} " + (f"first fails at ε = {e:g}" if e else "never fails") for name, e in first.items()
+        )
         return text, 1e-4 <= min(first.values()) <= max(first.values()) <= 1e-2
 
     def agreement() -> Verdict:

@@ -38,8 +38,13 @@ def _density_chart(forward: GroundState, series: Series) -> Chart:
     for label in dict.fromkeys([next(iter(series)), next(reversed(series))]):
         fields = {_at(run): run.density for run in some(series[label], (1, 0.1, 0.01))}
         panel = view.panel(f"ρᵋ ({unit})", fields, label)
-        densities.append(replace(panel, curves=[*panel.curves, Curve("ρ_ref", *view.line(forward.density), -1)]))
-        lines = {_at(run): view.line(run.density - run.reference) for run in some(series[label], (1e-2, 1e-4, 1e-6))}
+        densities.append(
+            replace(panel, curves=[*panel.curves, Curve("ρ_ref", *view.line(forward.density), -1)])
+        )
+        lines = {
+            _at(run): view.line(run.density - run.reference)
+            for run in some(series[label], (1e-2, 1e-4, 1e-6))
+        }
         curves = [Curve(name, x, np.abs(y)) for name, (x, y) in lines.items()]
         errors.append(Panel(panel.x_label, f"|ρᵋ − ρ_ref| ({unit})", curves, label, "y"))
     return Chart("densities", "Proximal densities, and their pointwise errors.", [*densities, *errors])
@@ -48,9 +53,16 @@ def _density_chart(forward: GroundState, series: Series) -> Chart:
 def _exchange_chart(forward: GroundState, series: Series) -> Chart:
     view, panels = View(forward.density), []
     for shown in some(next(iter(series.values())), (1, 1e-2, 1e-4, 1e-8)):
-        runs = {label: run for label in series for run in descending(series[label]) if run.epsilon == shown.epsilon}
+        runs = {
+            label: run
+            for label in series
+            for run in descending(series[label])
+            if run.epsilon == shown.epsilon
+        }
         fields = {label: run.v_xc for label, run in runs.items()}
-        panels.append(view.panel("v_x (hartree)", fields, _at(shown), fit=shown if shown.epsilon < 1e-5 else None))
+        panels.append(
+            view.panel("v_x (hartree)", fields, _at(shown), fit=shown if shown.epsilon < 1e-5 else None)
+        )
     return Chart("exchange", "The exchange potential of each model, with zero mean, as ε falls.", panels)
 
 

@@ -29,7 +29,9 @@ def _section(name: str, study: dict[str, Any]) -> str:
     for figure, caption in study["figures"].items():
         stem, text = escape(f"{name}/{figure}"), escape(caption)
         links = f'<a href="{stem}.pdf">PDF</a>, <a href="{stem}.csv">data</a>'
-        lines.append(f'<figure><img src="{stem}.png" alt="{text}"><figcaption>{text} {links}</figcaption></figure>')
+        lines.append(
+            f'<figure><img src="{stem}.png" alt="{text}"><figcaption>{text} {links}</figcaption></figure>'
+        )
     if study["notes"]:
         items = "".join(f"<li>{escape(note)}</li>" for note in study["notes"])
         lines.append(f"<details open><summary>Warnings of the solvers</summary><ul>{items}</ul></details>")

@@ -98,13 +98,17 @@ def _report(folder: Path, name: str, backend: Backend, stop: Stop) -> dict[str, 
     forward = [(case, case.hartree_fock) for case in cases if case.hartree_fock is not None]
     # That the paper's own methods fail is what the study of methods is there to find.
     runs = [run for case in cases for run in case.inversions if name != "methods" or run.method == "newton"]
-    finest = [(case, min(case.inversions, key=lambda run: run.epsilon)) for case in cases if name != "methods"]
+    finest = [
+        (case, min(case.inversions, key=lambda run: run.epsilon)) for case in cases if name != "methods"
+    ]
     study = {
         "title": STUDIES[name].title,
         "converged": all(result.converged for result in (*runs, *(state for _, state in forward))),
         "figures": {chart.name: chart.caption for chart in charts},
         "claims": [asdict(each) for each in findings if isinstance(each, Claim)],
-        "notes": [f"{case.path.stem}, Hartree-Fock: {note}" for case, state in forward for note in state.notes]
+        "notes": [
+            f"{case.path.stem}, Hartree-Fock: {note}" for case, state in forward for note in state.notes
+        ]
         + [f"{case.path.stem}, ε = {run.epsilon:g}: {note}" for case, run in finest for note in run.notes],
     }
     files.write_text(folder / name / "findings.json", json.dumps(study, indent=1, ensure_ascii=False))

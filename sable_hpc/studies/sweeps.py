@@ -42,7 +42,10 @@ def electrons(cases: list[Results]) -> Iterator[Finding]:
         small = [epsilon for epsilon in columns[0] if epsilon <= 1e-2]
         rising = all(a[e] < b[e] for a, b in itertools.pairwise(columns) for e in small)
         factor = columns[-1][min(small)] / columns[0][min(small)]
-        return f"{factor:.3g} times larger for n = {counts[-1]} than for n = {counts[0]}", rising and factor > 1
+        return (
+            f"{factor:.3g} times larger for n = {counts[-1]} than for n = {counts[0]}",
+            rising and factor > 1,
+        )
 
     runs = [run for each in series.values() for run in each]
     yield claim("Large n needs smaller ε.", "The distance rises with n at every ε ≤ 0.01.", runs, growth)

@@ -38,7 +38,9 @@ def locked(path: Path, comm: Communicator) -> Iterator[None]:
                     stack.close()
                     stack.enter_context(lock.acquire(timeout=1.0))
             except Timeout:
-                raise InputError(f"another job is writing {path}: wait for it, or choose another output") from None
+                raise InputError(
+                    f"another job is writing {path}: wait for it, or choose another output"
+                ) from None
             except NotImplementedError:
                 log.warning(f"this file system has no locks: nothing stops a second job on {path}")
         stack.callback(remove)
