@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def number(
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     # The limit keeps squares and products of inputs finite.
-    if not (abs(value) < 1e100 or (infinite and value == math.inf)):
+    if not (-1e100 < cast(float, value) < 1e100 or (infinite and value == math.inf)):
         raise InputError(f"{name} must be finite (below 1e100), not {value}")
     result = float(value)
     if above is not None and result <= above:

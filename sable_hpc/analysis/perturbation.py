@@ -62,7 +62,8 @@ def density_matrix_distance(first: Result, second: Result) -> float:
     if first.orbitals.shape[::2] != second.orbitals.shape[::2]:
         raise InputError("the two results have different meshes or cut-offs")
     # In an orthonormal frame of both sets of orbitals the difference is formed before it is squared.
-    frame = np.linalg.qr(np.concatenate([first.orbitals, second.orbitals], axis=1).swapaxes(1, 2), mode="r")
+    both = np.concatenate([first.orbitals, second.orbitals], axis=1).swapaxes(1, 2)
+    frame = np.asarray(np.linalg.qr(both, mode="r"))
     signed = np.concatenate([first.occupations, -second.occupations], axis=1)
     difference = (frame * signed[:, None, :]) @ frame.conj().swapaxes(1, 2)
     return 2 * float(np.sqrt((np.abs(difference) ** 2).sum(axis=(1, 2)).mean()))

@@ -50,10 +50,8 @@ def selftest(arguments: Namespace, comm: Communicator) -> int:
             began, error = time.perf_counter(), comm.max(check(backend, comm))
             failures += not error <= tolerance
             verdict = "ok    " if error <= tolerance else "FAILED"
-            say(
-                f"{verdict} {name}: error {error:.1e} of {tolerance:.0e}, {time.perf_counter() - began:.1f} s",
-                flush=True,
-            )
+            seconds = time.perf_counter() - began
+            say(f"{verdict} {name}: error {error:.1e} of {tolerance:.0e}, {seconds:.1f} s", flush=True)
     say(f"{failures} check(s) FAILED: do not trust this set-up" if failures else "all checks passed")
     return NOT_CONVERGED if failures else CONVERGED
 

@@ -39,7 +39,8 @@ def _forward(entry: dict[str, Any]) -> str:
     )
     return (
         f"Hartree-Fock: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})\n"
-        f"  total energy {entry['energy']['total']:.10f} hartree per cell, gap {entry['gap']:.6f}\n  {energies}"
+        f"  total energy {entry['energy']['total']:.10f} hartree per cell, gap {entry['gap']:.6f}\n"
+        f"  {energies}"
     )
 
 
@@ -69,9 +70,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         console.print(_table(entries))
         if "errors" in (last := entries[-1]):
             parts = (f"{name} {part['value']:.1e} ({part['kind']})" for name, part in last["errors"].items())
-            print(
-                f"Error of v_xc in run {len(entries) - 1}, density-weighted rms in hartree: {', '.join(parts)}"
-            )
+            print(f"Error of v_xc in the last run, density-weighted rms in hartree: {', '.join(parts)}")
     for line in _notes(summary):
         print(line)
     if missing := summary["missing"]:

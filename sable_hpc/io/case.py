@@ -148,7 +148,8 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         basis = PlaneWaveBasis(system, **options, backend=backend, comm=comm)
         basis.check_memory()
     _check_options(settings, basis)
-    reference, notes = None, ()
+    reference = None
+    notes: tuple[str, ...] = ()
     with naming("reference"):
         if source.kind == "fourier":
             # Its mean is whatever the terms make it: a case may ask for a density that no state has.

@@ -48,7 +48,7 @@ def _decode(kind: Any, record: Record, basis: PlaneWaveBasis, prefix: str = "") 
             values[name] = _decode(_NESTED[name], record, basis, key + "/")
         elif key in record:
             item = basis.fields.field(record[key]) if name in _FIELDS else record[key]
-            values[name] = tuple(item.splitlines()) if name == "notes" else item
+            values[name] = tuple(record[key].splitlines()) if name == "notes" else item
     return kind(**values)
 
 

@@ -81,7 +81,7 @@ def exchange_builder(
 
 
 def compress(basis: PlaneWaveBasis, orbitals: Array, exchanged: Array) -> Array:
-    """Projectors ξ with Σ|ξ⟩⟨ξ| = K on the span of the orbitals (adaptively compressed exchange, Lin 2016)."""
+    """Projectors ξ with Σ|ξ⟩⟨ξ| = K on the span of the orbitals (adaptive compression, Lin 2016)."""
     values, vectors = basis.backend.eigh(overlap(exchanged, orbitals))
     # K is positive, but need not be definite: without interaction it vanishes.
     safe = basis.xp.maximum(values, 1e-14 * values[:, -1:] + 1e-300)

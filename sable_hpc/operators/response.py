@@ -100,10 +100,18 @@ class Response:
             direction = smoothed + size / previous * direction
         return solution
 
-    def occupation_change(self, potential: Array) -> Array:
-        """The first-order change of the density matrix among the carried bands, (k, n, m)."""
-        pushed = self._relative_to_fermi_level(potential).apply(self.state.orbitals)
-        return -self._kappa * overlap(pushed, self.state.orbitals)
+    def occupation_change(self, potential: Array) -> tuple[Array, Array]:
+        """The first-order change of the density matrix among the carried bands, (k, n, m), at T > 0.
+
+        The second result is what first order misses of each occupation, as when two levels swap.
+        """
+        xp, state = self.basis.xp, self.state
+        elements = overlap(self._relative_to_fermi_level(potential).apply(state.orbitals), state.orbitals)
+        change, temperature = -self._kappa * elements, state.filling.temperature
+        levels = state.energies - state.filling.level
+        shifts, linear = (xp.diagonal(part, axis1=1, axis2=2).real for part in (elements, change))
+        exact = (xp.tanh(levels / (2 * temperature)) - xp.tanh((levels + shifts) / (2 * temperature))) / 2
+        return change, exact - linear
 
     def warming(self) -> Array:
         """T ∂ρ/∂T at a fixed potential and number of electrons."""

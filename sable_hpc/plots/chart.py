@@ -81,7 +81,7 @@ def _logarithmic(axes: Any, name: str) -> None:
     axis = getattr(axes, f"{name}axis")
     low, high = sorted(axis.get_view_interval())
     # Plain text, since typesetting the labels would take most of the time.
-    axis.set_major_locator(LogLocator(numticks=7, subs=(1, 2, 5) if high < 30 * low else (1,)))
+    axis.set_major_locator(LogLocator(numticks=7, subs=(1.0, 2.0, 5.0) if high < 100 * low else (1.0,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(value)))
     axis.set_minor_formatter(NullFormatter())
     axis.set_minor_locator(NullLocator())

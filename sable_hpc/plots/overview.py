@@ -110,7 +110,7 @@ def charts(results: Results, position: int | None = None) -> list[Chart]:
     structures = {}
     for label, result, place in (("Hartree-Fock", forward, None), ("Kohn-Sham", main, position)):
         if result is not None and (label == "Hartree-Fock" or place is not None):
-            # In a large basis bands take as long as a run, so there they are drawn only if the case stored them.
+            # In a large basis bands take as long as a run, so there only stored ones are drawn.
             cheap = not results.basis.matrix_free and len(results.basis.k_fractional) > 1
             points = 20 if results.basis.system.dimension == 1 else 8
             structure = results.bands(place) or (bands(result, points=points) if cheap else None)

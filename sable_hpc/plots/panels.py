@@ -1,6 +1,7 @@
 """The panels that pictures of results are made of."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class View:
 
     def map(self, label: str, field: Field, fit: Inversion | None = None) -> Map:
         """In the plane of a₁ and a₂; blank where the density of `fit` cannot determine the potential."""
-        cut = (slice(None), slice(None), *self._peak[2:])
+        cut: Any = (slice(None), slice(None), *self._peak[2:])
         plane = self.cell.vectors[:2]
         if self.cell.dimension == 3:
             plane = np.linalg.cholesky(plane @ plane.T)

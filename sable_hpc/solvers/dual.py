@@ -60,8 +60,8 @@ def settled(iterate: Iterate, step: Array) -> Iterate | None:
     """
     state, basis = iterate.state, iterate.state.hamiltonian.basis
     xp, filling, response = basis.xp, state.filling, iterate.response
-    change = response.occupation_change(step)
-    if basis.comm.max(largest(xp.abs(change))) > 1e-4:
+    change, missed = response.occupation_change(step)
+    if basis.comm.max(largest(xp.abs(change)) > 1e-4 or largest(xp.abs(missed)) > 1e-8):
         return None
     identity = xp.eye(change.shape[1])
     matrix = change + response.occupations[:, None, :] * identity

@@ -82,7 +82,7 @@ class Inverter:
     def _continue_in_zeta(
         self, problem: DualProblem, tolerance: float, progress: Progress
     ) -> tuple[SelfConsistency, bool]:
-        """Raise ζ = 1/ε from the last solution's, with a step that grows on success and shrinks on failure."""
+        """Raise ζ = 1/ε from the last solution's, by a step that grows on success and shrinks on failure."""
         goal, zeta, state = problem.weights.zeta, 0.0, None
         if self._primal is not None:
             last = self._primal[0]
@@ -136,7 +136,7 @@ class Inverter:
         # An ensemble at a small temperature misses the ground state's energy by at most T S.
         stand_in = (filling.temperature - self.temperature) * filling.entropy
         bound = residual + math.sqrt(epsilon * abs(stand_in))
-        notes = ()
+        notes: tuple[str, ...] = ()
         if self.temperature == 0 and filling.active > filling.full:
             notes = ("the Kohn-Sham gap is closed: the density is that of an ensemble",)
         return Inversion(

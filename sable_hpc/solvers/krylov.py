@@ -72,7 +72,12 @@ class NewtonSystem:
         spared = 2 * (self._samples == basis.k.count)
         if self._built_for is not response and (self._matrix is None or self._waste + spared >= patience):
             self._rebuild(response)
-        if self._first_reduction < forcing and self._suits(stiffness):
+        # An ensemble's response changes too fast with the levels for a matrix to be trusted unchecked.
+        if (
+            self._first_reduction < forcing
+            and self._suits(stiffness)
+            and not response.state.filling.temperature
+        ):
             self._first_reduction *= 2  # the matrix ages, unchecked
             varying = basis.g_squared > 0
             return self._dense_inverse(stiffness)(right * varying) * varying

@@ -11,6 +11,7 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.dual import DualProblem, Iterate, ground_state, settled
 from sable_hpc.solvers.eigensolver import ROUND_OFF
 from sable_hpc.solvers.krylov import NewtonSystem
+from sable_hpc.solvers.line_search import concave_search
 from sable_hpc.solvers.progress import OutOfIterations, Progress, log
 
 COLDEST = 1e-8  # hartree; stands for zero in an ensemble, and shifts levels by about ten times itself
@@ -78,11 +79,11 @@ class Newton:
         return filling.temperature > 0 or (filling.active == filling.full and filling.separation > 1e-7)
 
     def _attempt(
-        self, problem: DualProblem, iterate: Iterate, tolerance: float, patience: int = 6
+        self, problem: DualProblem, iterate: Iterate, tolerance: float, patience: int = 6, final: bool = True
     ) -> Iterate | None:
         """Damped Newton at one ε and temperature. Gives up after `patience` poor steps."""
         basis, scale = self.basis, problem.functional.norm(iterate.density)
-        final, previous, poor = tolerance < _STAGE_TOLERANCE, math.inf, 0.0
+        previous, poor = math.inf, 0.0
         while True:
             self.latest = iterate
             residual = problem.residual(iterate)
@@ -93,7 +94,7 @@ class Newton:
             floor = ROUND_OFF * scale * (100 + 2 * size / self._softness(iterate))
             floor += 4 * ROUND_OFF * problem.epsilon * size * math.sqrt(2 * basis.e_cut + 1)
             # Diagonalising puts noise of round-off / T in the occupations; only the last stage removes it.
-            jitter = 10 * ROUND_OFF * scale * size * self._fermi_weight(iterate)
+            jitter = 10 * ROUND_OFF * scale * size * self._fermi_weight(iterate) / basis.occupied
             goal = goal if final else max(goal, jitter)
             if residual <= goal or (residual <= floor and residual > 0.3 * previous):
                 if iterate.state.error * scale <= max(goal, floor):
@@ -114,10 +115,12 @@ class Newton:
             gradient = problem.gradient(iterate)
             step = self.direction(problem, iterate, gradient, forcing)
             ensemble = settled(iterate, step) if thermal else None
-            if ensemble is not None and problem.residual(ensemble) <= max(goal, floor):
-                if iterate.state.error * scale <= max(goal, floor):
+            if ensemble is not None:
+                if max(problem.residual(ensemble), iterate.state.error * scale) <= max(goal, floor):
                     return ensemble
-                forcing = 0.0
+                # So short a step needs no search, which would see only the jitter.
+                iterate, previous, poor = self._moved(iterate, step, 0.3 * goal / scale), residual, poor + 1
+                continue
             accuracy = max(0.3 * goal, 0.1 * forcing * residual) / scale
             trial, length = self._line_search(problem, iterate, gradient, step, min(accuracy, 1e-5))
             log.debug("ε %.1e T %.1e length %.2g", problem.epsilon, iterate.temperature, length)
@@ -134,7 +137,7 @@ class Newton:
                 return None
 
     def _fermi_weight(self, iterate: Iterate) -> float:
-        """The density of states at the Fermi level, per band."""
+        """The density of states at the Fermi level."""
         f, temperature = iterate.state.filling.occupations, iterate.temperature
         return self.basis.k.average((f * (1 - f)).sum(axis=1)) / temperature if temperature else 0.0
 
@@ -161,16 +164,15 @@ class Newton:
         noise = 100 * basis.system.electrons * size * (ROUND_OFF + iterate.state.error**2)
         # A step far taller than the whole Hamiltonian is far outside the quadratic model.
         length = min(1.0, 3 * size / (float(basis.xp.abs(step).sum()) + 1e-300))
-        for _ in range(8 if slope > 0 else 0):
-            trial = self._moved(iterate, length * step, accuracy)
+        trials: dict[float, Iterate] = {}
+
+        def probe(length: float) -> tuple[float, float]:
+            trial = trials[length] = self._moved(iterate, length * step, accuracy)
             final_slope = basis.comm.max(basis.pair(problem.gradient(trial), step))
-            gain = basis.comm.max(problem.value(trial) - value)
-            if length * slope < noise and abs(gain) < noise:  # values drown in round-off before slopes do
-                gain = length * (slope + final_slope) / 2
-            if gain >= 1e-3 * length * slope:
-                return trial, length
-            length *= min(0.5, max(0.1, 0.5 * length * slope / (length * slope - gain)))
-        return None, 0.0
+            return basis.comm.max(problem.value(trial) - value), final_slope
+
+        length = concave_search(probe, slope, basis.comm.max(length), basis.comm.max(noise))
+        return trials.get(length), length
 
     def _continue(
         self, problem: DualProblem, start: Iterate, epsilon: float, temperature: float, tolerance: float
@@ -194,11 +196,13 @@ class Newton:
             potential = start.potential
         epsilon = max(epsilon, problem.epsilon)
         heated = ground_state(basis, potential, warm, start, 1e-6)
-        iterate = self._attempt(problem.at(epsilon), heated, _STAGE_TOLERANCE, patience=40)
+        iterate = self._attempt(problem.at(epsilon), heated, _STAGE_TOLERANCE, patience=40, final=False)
         stride = 1.0
         while iterate is not None and epsilon > problem.epsilon:
             lower, before = max(epsilon / 10**stride, problem.epsilon), self.progress.iterations
-            trial = self._attempt(problem.at(lower), iterate, _STAGE_TOLERANCE, _patience(stride))
+            trial = self._attempt(
+                problem.at(lower), iterate, _STAGE_TOLERANCE, _patience(stride), final=False
+            )
             if trial is not None:
                 iterate, epsilon = trial, lower
                 stride *= 2 if self.progress.iterations - before <= 3 else 1
@@ -243,6 +247,7 @@ class Newton:
             plain = ground_state(self.basis, iterate.potential, colder, iterate, 1e-8)
             if self.basis.comm.max(problem.value(plain) - problem.value(predicted)) > 0:
                 predicted = plain
-        return self._attempt(
-            problem, predicted, _STAGE_TOLERANCE, _patience(math.log10(iterate.temperature / colder))
-        )
+        # A stage must resolve the share of one level, or it would not see the kink that it is to follow.
+        tolerance = min(_STAGE_TOLERANCE, 0.01 / (len(self.basis.k.whole) * self.basis.occupied))
+        patience = _patience(math.log10(iterate.temperature / colder))
+        return self._attempt(problem, predicted, tolerance, patience, final=False)

@@ -25,7 +25,7 @@ class TimeReversal:
         self._partners = to_device(np.where(partners == 0, numbers, partners) - 1)
 
     def holds(self, orbitals: Array, residual: float) -> bool:
-        """Whether the symmetry is exact next to `residual`. On an even mesh the cut-off breaks it a little."""
+        """Whether the symmetry is exact next to `residual`. The cut-off breaks it on an even mesh."""
         tails = self.basis.xp.abs(orbitals[self._points, : self.basis.occupied]) * self._unpaired
         return self.basis.e_cut * self.basis.comm.max(largest(tails)) <= 0.01 * residual
 

@@ -7,11 +7,13 @@ from sable_hpc.version import __version__
 
 VERDICTS = {True: "holds", False: "FAILS", None: "not tested"}
 _STYLE = """body { font: 15px/1.45 sans-serif; max-width: 62em; margin: 2em auto; padding: 0 1em }
-table { border-collapse: collapse } td, th { border-bottom: 1px solid #ccc; padding: .3em .6em; text-align: left }
+table { border-collapse: collapse }
+td, th { border-bottom: 1px solid #ccc; padding: .3em .6em; text-align: left }
 img { max-width: 100%; max-height: 38em } .FAILS, .warning { color: #b34700; font-weight: bold }"""
 _INTRODUCTION = f"""<h1>The studies of arXiv:2510.24330, recomputed</h1>
 <p>After Bohle, Lotfigolian, Laestadius and Tellgren, computed by sable_hpc {__version__}.
-<b>The paper's external potentials are not published, so these are stand-ins</b>, tuned to none of its numbers.
+<b>The paper's external potentials are not published, so these are stand-ins</b>,
+tuned to none of its numbers.
 A claim that fails here fails for the stand-in. Edit a file in <code>cases/</code> and run the same command to
 change a study.</p>"""
 

@@ -197,7 +197,9 @@ class Job:
         options = table.model_dump(include={"diis_error", "temperature", "tolerance", "max_iterations"})
         # Q and R are quotients of small differences between runs.
         perturbed = any(run != run | UNPERTURBED for run in self.runs)
-        tighter = {"tolerance": table.tolerance or NEWTON_TOLERANCE / 100} if perturbed else {}
+        tighter: dict[str, Any] = (
+            {"tolerance": table.tolerance or NEWTON_TOLERANCE / 100} if perturbed else {}
+        )
         inverters = {
             method: Inverter(basis, method=method, **options | (tighter if method == "newton" else {}))
             for method in table.method
