@@ -1,0 +1,140 @@
+"""The CuPy path: on a strict stand-in, against the real CuPy's signatures, and on a GPU if there is one."""
+
+import importlib.util
+import inspect
+import sys
+from functools import reduce
+
+import numpy as np
+import pytest
+from support import CASE_NAMES, CASES, ROOT, assert_matches, chain, matrix_free_case, sheet
+
+import sable_hpc as sb
+from sable_hpc.runtime.backend import CupyBackend
+
+
+def load_standin():
+    specification = importlib.util.spec_from_file_location("cupy", ROOT / "tests" / "standin" / "cupy.py")
+    module = importlib.util.module_from_spec(specification)
+    specification.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture
+def device(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", load_standin())
+    return sys.modules["cupy"]
+
+
+def every_solver(backend):
+    """Numbers from each path through the solvers."""
+    numbers = []
+    for make, options in ((chain, {"n_bvk": 9}), (chain, {"n_bvk": 4}), (sheet, {"matrix_free": True})):
+        basis = make(backend=backend, **options)
+        state = sb.hartree_fock(basis)
+        result = sb.invert(basis, state.density, epsilon=1e-5)
+        warm = sb.hartree_fock(basis, temperature=0.3)
+        numbers += [state.energy.total, state.gap, result.vxc_norm, warm.value, sb.bands(state, points=1).valence_top]
+    small = chain(g_cut=4, backend=backend)
+    density = sb.hartree_fock(small, method="rotation").density
+    for options in ({"method": "diis"}, {"method": "diis", "diis_error": "averaged"}, {"method": "rotation"}):
+        numbers.append(sb.invert(small, density, epsilon=1.0, **options).distance)
+    empty = sb.PlaneWaveBasis(sb.System(lattice=4.0, electrons=4), n_bvk=5, g_cut=30, backend=backend)
+    numbers.append(sb.invert(empty, 1 + 0.2 * np.cos(np.arange(8) * np.pi / 4), epsilon=1e-4).distance)
+    solid = sb.System(lattice=3 * np.eye(3), electrons=2, potential=sb.Nucleus(center=[0, 0, 0], charge=3))
+    basis = sb.PlaneWaveBasis(solid, n_bvk=[3, 1, 1], g_cut=2.5, matrix_free=True, backend=backend)
+    return [*numbers, sb.invert(basis, sb.hartree_fock(basis).density, epsilon=1e-2).distance]
+
+
+def test_the_standin_is_strict(device):
+    array = device.asarray(np.ones(3))
+    for misuse in (lambda: array + np.ones(3), lambda: np.ones(3) * array, lambda: np.asarray(array)):
+        with pytest.raises(TypeError):
+            misuse()
+
+
+def test_every_solver_gives_numpys_numbers(device):
+    assert every_solver("cupy") == pytest.approx(every_solver("numpy"), abs=1e-8, rel=0)
+
+
+@pytest.mark.parametrize("name", ["closed-gap", "metal", "negative", "confined", "solid"])
+def test_cases_match_on_the_standin(name, device, tmp_path):
+    assert_matches(sb.run(CASES / f"{name}.toml", tmp_path / "out.h5", backend="cupy").summary(), name)
+    assert device.launches["linalg.eigh"] > 0
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_only_scalars_come_back_inside_an_iteration(device, matrix_free):
+    basis, copies = chain(n_bvk=9, g_cut=30, backend="cupy", matrix_free=matrix_free), []
+
+    def count(step):
+        copies.append(device.transfers["to_host"])
+
+    density = sb.hartree_fock(basis, callback=count).density
+    assert len(copies) > 3 and len(set(copies)) == 1
+    copies.clear()
+    sb.invert(basis, density, epsilon=1e-3, alpha=0, callback=count)
+    assert len(copies) > 1 and len(set(copies)) == 1
+
+
+def test_launches_do_not_grow_with_the_mesh(device):
+    def launches(n_bvk):
+        device.launches.clear()
+        basis = chain(n_bvk=n_bvk, backend="cupy")
+        sb.invert(basis, sb.hartree_fock(basis).density, epsilon=1e-4)
+        return device.launches.total()
+
+    assert launches(301) < 1.5 * launches(31)
+
+
+def test_a_wrong_batched_eigensolver_is_caught(device):
+    backend, honest = CupyBackend(0), device.linalg.eigh
+    matrices = np.array([[[1.0, 2.0], [2.0, -2.0]]] * 3)
+
+    def wrong_from(dimensions):
+        return lambda m: (honest(m)[0] + 1e-6 * (m.ndim >= dimensions), honest(m)[1])
+
+    device.linalg.eigh = wrong_from(3)
+    assert backend.eigh(backend.to_device(matrices))[0].get() == pytest.approx(np.array([[-3, 2]] * 3), abs=1e-14)
+    device.linalg.eigh = wrong_from(2)
+    with pytest.raises(np.linalg.LinAlgError):
+        backend.eigh(backend.to_device(matrices))
+
+
+def test_a_missing_gpu_or_cupy_is_refused_with_the_remedy(device, cli, monkeypatch, tmp_path):
+    words = "run", CASES / "ring.toml", "-o", tmp_path / "out.h5"
+    monkeypatch.setenv("STANDIN_GPUS", "0")
+    done = cli(*words, "--backend", "cupy")
+    assert done.status == 2 and "nvidia-smi" in done.err
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    done = cli(*words, "--backend", "cupy")
+    assert done.status == 2 and "pip install cupy" in done.err
+    assert "backend: numpy" in cli(*words).err
+
+
+def test_every_call_exists_in_the_installed_cupy(monkeypatch, tmp_path):
+    real, standin = pytest.importorskip("cupy"), load_standin()
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "cupy", standin)
+        every_solver("cupy")
+        sb.run(matrix_free_case("metal", tmp_path), tmp_path / "out.h5", backend="cupy")
+    assert len(standin.calls) > 50
+    for name, positional, keywords in standin.calls:
+        function = reduce(getattr, name.split("."), real)
+        try:
+            signature = inspect.signature(function)
+        except (TypeError, ValueError):  # ufuncs and compiled methods state their keywords in their text
+            assert all(keyword in function.__doc__ for keyword in keywords), name
+            continue
+        signature.bind(*range(positional + name.startswith("ndarray.")), **dict.fromkeys(keywords))
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", CASE_NAMES)
+def test_cases_match_on_a_real_gpu(name, tmp_path):
+    try:
+        CupyBackend(0)
+    except sb.InputError as error:
+        pytest.skip(str(error))
+    for case in (CASES / f"{name}.toml", matrix_free_case(name, tmp_path)):
+        assert_matches(sb.run(case, tmp_path / "out.h5", backend="cupy", force=True).summary(), name)
