@@ -34,7 +34,13 @@ def every_solver(backend):
         state = sb.hartree_fock(basis)
         result = sb.invert(basis, state.density, epsilon=1e-5)
         warm = sb.hartree_fock(basis, temperature=0.3)
-        numbers += [state.energy.total, state.gap, result.vxc_norm, warm.value, sb.bands(state, points=1).valence_top]
+        numbers += [
+            state.energy.total,
+            state.gap,
+            result.vxc_norm,
+            warm.value,
+            sb.bands(state, points=1).valence_top,
+        ]
     small = chain(g_cut=4, backend=backend)
     density = sb.hartree_fock(small, method="rotation").density
     for options in ({"method": "diis"}, {"method": "diis", "diis_error": "averaged"}, {"method": "rotation"}):
@@ -95,7 +101,9 @@ def test_a_wrong_batched_eigensolver_is_caught(device):
         return lambda m: (honest(m)[0] + 1e-6 * (m.ndim >= dimensions), honest(m)[1])
 
     device.linalg.eigh = wrong_from(3)
-    assert backend.eigh(backend.to_device(matrices))[0].get() == pytest.approx(np.array([[-3, 2]] * 3), abs=1e-14)
+    assert backend.eigh(backend.to_device(matrices))[0].get() == pytest.approx(
+        np.array([[-3, 2]] * 3), abs=1e-14
+    )
     device.linalg.eigh = wrong_from(2)
     with pytest.raises(np.linalg.LinAlgError):
         backend.eigh(backend.to_device(matrices))

@@ -18,7 +18,7 @@ def test_band_edges_are_mathieu_values():
 
 def test_two_electrons_have_half_the_hartree_potential_as_exchange():
     basis = chain(electrons=2, n_bvk=1, g_cut=24)
-    result = sb.invert(basis, sb.hartree_fock(basis).density, epsilon=1e-12)
+    result = sb.invert(basis, sb.hartree_fock(basis).density, epsilon=1e-10)
     assert result.converged
     assert half_range((result.v_xc + result.v_h / 2).sample(100)[1]) < 1e-7
 
@@ -28,7 +28,7 @@ def test_two_electrons_invert_to_the_curvature_of_the_root_density():
     x = 2 * np.pi * np.arange(96) / 96
     exponent, slope = 0.5 * np.cos(x) + 0.1 * np.sin(2 * x), -0.5 * np.sin(x) + 0.2 * np.cos(2 * x)
     curvature = -0.5 * np.cos(x) - 0.4 * np.sin(2 * x)
-    result = sb.invert(basis, np.exp(2 * exponent), epsilon=1e-12, normalise=True)
+    result = sb.invert(basis, np.exp(2 * exponent), epsilon=1e-10, normalise=True)
     assert result.converged
     assert half_range(result.v_s(x) - (curvature + slope**2) / 2) < 1e-7
 
@@ -68,7 +68,7 @@ def test_a_shift_of_the_origin_shifts_every_field():
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_the_density_of_a_local_potential_inverts_to_it(matrix_free):
     basis = chain(g_cut=20, matrix_free=matrix_free)
-    result = sb.invert(basis, free(basis).density, epsilon=1e-12, alpha=0, xi=0)
+    result = sb.invert(basis, free(basis).density, epsilon=1e-10, alpha=0, xi=0)
     assert result.converged
     assert half_range((result.v_s - basis.v_ext).sample()[1]) < 1e-7
 

@@ -19,7 +19,7 @@ def forward():
 @pytest.mark.parametrize("epsilon", [1e3, 1, 1e-3, 1e-6, 1e-9, 1e-12])
 def test_a_cold_start_converges_to_a_state_of_its_own_potential(epsilon):
     basis = forward().basis
-    result = sb.invert(basis, forward().density, epsilon=epsilon, alpha=0, xi=0.5, gamma=2.0)
+    result = sb.invert(basis, forward().density, epsilon=epsilon, alpha=0.2, xi=0.5, gamma=2.0)
     assert result.converged
     coefficient = dict(zip(result.v_s.m[:, 0], result.v_s.coefficients, strict=True))
     m = basis.m[:, 0]

@@ -32,7 +32,9 @@ def brute_force_exchange(basis, orbitals, occupations):
     projectors = np.einsum("qn,qng,qnh->qgh", occupations, orbitals, orbitals.conj())
     matrices = np.zeros_like(projectors)
     for g in {tuple(a - b) for a, b in itertools.product(basis.m, repeat=2)}:
-        rows, sources = np.array([(i, place[s]) for i, m in enumerate(basis.m) if (s := tuple(m - g)) in place]).T
+        rows, sources = np.array(
+            [(i, place[s]) for i, m in enumerate(basis.m) if (s := tuple(m - g)) in place]
+        ).T
         transfer = k[:, None] - k + np.array(g) @ system.cell.reciprocal
         w = system.strength / (system.gamma**2 + (transfer**2).sum(axis=2))
         matrices[:, rows[:, None], rows] += np.tensordot(w, projectors[:, sources[:, None], sources], 1)

@@ -10,6 +10,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, number
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, squares
+from sable_hpc.solvers.mean_field import Fock
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,19 +152,23 @@ class Inversion(Result):
         return replace(self, v_s=self.v_s + shift, v_xc=v_xc + shift, **levels)
 
 
-def describe(state: State, density: Array, exchange: float = 0.0, shift: float = 0.0) -> dict[str, Any]:
-    """The fields of a result that follow from its state, with `shift` added to the levels. Collective."""
+def describe(state: State, density: Array, fock: Fock | None = None, shift: float = 0.0) -> dict[str, Any]:
+    """The fields of a result that follow from its state, with `shift` added to the levels. Collective.
+
+    Given `fock`, every energy is that of its own orbitals, so that the total's error is of second order.
+    """
     basis, filling = state.hamiltonian.basis, state.filling
     to_host, count = basis.backend.to_host, min(max(filling.active, basis.occupied) + 1, basis.size)
     bands = to_host(basis.k.unfold(state.energies[:, :count])) + shift
     occupations = np.zeros_like(bands)
     occupations[:, : filling.active] = to_host(basis.k.unfold(filling.occupations))
     rho = basis.field(density)
+    filled = (state.orbitals, filling.occupations) if fock is None else (fock.orbitals, fock.occupations)
     parts = {
-        "kinetic": kinetic_energy(basis, state.orbitals, filling.occupations),
+        "kinetic": kinetic_energy(basis, *filled),
         "external": basis.v_ext.pair(rho),
         "hartree": basis.hartree_potential(rho).pair(rho) / 2,
-        "exchange": exchange,
+        "exchange": 0.0 if fock is None else fock.exchange_energy,
     }
     return {
         "basis": basis,

@@ -66,7 +66,7 @@ class SelfConsistency:
     def result(self, state: State, converged: bool, progress: Progress) -> GroundState:
         field, fock, weights = self.field, self.fock, self.field.weights
         return GroundState(
-            **describe(state, fock.density, fock.exchange_energy),
+            **describe(state, fock.density, fock),
             **vars(weights),
             method=self.method,
             converged=converged,
