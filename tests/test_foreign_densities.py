@@ -37,8 +37,9 @@ def test_four_electrons_give_smooth_potentials(name, nuclei, dmrg, cli, tmp_path
     path = dmrg / f"{name}-dmrg.dat"
     result = invert_dmrg(cli, path, nuclei, tmp_path / "out.h5")
     x, density = np.loadtxt(path, unpack=True)
-    ripples = result.v_xc - result.v_xc.truncated(100)  # waves shorter than 0.4 bohr
-    assert half_range(ripples(x[density > 0.01])) < 0.01 * half_range(result.v_xc(x[density > 0.01]))
+    slopes = np.diff(result.v_xc(np.linspace(*x[density > 0.01][[0, -1]], 2000)))
+    turning_points = (slopes[1:] * slopes[:-1] < 0).sum()
+    assert turning_points < 2 * len(nuclei)  # noise would add more than one dip for each nucleus
 
 
 @cache

@@ -74,9 +74,10 @@ def test_q_and_r_keep_their_bounds(seed, size, decade, alpha, xi, gamma):
     assert perturbed.converged and clean.converged
     found = sb.sensitivity(perturbed, clean)
     assert found.delta_norm == pytest.approx(10**size / (1 + gamma), rel=1e-8)
-    assert found.uncertainty < 0.01
-    assert np.hypot(found.Q, found.R) <= 1 + 2 * found.uncertainty + 1e-9
-    assert found.Q + found.R >= 1 - 2 * found.uncertainty - 1e-9
+    slack = 2 * (perturbed.residual + clean.residual) / found.delta_norm + 1e-9
+    assert slack < 1e-4
+    assert np.hypot(found.Q, found.R) <= 1 + slack
+    assert found.Q + found.R >= 1 - slack
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -140,14 +140,17 @@ def written_by_ase(tmp_path):
     with (tmp_path / "rho.cube").open("w") as file:
         write_cube(file, atoms, data=solid_density(points + origin), origin=origin * BOHR)
     with (tmp_path / "rho.xsf").open("w") as file:
-        write_xsf(file, [atoms], data=np.pad(solid_density(points), (0, 1), mode="wrap") / BOHR**3)
+        closed = np.pad(solid_density(points), (0, 1), mode="wrap")
+        write_xsf(file, [atoms], data=closed / BOHR**3, span_vectors=CELL * BOHR)
+    with (tmp_path / "default.xsf").open("w") as file:
+        write_xsf(file, [atoms], data=solid_density(points) / BOHR**3)
     vasp = VaspChargeDensity(None)
     vasp.atoms, vasp.chg = [atoms], [solid_density(points) / BOHR**3]
     vasp.write(str(tmp_path / "CHGCAR"), format="chgcar")
     return tmp_path
 
 
-@pytest.mark.parametrize("name", ["rho.cube", "rho.xsf", "CHGCAR"])
+@pytest.mark.parametrize("name", ["rho.cube", "rho.xsf", "default.xsf", "CHGCAR"])
 def test_volumetric_files_written_by_ase(name, written_by_ase):
     assert error_of(written_by_ase / name, SOLID) < 3e-7
     assert sb.read_field(written_by_ase / name).lattice == pytest.approx(CELL, abs=1e-4)

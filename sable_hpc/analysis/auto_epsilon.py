@@ -14,8 +14,12 @@ _RISE = 4.0  # over the least change so far, at which the noise has clearly take
 
 def _calmest(changes: list[float]) -> int:
     """Where the potential changes least. At large ε it is calm only because nothing is fitted yet."""
-    falling = next((i for i in range(1, len(changes)) if changes[i] < changes[i - 1]), len(changes) - 1)
-    return falling + int(np.argmin(changes[falling:]))
+    best = next((i for i in range(1, len(changes)) if changes[i] < changes[i - 1]), len(changes) - 1)
+    for index in range(best + 1, len(changes)):
+        # A later valley lies deeper in the noise, so it must be clearly calmer.
+        if changes[index] < changes[best] * (1 if best == index - 1 else 0.6):
+            best = index
+    return best
 
 
 def choose_epsilon(solve: Callable[[float], Inversion], noise_level: float | None) -> tuple[float, Scan]:

@@ -118,8 +118,16 @@ def read_xsf(text: str, which: int | None) -> Volume:
     values = lines.block(math.prod(shape)).reshape(shape, order="F")
     if not lines.words()[0].upper().startswith("END"):
         raise InputError(f"line {lines.position}: there are more than the {values.size} values announced")
-    steps = ANGSTROM * spans / np.maximum(np.array(shape) - 1, 1)[:, None]
-    return Volume(values, steps, ANGSTROM * origin, True).squeezed()
+    counts, closed = np.array(shape)[:, None], True
+    if cell_line := re.search(r"^[ \t]*PRIMVEC", text, re.MULTILINE):
+        rows = _Lines(text, text.count("\n", 0, cell_line.start()) + 1)
+        cell = np.array([rows.row(3) for _ in range(axes)])
+        # Against the specification, ASE by default states a span of (n + 1) / n cells for one cell's data.
+        if np.allclose(spans, cell * (counts + 1) / counts, rtol=0, atol=1e-5):
+            spans = cell
+            closed = all(np.array_equal(values.take(0, i), values.take(-1, i)) for i in range(axes))
+    steps = ANGSTROM * spans / np.maximum(counts - closed, 1)
+    return Volume(values, steps, ANGSTROM * origin, closed).squeezed()
 
 
 def read_chgcar(text: str, is_density: bool) -> Volume:
