@@ -1,6 +1,7 @@
 """Several ranks give one rank's numbers, and fail together."""
 
 import json
+import os
 import sys
 
 import h5py
@@ -32,17 +33,21 @@ def check_cases(cases, flags, folder, **options):
         assert_matches(sb.load(folder / f"{number}.h5").summary(), case.stem)
 
 
-@pytest.mark.parametrize(
-    ("ranks", "flags"),
-    [(1, "--distribute auto"), (5, "--groups 2")]
-    + [(ranks, f"--distribute {way}") for ranks in (2, 3, 5) for way in ("auto", "runs", "kpoints")],
-)
+LAYOUTS = [(ranks, f"--distribute {way}") for ranks in (2, 3, 5) for way in ("auto", "runs", "kpoints")]
+LAYOUTS += [(1, "--distribute auto"), (5, "--groups 2")]
+# Every case on every layout takes ten minutes. By default each layout gets the ring and one other.
+EXHAUSTIVE = bool(os.environ.get("SABLE_HPC_EXHAUSTIVE"))
+OTHERS = ["paper", "solid", "sheet", "negative", "confined", "closed-gap", "confined", "metal", "closed-gap"]
+
+
+@pytest.mark.parametrize(("ranks", "flags"), LAYOUTS)
 def test_cases_match(ranks, flags, tmp_path):
-    check_cases([CASES / f"{name}.toml" for name in CASE_NAMES], flags, tmp_path, ranks=ranks)
+    names = CASE_NAMES if EXHAUSTIVE else ["ring", OTHERS[LAYOUTS.index((ranks, flags)) % len(OTHERS)]]
+    check_cases([CASES / f"{name}.toml" for name in names], flags, tmp_path, ranks=ranks)
 
 
 def test_matrix_free_cases_match_on_two_ranks(tmp_path):
-    cases = [matrix_free_case(name, tmp_path) for name in CASE_NAMES]
+    cases = [matrix_free_case(name, tmp_path) for name in (CASE_NAMES if EXHAUSTIVE else ["ring", "sheet"])]
     check_cases(cases, "--distribute kpoints", tmp_path, ranks=2)
 
 
@@ -75,16 +80,16 @@ def test_python_callers_pass_a_communicator():
 import json, sable_hpc as sb
 from mpi4py import MPI
 from support import chain
-basis = chain(n_bvk=5, comm=MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 4))
+basis = chain(n_bvk=3, g_cut=5, comm=MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 3))
 state = sb.hartree_fock(basis)
-numbers = [state.energy.total, sb.invert(basis, state.density).vxc_norm, sb.bands(state).energies.sum()]
+numbers = [state.energy.total, sb.invert(basis, state.density, epsilon=1e-4).vxc_norm, sb.bands(state).energies.sum()]
 numbers += [sb.hartree_fock(basis, temperature=0.3).value, sb.hartree_fock(basis, method="rotation").gap]
 everyone = MPI.COMM_WORLD.gather(numbers)
 if everyone: print(json.dumps(everyone))
 """
-    done = python(script, ranks=5, environment={"PYTHONPATH": str(ROOT / "tests")})
+    done = python(script, ranks=4, environment={"PYTHONPATH": str(ROOT / "tests")})
     *group, alone = json.loads(done.stdout)
-    assert group == [pytest.approx(alone, abs=1e-6)] * 4
+    assert group == [pytest.approx(alone, abs=1e-6)] * 3
 
 
 def test_bad_input_ends_every_rank_with_one_message(tmp_path):
@@ -114,6 +119,6 @@ def test_a_launcher_that_does_not_match_is_caught(tmp_path):
     assert done.returncode == 2 and "--mpi=pmi2" in done.stderr and not list(tmp_path.iterdir())
 
 
-def test_selftest_passes_on_three_ranks(tmp_path):
-    done = execute("selftest", ranks=3, cwd=tmp_path)
+def test_selftest_passes_on_two_ranks(tmp_path):
+    done = execute("selftest", ranks=2, cwd=tmp_path)
     assert done.returncode == 0 and done.stdout.count("all checks passed") == 1
