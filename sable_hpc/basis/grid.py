@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sable_hpc.runtime.backend import Array, Backend
+from sable_hpc.runtime.backend import Array, Backend, dagger
 
 
 def fast_length(least: int) -> int:
@@ -27,45 +27,126 @@ def from_hartley(hartley: Array) -> Array:
     return (0.5 + 0.5j) * hartley + (0.5 - 0.5j) * hartley[..., ::-1]
 
 
+def smallest_grid(m: np.ndarray) -> tuple[int, ...]:
+    """A grid on which no two of the indices m (n, d) fall together.
+
+    In an oblique cell it is smaller than the box around them, by 40% for a face-centred lattice.
+    """
+
+    def separates(shape: list[int]) -> bool:
+        return bool(np.bincount(np.ravel_multi_index(tuple(m.T), shape, mode="wrap")).max() == 1)
+
+    shape = [fast_length(2 * int(reach) + 1) for reach in np.abs(m).max(axis=0)]
+    shrinking = list(range(len(shape))) if len(shape) > 1 else []
+    while shrinking:
+        axis = max(shrinking, key=shape.__getitem__)
+        shorter = next((n for n in range(shape[axis] - 1, 0, -1) if fast_length(n) == n), 0)
+        if shorter and separates([*shape[:axis], shorter, *shape[axis + 1 :]]):
+            shape[axis] = shorter
+        else:
+            shrinking.remove(axis)
+    return tuple(shape)
+
+
 class Transform:
     """Between coefficients on a set of indices m (n, d) and values on a grid of `shape`.
 
-    Axes are padded one at a time, so lines that hold only zeros are never transformed: for
-    orbitals in three dimensions that saves about 40%.
+    Axes are padded one at a time, so lines that hold only zeros are never transformed.
     """
 
     def __init__(self, backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> None:
         self.backend, self.shape, self.points = backend, shape, math.prod(shape)
-        self._reach = [int(r) for r in np.abs(m).max(axis=0)]
-        self._box = tuple(2 * r + 1 for r in self._reach)
-        self._fills_box = len(m) == math.prod(self._box)
-        self._slots = backend.to_device(np.ravel_multi_index(tuple((m + self._reach).T), self._box))
+        # Along each axis the box holds the frequencies from -(side // 2) up, modulo the grid's length.
+        self._box = tuple(int(side) for side in np.minimum(2 * np.abs(m).max(axis=0) + 1, shape))
+        slots = np.ravel_multi_index(tuple((m + np.array(self._box) // 2).T), self._box, mode="wrap")
+        self._fills_box = np.array_equal(slots, np.arange(math.prod(self._box)))
+        self._slots = backend.to_device(slots)
 
     def to_grid(self, coefficients: Array) -> Array:
         """(..., n) to Σ_G c_G exp(iG·r), of shape (..., points)."""
-        xp, batch = self.backend.xp, coefficients.shape[:-1]
-        data = coefficients
+        batch, data = coefficients.shape[:-1], coefficients
         if not self._fills_box:
-            data = xp.zeros((*batch, math.prod(self._box)), dtype=complex)
+            data = self.backend.xp.zeros((*batch, math.prod(self._box)), dtype=complex)
             data[..., self._slots] = coefficients
-        data = data.reshape((*batch, *self._box))
-        for axis, (reach, length) in enumerate(zip(self._reach, self.shape, strict=True), len(batch)):
-            before = (slice(None),) * axis
-            padded = xp.zeros((*data.shape[:axis], length, *data.shape[axis + 1 :]), dtype=complex)
-            padded[(*before, slice(reach + 1))] = data[(*before, slice(reach, None))]
-            padded[(*before, slice(length - reach, None))] = data[(*before, slice(reach))]
-            data = self.backend.ifft(padded, axis)
-        return data.reshape((*batch, self.points))
+        return self._spread(data.reshape((math.prod(batch), *self._box))).reshape((*batch, self.points))
 
     def from_grid(self, scratch: Array) -> Array:
         """(..., points) to coefficients (..., n). Complex input may be overwritten."""
-        xp, batch = self.backend.xp, scratch.shape[:-1]
-        data = scratch.astype(complex, copy=False).reshape((*batch, *self.shape))
-        for index in reversed(range(len(self.shape))):
-            axis, reach, length = len(batch) + index, self._reach[index], self.shape[index]
-            before = (slice(None),) * axis
-            data = self.backend.fft(data, axis)
-            halves = data[(*before, slice(length - reach, None))], data[(*before, slice(reach + 1))]
-            data = xp.concatenate(halves, axis=axis)
+        batch = scratch.shape[:-1]
+        data = self._collect(scratch.astype(complex, copy=False).reshape((math.prod(batch), *self.shape)))
         data = data.reshape((*batch, math.prod(self._box)))
         return (data if self._fills_box else data[..., self._slots]) * (1 / self.points)
+
+    def convolve(self, scratch: Array, kernel: Array) -> Array:
+        """Multiply the unscaled spectrum of (..., points) by `kernel`, which is in the FFT's order."""
+        spectrum = self._whole(scratch, inverse=False)
+        spectrum *= kernel
+        return self._whole(spectrum, inverse=True)
+
+    def _whole(self, scratch: Array, inverse: bool) -> Array:
+        data = scratch.reshape((scratch.size // self.points, *self.shape))
+        for axis in range(1, data.ndim):
+            data = self.backend.ifft(data, axis) if inverse else self.backend.fft(data, axis)
+        return data.reshape(scratch.shape)
+
+    def _spread(self, data: Array) -> Array:
+        for axis, (side, length) in enumerate(zip(self._box, self.shape, strict=True), 1):
+            before, low = (slice(None),) * axis, side // 2
+            padded = self.backend.xp.zeros((*data.shape[:axis], length, *data.shape[axis + 1 :]), complex)
+            padded[(*before, slice(side - low))] = data[(*before, slice(low, None))]
+            padded[(*before, slice(length - low, None))] = data[(*before, slice(low))]
+            data = self.backend.ifft(padded, axis)
+        return data
+
+    def _collect(self, data: Array) -> Array:
+        for axis in range(len(self.shape), 0, -1):
+            before, side, length = (slice(None),) * axis, self._box[axis - 1], self.shape[axis - 1]
+            data, low = self.backend.fft(data, axis), side // 2
+            halves = data[(*before, slice(length - low, None))], data[(*before, slice(side - low))]
+            data = self.backend.xp.concatenate(halves, axis=axis)
+        return data
+
+
+class MatrixTransform(Transform):
+    """The same sums as matrix products. In three dimensions, on short axes, a CPU does them faster."""
+
+    def __init__(self, backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> None:
+        super().__init__(backend, m, shape)
+
+        def waves(length: int, frequencies: np.ndarray) -> Array:
+            turns = np.outer(np.arange(length), frequencies) % length / length
+            return backend.to_device(np.exp(2j * np.pi * turns))
+
+        self._up = [waves(n, np.arange(side) - side // 2) for n, side in zip(shape, self._box, strict=True)]
+        self._down = [dagger(matrix).copy() for matrix in self._up]
+        self._square = {sign > 0: [waves(n, sign * np.arange(n)) for n in shape] for sign in (1, -1)}
+
+    @staticmethod
+    def _along(matrix: Array, data: Array, axis: int) -> Array:
+        before, after = data.shape[:axis], data.shape[axis + 1 :]
+        if after:
+            result = matrix @ data.reshape(math.prod(before), data.shape[axis], math.prod(after))
+        else:
+            result = data.reshape(math.prod(before), data.shape[axis]) @ matrix.T
+        return result.reshape((*before, len(matrix), *after))
+
+    def _spread(self, data: Array) -> Array:
+        for axis in (3, 2, 1):
+            data = self._along(self._up[axis - 1], data, axis)
+        return data
+
+    def _collect(self, data: Array) -> Array:
+        for axis in (1, 2, 3):
+            data = self._along(self._down[axis - 1], data, axis)
+        return data
+
+    def _whole(self, scratch: Array, inverse: bool) -> Array:
+        data = scratch.reshape((scratch.size // self.points, *self.shape))
+        for axis, matrix in enumerate(self._square[inverse], 1):
+            data = self._along(matrix, data, axis)
+        return data.reshape(scratch.shape)
+
+
+def transform(backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> Transform:
+    by_matrices = len(shape) == 3 and max(shape) <= backend.longest_matrix_transform
+    return (MatrixTransform if by_matrices else Transform)(backend, m, shape)

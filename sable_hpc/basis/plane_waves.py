@@ -11,7 +11,7 @@ import numpy as np
 
 from sable_hpc.basis import sizes
 from sable_hpc.basis.field import Field, FieldSpace
-from sable_hpc.basis.grid import Transform, fast_length, from_hartley, to_hartley
+from sable_hpc.basis.grid import fast_length, from_hartley, smallest_grid, to_hartley, transform
 from sable_hpc.basis.kpoints import KPoints, mesh_indices, time_reversal_partners
 from sable_hpc.errors import InputError, integer, number
 from sable_hpc.model.lattice import Lattice
@@ -26,8 +26,9 @@ def _sphere(cell: Lattice, radius: float) -> np.ndarray:
     return box[((box @ cell.reciprocal) ** 2).sum(axis=1) <= radius**2 * (1 + 1e-12)]
 
 
-def _differences(m: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _differences(m: np.ndarray) -> np.ndarray:
     """All m - m', in lexicographic order: where the set's autocorrelation is not zero."""
+    shape = tuple(fast_length(4 * int(reach) + 1) for reach in np.abs(m).max(axis=0))
     indicator = np.zeros(shape)
     indicator[tuple(m.T)] = 1
     pairs = np.fft.ifftn(np.abs(np.fft.fftn(indicator)) ** 2).real
@@ -85,16 +86,16 @@ class PlaneWaveBasis:
         large = self.size > sizes.DENSE_PLANE_WAVES[cell.dimension]
         self.matrix_free = large if matrix_free is None else bool(matrix_free)
         self.band_count = sizes.band_count(self.occupied, cell.dimension, self.size)
-        self.grid_shape = tuple(fast_length(4 * int(r) + 1) for r in np.abs(self.m).max(axis=0))
-        self.fields = FieldSpace(cell, _differences(self.m, self.grid_shape), system.gamma)
+        self.fields = FieldSpace(cell, _differences(self.m), system.gamma)
+        self.grid_shape = smallest_grid(self.fields.m)
         self.k_fractional = mesh_indices(self.n_bvk) / np.array(self.n_bvk)
 
         self.comm = as_communicator(comm)
         self.backend = select_backend(backend, self.comm)
         self.xp = self.backend.xp
         self.k = KPoints(self.k_fractional, time_reversal_partners(self.n_bvk), self.backend, self.comm)
-        self.orbital_fft = Transform(self.backend, self.m, self.grid_shape)
-        self.field_fft = Transform(self.backend, self.fields.m, self.grid_shape)
+        self.orbital_fft = transform(self.backend, self.m, self.grid_shape)
+        self.field_fft = transform(self.backend, self.fields.m, self.grid_shape)
         self.applications = Tally()  # of a Hamiltonian to one orbital, on this rank
         self._low_blocks: dict[int, tuple[Array, Array]] = {}
 

@@ -19,8 +19,9 @@ class PairExchange:
     def __init__(self, basis: PlaneWaveBasis, target: PlaneWaveBasis) -> None:
         self.basis, self.target = basis, target
         reciprocal, to_device = basis.system.cell.reciprocal, basis.backend.to_device
-        frequencies = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in basis.grid_shape), indexing="ij")
-        g = np.stack(frequencies).reshape(len(reciprocal), -1).T @ reciprocal
+        g = np.zeros((*basis.grid_shape, len(reciprocal)))  # pair densities have no other components
+        g[tuple((basis.fields.m % basis.grid_shape).T)] = basis.fields.m @ reciprocal
+        g = g.reshape(-1, len(reciprocal))
         self._g, self._g_squared = to_device(g.T.copy()), to_device((g**2).sum(axis=1))
         self._q, self._k = to_device(basis.k_points), to_device(target.k.fractional @ reciprocal)
 
@@ -31,17 +32,6 @@ class PairExchange:
         q_squared = self._g_squared + 2 * shift @ self._g + (shift**2).sum(axis=2)[:, :, None]
         count = len(basis.k_fractional) * basis.system.cell.volume * basis.orbital_fft.points
         return basis.system.interaction(q_squared) / count
-
-    def _convolved(self, pairs: Array, kernel: Array) -> Array:
-        backend, shape = self.basis.backend, pairs.shape
-        data = pairs.reshape((*shape[:-1], *self.basis.grid_shape))
-        axes = range(len(shape) - 1, data.ndim)
-        for axis in axes:
-            data = backend.fft(data, axis)
-        data *= kernel.reshape((*kernel.shape[:-1], *self.basis.grid_shape))
-        for axis in axes:
-            data = backend.ifft(data, axis)
-        return data.reshape(shape)
 
     def build(self, orbitals: Array, occupations: Array) -> Operator:
         basis, backend, fft = self.basis, self.basis.backend, self.basis.orbital_fft
@@ -55,13 +45,17 @@ class PairExchange:
             def block(ks: slice) -> Array:
                 values = fft.to_grid(targets[ks])[:, None]
                 total = basis.xp.zeros_like(values[:, 0])
-                for qs in backend.blocks(len(orbitals), item * len(values)):
+                for qs in backend.blocks(len(orbitals), item * len(values), shared=False):
                     kernel = self._kernel(ks, qs)[:, :, None, :]
                     for band in range(sources):
                         source = fft.to_grid(orbitals[qs, band])[:, None, :]
-                        potentials = self._convolved(values * source.conj(), kernel)
-                        potentials *= source * occupations[qs, band, None, None]
-                        total += potentials.sum(axis=1)
+                        conjugate, weighted = source.conj(), source * occupations[qs, band, None, None]
+                        for bands in backend.blocks(targets.shape[1], 16 * kernel.size, shared=False):
+                            potentials = fft.convolve(values[:, :, bands] * conjugate, kernel)
+                            potentials *= weighted
+                            total[:, bands] += (
+                                potentials[:, 0] if len(source) == 1 else potentials.sum(axis=1)
+                            )
                 return fft.from_grid(total)
 
             return backend.join(block, backend.blocks(len(targets), item * len(orbitals)))

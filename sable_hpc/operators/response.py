@@ -165,7 +165,7 @@ class Response:
         basis, xp, count = self.basis, self.basis.xp, len(self._fermi_density)
         values = basis.orbital_fft.to_grid(right)[:, None]
         total = xp.zeros((count, count))
-        for bands in basis.backend.blocks(left.shape[1], 4 * values.size):
+        for bands in basis.backend.blocks(left.shape[1], 4 * values.size, shared=False):
             partners = basis.orbital_fft.to_grid(left[:, bands]).conj()[:, :, None]
             pairs = basis.field_fft.from_grid(partners * values)
             mixed = pairs + 1j * pairs[..., ::-1]  # (1 + i) times the Hartley coefficients of the pair

@@ -62,6 +62,7 @@ class Backend:
     """NumPy on the host. Blocks of work are sized for the cache and shared among threads."""
 
     name = "numpy"
+    longest_matrix_transform = 84  # the axis length up to which a product with the DFT matrix beats the FFT
 
     def __init__(self, cores: int = 1, reason: str = "") -> None:
         self.xp: Any = np
@@ -77,10 +78,13 @@ class Backend:
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
-    def blocks(self, count: int, item_bytes: int) -> list[slice]:
-        """Split `count` items into near-equal slices that fit the budget; one empty slice if none."""
+    def blocks(self, count: int, item_bytes: int, shared: bool = True) -> list[slice]:
+        """Split `count` items into near-equal slices that fit the budget; one empty slice if none.
+
+        If they are to be `shared` among the threads, each thread gets as many.
+        """
         parts = -(-count // max(1, self.block_bytes // max(1, item_bytes)))
-        if count * item_bytes > self.block_bytes // 4:
+        if shared and count * item_bytes > self.block_bytes // 4:
             parts = -(-parts // self.threads) * self.threads
         parts = max(1, min(parts, count))
         return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
@@ -128,6 +132,7 @@ class CupyBackend(Backend):
     """CuPy on one GPU. Blocks of work are sized for its memory."""
 
     name = "cupy"
+    longest_matrix_transform = 0
 
     def __init__(self, node_rank: int, reason: str = "") -> None:
         try:

@@ -109,7 +109,8 @@ class MeanField:
 
     def canonical(self, fock: Fock, start: State | None) -> tuple[State, bool]:
         """The eigenstates of the full F, empty bands included, and whether they converged."""
-        return exact_bands(fock.hamiltonian, fock.exchange, self.weights.lambda_x, self.fill, start)
+        known = fock.orbitals if self.local else None
+        return exact_bands(fock.hamiltonian, fock.exchange, self.weights.lambda_x, self.fill, start, known)
 
 
 def with_exchange(local: Hamiltonian, orbitals: Array, exchanged: Array, weight: float) -> Hamiltonian:
@@ -124,19 +125,37 @@ def exact_bands(
     weight: float,
     fill: Callable[[Array], Filling],
     start: State | None,
+    known: Array = None,
 ) -> tuple[State, bool]:
-    """Eigenstates with the whole of K: compress it on the current ones, solve, and repeat."""
+    """Eigenstates with the whole of K: compress it on the current ones, solve, and repeat.
+
+    The `known` orbitals span the lowest bands, and the Hamiltonian's own K is exact on them.
+    """
     basis, xp = hamiltonian.basis, hamiltonian.basis.xp
     tolerance = _BAND_TOLERANCE * max(1.0, 1e-5 * hamiltonian.size())
     state = eigensolver.solve(hamiltonian, fill, start, 1e-10)
-    for _ in range(40 if exchange is not None else 0):
-        assert exchange is not None
-        hamiltonian = with_exchange(hamiltonian, state.orbitals, exchange(state.orbitals), weight)
-        wanted = state.orbitals[:, : state.filling.active + 1]
-        residuals = hamiltonian.apply_in_blocks(wanted) - state.energies[:, : wanted.shape[1], None] * wanted
-        error = basis.comm.max(largest(xp.sqrt(squares(residuals).sum(axis=2))))
+    if exchange is None:
+        return state, state.error <= tolerance
+    sources, exchanged = state.orbitals.copy(), xp.zeros_like(state.orbitals)
+    first, last = 0 if known is None else known.shape[1], sources.shape[1]
+    if known is not None:
+        sources[:, :first] = known
+        exchanged[:, :first] = overlap(known, hamiltonian.projectors) @ hamiltonian.projectors
+    for _ in range(40):
+        if state.orbitals.shape != sources.shape:  # the filling has called for more bands
+            return exact_bands(hamiltonian, exchange, weight, fill, state)
+        sources[:, first:last] = state.orbitals[:, first:last]
+        exchanged[:, first:last] = exchange(state.orbitals[:, first:last])
+        hamiltonian = with_exchange(hamiltonian, sources, exchanged, weight)
+        wanted = min(state.filling.active + 1, sources.shape[1])
+        orbitals, levels = state.orbitals[:, :last], state.energies[:, :last, None]
+        residuals = xp.sqrt(squares(hamiltonian.apply_in_blocks(orbitals) - levels * orbitals).sum(axis=2))
+        converged = wanted <= last and basis.comm.max(largest(residuals[:, :wanted])) <= 30 * tolerance
         state = eigensolver.solve(hamiltonian, fill, replace(state, hamiltonian=hamiltonian), 1e-10)
-        # The last solve has gained about another factor of ten.
-        if error <= 30 * tolerance:
+        if converged:  # and the last solve has gained about another factor of ten
             return state, state.error <= tolerance
-    return state, exchange is None and state.error <= tolerance
+        # A higher band needs K again only while its error could bring it below a wanted one.
+        rivals = state.energies[:, :last] - residuals <= state.energies[:, wanted - 1, None]
+        last = int(basis.comm.max(largest(rivals * xp.arange(1, last + 1))))
+        last = min(max(last, state.filling.active + 1), sources.shape[1])
+    return state, False
