@@ -117,7 +117,7 @@ norm_gamma = [2.0]
     entries = results.summary()["inversions"]
     assert len(entries) == 16
     assert [entry["Q"] is None for entry in entries] == [True] * 2 + [False] * 14
-    assert all(1 - 1e-6 <= e["Q"] + e["R"] and e["Q"] ** 2 + e["R"] ** 2 <= 1 + 1e-6 for e in entries[2:])
+    assert all(e["Q"] + e["R"] >= 1 - 1e-6 and e["Q"] ** 2 + e["R"] ** 2 <= 1 + 1e-6 for e in entries[2:])
     assert results.bands().converged and results.bands(0).energies.shape == (41, 4)
     with h5py.File(tmp_path / "out.h5") as file:
         assert file["inversions/3/distance_by_gamma"][0] == pytest.approx(entries[3]["distance"])

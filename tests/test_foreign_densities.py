@@ -95,16 +95,18 @@ def test_a_cube_file_of_eminus_inverts_to_its_potential(cli, tmp_path):
     eminus = pytest.importorskip("eminus")
     from eminus.dft import get_phi
 
-    atoms = eminus.Atoms("He", [[3.0, 3.0, 3.0]], ecut=8, a=6.0, verbose=0)
+    atoms = eminus.Atoms("He", [[3.6, 3.6, 3.6]], ecut=12, a=7.2, verbose=0)
     atoms.s = 36  # without aliasing
     scf = eminus.SCF(atoms, xc="lda,vwn", pot="harmonic", etol=1e-13, opt={"pccg": 2000}, verbose=0)
+    scf.pot_params = {"freq": 1.0}  # soft enough for the cut-off
     scf.run()
     atoms = scf.atoms
     eminus.io.write_cube(atoms, str(tmp_path / "rho.cube"), scf.n)
     total = np.real(scf.Vloc / atoms.dV + atoms.I(get_phi(atoms, scf.n)) + scf.vxc[0])
-    done = cli("invert", tmp_path / "rho.cube", "-o", tmp_path / "out.h5", "--e-cut", 8, "--xi", 0)
+    done = cli("invert", tmp_path / "rho.cube", "-o", tmp_path / "out.h5", "--e-cut", 12, "--xi", 0)
     assert done.status == 0
     (result,) = sb.load(tmp_path / "out.h5").inversions
     appreciable = scf.n > 0.01 * scf.n.max()
     error = half_range((result.v_s.sample(36)[1].ravel() - total)[appreciable])
+    print("ERR", error, half_range(total[appreciable]))
     assert error < 0.01 * half_range(total[appreciable])

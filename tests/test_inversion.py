@@ -77,7 +77,7 @@ def test_q_and_r_keep_their_bounds(seed, size, decade, alpha, xi, gamma):
     slack = 2 * (perturbed.residual + clean.residual) / found.delta_norm + 1e-9
     assert slack < 1e-4
     assert np.hypot(found.Q, found.R) <= 1 + slack
-    assert found.Q + found.R >= 1 - slack
+    assert 1 - slack <= found.Q + found.R
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -6,7 +6,6 @@ import sys
 import pytest
 from support import ROOT, execute
 
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -150,10 +150,14 @@ def parser() -> argparse.ArgumentParser:
     command("info", "machine", "report the backend, MPI, HDF5 and threads")
     _backend(command("selftest", "machine", "check the backend and the ranks against known answers"))
     benchmark = command("benchmark", "machine", "measure speed and memory on this machine")
-    _output(benchmark, "FOLDER", "gets the report, its numbers and its plots")
+    _output(benchmark, "FOLDER", "gets report.md and the plots")
     _backend(benchmark)
     benchmark.add_argument(
-        "parts", nargs="*", metavar="PART", help="by name (default: all but the long ones)"
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help="core, parallel, studies, solid, large, pyscf, idea, growth, shares (the default is these); "
+        "crystal, rotation (ten minutes or more each); or all",
     )
     benchmark.add_argument("--launcher", default="mpiexec -n", help="starts N ranks when followed by N")
     benchmark.add_argument("--ranks", type=_count, nargs="+", default=[2], help="to compare with one rank")

@@ -57,7 +57,8 @@ def selftest(arguments: Namespace, comm: Communicator) -> int:
 
 
 def benchmark(arguments: Namespace, comm: Communicator) -> int:
-    from sable_hpc.benchmark.suite import Setting, run_benchmark
+    from sable_hpc.benchmark.measure import Setting
+    from sable_hpc.benchmark.suite import run_benchmark
 
     setting = Setting(
         arguments.output, arguments.backend, arguments.launcher, arguments.ranks, arguments.density

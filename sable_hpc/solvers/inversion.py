@@ -44,7 +44,7 @@ class Inverter:
         self.tolerance = default if tolerance is None else number("tolerance", tolerance, above=0)
         self.limit = iteration_limit(method, max_iterations)
         self.newton = Newton(basis)
-        self._primal: tuple[DualProblem, State] | None = None
+        self.primal: tuple[DualProblem, State] | None = None  # the last solution of DIIS or rotations
         self.iterate: Iterate  # of the last run
 
     def problem(self, reference: Field, epsilon: float, alpha: float, xi: float, gamma: float) -> DualProblem:
@@ -84,12 +84,12 @@ class Inverter:
     ) -> tuple[SelfConsistency, bool]:
         """Raise ζ = 1/ε from the last solution's, by a step that grows on success and shrinks on failure."""
         goal, zeta, state = problem.weights.zeta, 0.0, None
-        if self._primal is not None:
-            last = self._primal[0]
+        if self.primal is not None:
+            last = self.primal[0]
             same = (last.reference - problem.reference).norm() == 0
             same = same and replace(last.weights, zeta=goal) == problem.weights
             if same and last.weights.zeta <= goal:
-                zeta, state = last.weights.zeta, self._primal[1]
+                zeta, state = last.weights.zeta, self.primal[1]
         step = max(1.0, 9 * zeta)
         while True:
             trial = min(zeta + step, goal)
@@ -103,7 +103,7 @@ class Inverter:
             progress.limit = min(self.limit, progress.iterations + allowance)
             if solver.run(state or field.initial(), stage, progress):
                 if trial == goal:
-                    self._primal = problem, solver.state
+                    self.primal = problem, solver.state
                     return solver, True
                 zeta, state, step = trial, solver.state, 10 * (trial - zeta)
             else:

@@ -1,0 +1,24 @@
+#!/bin/bash
+# Several nodes of CPUs, one rank for each core:   sbatch jobs/cpu.sbatch CASE.toml OUT.h5 [FLAG...]
+#SBATCH --job-name=sable-cpu
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=32
+#SBATCH --cpus-per-task=1
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# Load your modules and activate your Python environment here.
+export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
+# It must match the MPI library: pmix for Open MPI, pmi2 for MPICH.
+export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
+
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" sable-hpc run "$1" -o "$2" --backend numpy "${@:3}"
+status=$?
+
+# Status 75 means that the signal before the time limit stopped it: the next start resumes the same file.
+if [ "$status" -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 50 ]; then
+  scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

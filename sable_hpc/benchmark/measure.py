@@ -1,0 +1,130 @@
+"""The yardstick, and the time and memory of whole processes."""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sable_hpc.errors import InputError
+from sable_hpc.io import files
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_EXAMPLES = Path(__file__).parent.parent / "cli" / "examples"
+
+
+class Unavailable(Exception):
+    """A measurement cannot be made here. The report says why, and goes on."""
+
+
+def best_time(work: Callable[[], Any], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def yardstick() -> float:
+    """E: `numpy.linalg.eigh` on 41 random complex Hermitian matrices of order 123, on one thread."""
+    matrices = np.random.default_rng(0).standard_normal((41, 123, 246)).view(complex)
+    matrices = matrices + matrices.conj().swapaxes(1, 2)
+    with threadpool_limits(1):
+        return best_time(lambda: np.linalg.eigh(matrices), 5)
+
+
+def example(name: str, **changes: Any) -> str:
+    """The text of an example case, with new values for some of its keys, and no [analysis]."""
+    lines = (_EXAMPLES / f"{name}.toml").read_text(encoding="utf-8").partition("[analysis]")[0].splitlines()
+    keys = [line.partition(" = ")[0] for line in lines]
+    changed = (
+        f"{key} = {changes[key]}" if key in changes else line for key, line in zip(keys, lines, strict=True)
+    )
+    return "\n".join(changed) + "\n"
+
+
+def one_inversion(**changes: Any) -> str:
+    """The paper's system, with one inversion at ε = 1e-8."""
+    return example("paper", **{"epsilon": 1e-8, "alpha": 1, "xi": 1} | changes)
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float  # the peak of the largest process
+    output: str
+
+
+@dataclass(frozen=True)
+class Setting:
+    output: Path
+    backend: str
+    launcher: str
+    ranks: Sequence[int]
+    density: Path | None
+
+    @property
+    def scratch(self) -> Path:
+        """In the output, which the ranks of every node can see."""
+        return self.output / "scratch"
+
+    def process(self, module: str, *words: Any, ranks: int = 1, threads: int = 1) -> Cost:
+        launcher = [*shlex.split(self.launcher), str(ranks)] if ranks > 1 else []
+        command = [*launcher, sys.executable, "-m", module, *map(str, words)]
+        environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
+        with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
+            began = time.perf_counter()
+            try:
+                child = subprocess.Popen(command, stdout=out, stderr=err, env=environment)
+            except OSError as error:
+                raise Unavailable(f"cannot start {command[0]}: {error.strerror}") from None
+            _, status, usage = os.wait4(child.pid, 0)
+            seconds, child.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
+            out.seek(0)
+            err.seek(0)
+            if child.returncode:  # an unconverged run too, whose time would mean nothing
+                raise Unavailable(f"exit status {child.returncode}: {err.read().strip().splitlines()[-1:]}")
+            return Cost(seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 976.6), out.read())
+
+    def case(self, text: str) -> Path:
+        files.write_text(self.scratch / "case.toml", text)
+        return self.scratch / "case.toml"
+
+    def run(self, text: str, *flags: str, ranks: int = 1, threads: int = 1, repeats: int = 1) -> Cost:
+        """The fastest of `repeats` runs of a case, which must converge. Its result is scratch/out.h5."""
+        words = (
+            "run",
+            self.case(text),
+            "-o",
+            self.scratch / "out.h5",
+            "--force",
+            "-q",
+            "--backend",
+            self.backend,
+        )
+        costs = [
+            self.process("sable_hpc", *words, *flags, ranks=ranks, threads=threads) for _ in range(repeats)
+        ]
+        return min(costs, key=lambda cost: cost.seconds)
+
+    def probe(self, name: str, *words: Any, ranks: int = 1, threads: int = 1) -> dict[str, Any]:
+        """The numbers of a function of `probes`, run in its own process, with that process's memory."""
+        cost = self.process(
+            "sable_hpc.benchmark.probes", name, self.backend, *words, ranks=ranks, threads=threads
+        )
+        return json.loads(cost.output.splitlines()[-1]) | {"megabytes": cost.megabytes}
+
+
+def require_posix() -> None:
+    if not hasattr(os, "wait4"):
+        raise InputError("the benchmark measures memory in a way that needs Linux or macOS")

@@ -1,0 +1,170 @@
+"""The parts of the benchmark. Each yields rows of the report: the work, what was measured, and the target."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+from sable_hpc.benchmark.measure import Cost, Setting, Unavailable, example, one_inversion, yardstick
+from sable_hpc.benchmark.shares import KINDS
+from sable_hpc.io.results import load
+from sable_hpc.plots.chart import Chart, Curve, Panel, save_chart
+
+Rows: TypeAlias = Iterator[tuple[str, str, str]]
+
+_SOLID = """[system]
+lattice = [[0.0, 3.0, 3.0], [3.0, 0.0, 3.0], [3.0, 3.0, 0.0]]
+electrons = 2
+gamma = 0.7
+potential = [{ kind = "nucleus", center = [0.3, 0.2, 0.1], charge = 3.0 }]
+[basis]
+n_bvk = 2
+g_cut = 7.2
+[inversion]
+epsilon = 1e-4
+"""
+_CRYSTAL = {"n_bvk": 3, "e_cut": 57, "epsilon": 1e-6}
+
+
+def _plain(cost: Cost) -> str:
+    return f"{cost.seconds:.3g} s, {cost.megabytes:.0f} MB"
+
+
+def _in_yardsticks(cost: Cost) -> str:
+    """E is measured afresh, since a shared machine's speed drifts."""
+    return f"{cost.seconds / yardstick():.0f} E, {_plain(cost)}"
+
+
+def _applications(setting: Setting) -> str:
+    summary = load(setting.scratch / "out.h5").summary()
+    counts = summary["reference"]["applications"], summary["inversions"][0]["applications"]
+    return f"{counts[0]:,} + {counts[1]:,} applications of H"
+
+
+def core(setting: Setting) -> Rows:
+    cost = setting.run(example("paper"), repeats=3)
+    yield "Paper size: Hartree-Fock and 24 inversions", _in_yardsticks(cost), "35 E"
+    cost = setting.run(one_inversion(n_bvk=401), repeats=3)
+    yield "`n_bvk = 401`, one inversion", _in_yardsticks(cost), "60 E, 600 MB"
+    seconds = min(setting.process("sable_hpc", "--help").seconds for _ in range(5))
+    yield "`sable-hpc --help`", f"{seconds:.2f} s", "0.3 s"
+
+
+def parallel(setting: Setting) -> Rows:
+    mesh = one_inversion(n_bvk=1001)
+    sweep = example("paper", n_bvk=1001, epsilon=[1e-2, 1e-4, 1e-6, 1e-8])
+    for work, text, way, repeats in (
+        ("one inversion", mesh, "kpoints", 3),
+        ("16 inversions", sweep, "runs", 1),
+    ):
+        alone = setting.run(text, repeats=repeats)
+        yield f"`n_bvk = 1001`, {work}, one rank", _plain(alone), ""
+        for count in setting.ranks:
+            cost = setting.run(text, "--distribute", way, ranks=count, repeats=repeats)
+            measured = f"{alone.seconds / cost.seconds:.2f} times as fast, {_plain(cost)} per rank"
+            yield f"The same, {count} ranks share the {way}", measured, "1.7 times" * (count == 2)
+        cost = setting.run(text, threads=2, repeats=repeats)
+        yield "The same, two threads without MPI", f"{alone.seconds / cost.seconds:.2f} times as fast", ""
+    for work, text in (("`n_bvk = 1001`", mesh), ("Honeycomb example", example("honeycomb", epsilon=1e-6))):
+        forward, inverse = setting.probe("solve", setting.case(text), ranks=setting.ranks[0])["bytes"]
+        measured = f"Hartree-Fock {forward / 1e6:.2g} MB, Newton {inverse / 1e6:.2g} MB"
+        yield f"{work}: communication per rank and iteration", measured, ""
+
+
+def studies(setting: Setting) -> Rows:
+    shutil.rmtree(setting.scratch / "paper", ignore_errors=True)
+    words = "paper", "-o", setting.scratch / "paper", "--backend", setting.backend
+    yield (
+        "`sable-hpc paper`, two cores",
+        f"{setting.process('sable_hpc', *words, threads=2).seconds:.0f} s",
+        "90 s",
+    )
+
+
+def solid(setting: Setting) -> Rows:
+    measured = f"{_in_yardsticks(setting.run(_SOLID))}; {_applications(setting)}"
+    yield "Solid: 2,085 plane waves, 2×2×2 mesh, ε = 1e-4", measured, "400 E, 1.5 GB"
+
+
+def large(setting: Setting) -> Rows:
+    cost = setting.run(one_inversion(n_bvk=1001, g_cut=255), threads=2)
+    yield "`n_bvk = 1001`, `g_cut = 255`, one inversion, two cores", _plain(cost), "600 s, 4 GB"
+
+
+def crystal(setting: Setting) -> Rows:
+    measured = f"{_plain(setting.run(example('crystal', **_CRYSTAL), threads=2))}; {_applications(setting)}"
+    yield "Crystal: 8 electrons, 5,065 plane waves, 3×3×3 mesh, ε = 1e-6, two cores", measured, "1200 s, 4 GB"
+    found = setting.probe("recover", setting.case(example("crystal", **_CRYSTAL)), threads=2)
+    measured = (
+        f"error {found['error']:.1e} hartree (estimated {found['estimate']:.1e}) of a spread of "
+        f"{found['spread']:.2g}; {found['seconds']:.0f} s, {found['applications']:,} applications of H"
+    )
+    yield "The same size: a known potential from its density, α = ξ = 0", measured, ""
+
+
+def _versus(found: dict[str, Any]) -> str:
+    theirs, ours = found["their_seconds"], found["our_seconds"]
+    errors = (
+        f"; errors {found['our_error']:.1e} and {found['their_error']:.1e}" if "our_error" in found else ""
+    )
+    return f"{theirs / ours:,.0f} times as fast: {ours:.2g} s against {theirs:.3g} s{errors}"
+
+
+def rotation(setting: Setting) -> Rows:
+    found = setting.probe("rotation", setting.case(one_inversion(n_bvk=5, g_cut=15, epsilon=1e-6)))
+    yield "Against the paper's route: ε = 1e-6, `n_bvk = 5`, `g_cut = 15`", _versus(found), "3,000 times"
+
+
+def idea(setting: Setting) -> Rows:
+    if setting.density is None:
+        raise Unavailable("it needs --density h2-1.6.dat, and the package idea-latest")
+    yield "Against iDEA: H₂, at equal L¹ error", _versus(setting.probe("idea", setting.density)), "50 times"
+
+
+def pyscf(setting: Setting) -> Rows:
+    found = setting.probe("pyscf", setting.case(one_inversion(n_bvk=5, g_cut=12)))
+    measured = (
+        f"{_versus(found)} and {found['megabytes']:.0f} MB; energies differ by {found['difference']:.0e}"
+    )
+    yield "Against PySCF: Hartree-Fock, `n_bvk = 5`, `g_cut = 12`", measured, ""
+
+
+def growth(setting: Setting) -> Rows:
+    axes = {
+        "n_bvk": [11, 41, 161, 641, 2561],
+        "g_cut": [15, 31, 61, 127, 255],
+        "electrons": [2, 6, 10, 14],
+        "ranks": [1, *setting.ranks],
+    }
+    times, memory = [], []
+    for key, values in axes.items():
+        found = [
+            setting.probe("solve", setting.case(one_inversion(n_bvk=1001)), ranks=value)
+            if key == "ranks"
+            else setting.probe("solve", setting.case(one_inversion(**{key: value})))
+            for value in values
+        ]
+        solvers = enumerate(("Hartree-Fock", "inversion"))
+        curves = [
+            Curve(name, values, [each["seconds"][i] for each in found], marked=True) for i, name in solvers
+        ]
+        peaks = Curve("", values, [each["megabytes"] for each in found], marked=True)
+        times.append(Panel(key, "solver time (s)", curves, log="xy"))
+        memory.append(Panel(key, "peak memory per rank (MB)", [peaks], log="xy"))
+    for name, panels in (("growth-time", times), ("growth-memory", memory)):
+        save_chart(Chart(name, "", panels), setting.output)
+    yield "Growth with " + ", ".join(axes), "growth-time.png, growth-memory.png", ""
+
+
+def shares(setting: Setting) -> Rows:
+    for work, text in (("Paper size", example("paper")), ("Solid", _SOLID)):
+        found = setting.probe("shares", setting.case(text))
+        for kind in (kind for kind in KINDS if kind in found):
+            share, rate, best = found[kind]
+            measured = (
+                f"{share:.0%} of the time, at {rate / 1e9:.1f} of the machine's {best / 1e9:.1f} GFLOP/s"
+            )
+            yield f"{work}, on NumPy: {kind}", measured, ""
+
+
+USUAL = (core, parallel, studies, solid, large, pyscf, idea, growth, shares)
+PARTS: dict[str, Callable[[Setting], Rows]] = {part.__name__: part for part in (*USUAL, crystal, rotation)}

@@ -1,0 +1,85 @@
+"""Measurements that need a process of their own: `python -m` this, with a name, a backend and a file."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sable_hpc.analysis.invert import invert
+from sable_hpc.analysis.uncertainty import weighted_spread
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.benchmark import peers
+from sable_hpc.benchmark.shares import KINDS, TimedBackend, machine_rates
+from sable_hpc.io.case import read_case, set_up
+from sable_hpc.runtime.backend import select_backend
+from sable_hpc.runtime.comm import Communicator, launcher_rank, world
+from sable_hpc.solvers.scf import hartree_fock, minimise
+from sable_hpc.workflow.job import Job, Options
+
+
+def _problem(backend: str, path: Path) -> tuple[PlaneWaveBasis, float]:
+    comm, case = world(), read_case(path)
+    assert case.settings.inversion is not None
+    return set_up(case, select_backend(backend, comm), comm).basis, case.settings.inversion.epsilon[0]
+
+
+def solve(backend: str, path: Path) -> dict[str, Any]:
+    """Solver time, and the bytes that one rank's collectives carry in a typical iteration."""
+    basis, epsilon = _problem(backend, path)
+    marks: list[int] = []
+    state = hartree_fock(basis, callback=lambda _: marks.append(basis.comm.bytes_moved))
+    forward, marks = float(np.median(np.diff(marks))), [basis.comm.bytes_moved]
+    result = invert(basis, state.density, epsilon=epsilon)
+    return {
+        "converged": state.converged and result.converged,
+        "seconds": [state.seconds, result.seconds],
+        "bytes": [forward, (basis.comm.bytes_moved - marks[0]) / max(1, result.iterations)],
+    }
+
+
+def recover(backend: str, path: Path) -> dict[str, Any]:
+    """Invert the density of the case's own potential, without interaction, starting from none of it."""
+    basis, epsilon = _problem(backend, path)
+    state = minimise(basis, lambda_h=0, lambda_x=0)
+    result = invert(basis, state.density, epsilon=epsilon, alpha=0, xi=0)
+    return {
+        "converged": state.converged and result.converged,
+        "seconds": result.seconds,
+        "applications": result.applications,
+        "error": weighted_spread(result.v_s - basis.v_ext, state.density),
+        "estimate": result.errors.regularisation.value if result.errors else None,
+        "spread": weighted_spread(basis.v_ext, state.density),
+    }
+
+
+def shares(backend: str, path: Path) -> dict[str, Any]:
+    timed, began = TimedBackend(), time.perf_counter()
+    Job(
+        read_case(path), path.with_suffix(".h5"), Options(backend=timed, force=True), Communicator()
+    ).execute()
+    total, best = time.perf_counter() - began, machine_rates()
+    used = [kind for kind in KINDS if timed.flops[kind]]
+    return {
+        kind: [timed.seconds[kind] / total, timed.flops[kind] / timed.seconds[kind], best[kind]]
+        for kind in used
+    }
+
+
+PROBES = {
+    "solve": solve,
+    "recover": recover,
+    "shares": shares,
+    "rotation": lambda backend, path: peers.against_rotation(*_problem(backend, path)),
+    "pyscf": lambda backend, path: peers.against_pyscf(_problem(backend, path)[0]),
+    "idea": lambda backend, path: peers.against_idea(path, backend),
+}
+
+if __name__ == "__main__":
+    numbers = PROBES[sys.argv[1]](sys.argv[2], Path(sys.argv[3]))
+    if not numbers.get("converged", True):
+        sys.exit("NOT CONVERGED")
+    if launcher_rank() == 0:
+        print(json.dumps(numbers))
