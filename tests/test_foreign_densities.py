@@ -84,6 +84,12 @@ def test_the_automatic_epsilon_is_near_the_best(decade, stated):
     assert compare_with_the_best(-decade + 8 * stated, 10.0**decade, stated) <= 5
 
 
+def test_a_stated_noise_stops_the_walk_once_the_density_fits():
+    basis, clean, _ = known(0)
+    result = sb.invert(basis, clean, xi=0, noise_level=1e-4)
+    assert "discrepancy" in result.scan.reason and 1e-5 < result.distance <= 5e-5
+
+
 def test_a_clean_density_goes_on_to_convergence():
     basis, clean, truth = known(0)
     result = sb.invert(basis, clean, xi=0)
@@ -91,22 +97,29 @@ def test_a_clean_density_goes_on_to_convergence():
 
 
 @pytest.mark.slow
-def test_a_cube_file_of_eminus_inverts_to_its_potential(cli, tmp_path):
+@pytest.mark.parametrize("shape", ["smooth", "harmonic"])
+def test_a_cube_file_of_eminus_inverts_to_its_potential(shape, cli, tmp_path):
+    """The smooth potential is found from nothing. The harmonic one has kinks, so it is given as v_ext."""
     eminus = pytest.importorskip("eminus")
     from eminus.dft import get_phi
 
-    atoms = eminus.Atoms("He", [[3.6, 3.6, 3.6]], ecut=12, a=7.2, verbose=0)
-    atoms.s = 36  # without aliasing
+    atoms = eminus.Atoms("He", [[2.7, 2.7, 2.7]], ecut=20, a=5.4, verbose=0)
+    atoms.s = 27  # without aliasing
     scf = eminus.SCF(atoms, xc="lda,vwn", pot="harmonic", etol=1e-13, opt={"pccg": 2000}, verbose=0)
-    scf.pot_params = {"freq": 1.0}  # soft enough for the cut-off
+    scf.pot_params, atoms, flags = {"freq": 0.8}, scf.atoms, []
+    if shape == "smooth":
+        x, y, z = 2 * np.pi * atoms.r.T / 5.4
+        scf.Vloc = atoms.dV * (0.6 * np.cos(x) + 0.5 * np.sin(y) + 0.4 * np.cos(z) + 0.2 * np.sin(x + z))
+    else:
+        eminus.io.write_cube(atoms, str(tmp_path / "v.cube"), scf.Vloc / atoms.dV)
+        flags = ["--potential", tmp_path / "v.cube"]
     scf.run()
-    atoms = scf.atoms
     eminus.io.write_cube(atoms, str(tmp_path / "rho.cube"), scf.n)
     total = np.real(scf.Vloc / atoms.dV + atoms.I(get_phi(atoms, scf.n)) + scf.vxc[0])
-    done = cli("invert", tmp_path / "rho.cube", "-o", tmp_path / "out.h5", "--e-cut", 12, "--xi", 0)
-    assert done.status == 0
+    assert cli("invert", tmp_path / "rho.cube", "-o", tmp_path / "out.h5", "--e-cut", 20, *flags).status == 0
     (result,) = sb.load(tmp_path / "out.h5").inversions
     appreciable = scf.n > 0.01 * scf.n.max()
-    error = half_range((result.v_s.sample(36)[1].ravel() - total)[appreciable])
-    print("ERR", error, half_range(total[appreciable]))
+    # A given v_ext is taken at eminus's own points: its kinks lie past any cut-off.
+    found = (result.v_s - result.v_ext).sample(27)[1].ravel() + bool(flags) * np.real(scf.Vloc) / atoms.dV
+    error = half_range((found - total)[appreciable])
     assert error < 0.01 * half_range(total[appreciable])

@@ -82,7 +82,8 @@ from mpi4py import MPI
 from support import chain
 basis = chain(n_bvk=3, g_cut=5, comm=MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 3))
 state = sb.hartree_fock(basis)
-numbers = [state.energy.total, sb.invert(basis, state.density, epsilon=1e-4).vxc_norm, sb.bands(state).energies.sum()]
+numbers = [state.energy.total, sb.invert(basis, state.density, epsilon=1e-4).vxc_norm]
+numbers += [sb.bands(state).energies.sum()]
 numbers += [sb.hartree_fock(basis, temperature=0.3).value]
 numbers += [sb.hartree_fock(basis, method="rotation").gap]
 everyone = MPI.COMM_WORLD.gather(numbers)

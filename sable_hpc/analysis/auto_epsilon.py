@@ -10,6 +10,7 @@ from sable_hpc.solvers.results import Inversion, Scan
 LADDER = [float(f"{10 ** (-step / 2):.3g}") for step in range(25)]
 _CONVERGED = 1e-8  # hartree per e-fold of ε
 _RISE = 4.0  # over the least change so far, at which the noise has clearly taken over
+_PATIENCE = 6  # steps without a calmer one
 
 
 def _calmest(changes: list[float]) -> int:
@@ -43,7 +44,8 @@ def choose_epsilon(solve: Callable[[float], Inversion], noise_level: float | Non
         if changes[-1] < _CONVERGED:
             chosen, reason = epsilon, "the potential has converged: the density shows no noise"
             break
-        if changes[-1] > _RISE * changes[calmest] and len(changes) > calmest + 2:
+        since = len(changes) - 1 - calmest
+        if (changes[-1] > _RISE * changes[calmest] and since >= 2) or since >= _PATIENCE:
             reason = "below it the noise takes over: v_xc changes least here (quasi-optimality)"
             break
     if chosen is None:
