@@ -1,7 +1,5 @@
 """The k-mesh, its reduction by time reversal, and this rank's share of it."""
 
-import itertools
-
 import numpy as np
 
 from sable_hpc.runtime.backend import Array, Backend
@@ -10,7 +8,7 @@ from sable_hpc.runtime.comm import Communicator
 
 def mesh_indices(n_bvk: tuple[int, ...]) -> np.ndarray:
     """All j, of shape (N, d), with k = Σ (j_i / N_i) b_i."""
-    return np.array(list(itertools.product(*(range(-((n - 1) // 2), n // 2 + 1) for n in n_bvk))))
+    return np.indices(n_bvk).reshape(len(n_bvk), -1).T - (np.array(n_bvk) - 1) // 2
 
 
 def time_reversal_partners(n_bvk: tuple[int, ...]) -> np.ndarray:

@@ -45,10 +45,14 @@ class ChainExchange:
         self._spread, self._weights = to_device(spread.T * share), to_device(weights)
         self._length = fast_length(2 * n - 1)
 
+        # Only the lower triangles are kept and sent, packed diagonal by diagonal.
         diagonal, column = np.indices((n, n))
-        self._inside = to_device(column + diagonal < n)
-        self._entries = to_device(np.minimum(column + diagonal, n - 1) * n + column)
-        self._slots = to_device(np.abs(diagonal - column) * n + np.minimum(diagonal, column))
+        inside = column + diagonal < n
+        packed = np.cumsum(inside).reshape(n, n) - 1
+        self._inside, self._entries = to_device(inside), to_device(packed)
+        self._lower = to_device(((column + diagonal) * n + column)[inside])
+        self._reflected = to_device(packed[diagonal, n - 1 - column - diagonal][inside])
+        self._slots = to_device(packed[np.abs(diagonal - column), np.minimum(diagonal, column)].ravel())
         self._sign = to_device(np.sign(diagonal - column).astype(float))
         step = max(1, _KEPT_KERNEL_BYTES // (16 * self._length * len(self._q)))
         self._node_blocks = [slice(i, i + step) for i in range(0, len(self._k), step)]
@@ -63,7 +67,7 @@ class ChainExchange:
         return backend.fft(kernel.astype(complex), 0) / (system.cell.volume * self._length)
 
     def _at_nodes(self, orbitals: Array, occupations: Array) -> Array:
-        """The density matrix, spread onto the nodes in q: (node, G·G')."""
+        """The density matrix, spread onto the nodes in q: (packed entry, node)."""
         basis, n, bands = self.basis, self.basis.size, occupations.shape[1]
 
         def partial(qs: slice) -> Array:
@@ -71,8 +75,9 @@ class ChainExchange:
             matrices = (occupied * occupations[qs, :, None]).swapaxes(1, 2) @ occupied.conj()
             return self._spread[:, qs] @ matrices.reshape(len(occupied), n * n).view(float)
 
-        total = basis.k.sum(basis.backend.total(partial, self._k_blocks(len(orbitals)))).view(complex)
-        return total + total[::-1, ::-1].conj() if self._mirrored else total
+        mine = basis.backend.total(partial, self._k_blocks(len(orbitals))).view(complex)
+        total = basis.k.sum(mine.T[self._lower])
+        return total + total[self._reflected, ::-1] if self._mirrored else total
 
     def _k_blocks(self, count: int) -> list[slice]:
         # Each block reads or writes the matrices of all nodes, so it should hold about as many itself.
@@ -80,7 +85,7 @@ class ChainExchange:
         return backend.blocks(count, min(16 * self.basis.size**2, backend.block_bytes // 32))
 
     def _convolved(self, sources: Array, kernel: Array) -> Array:
-        """K by diagonals, (diagonal, G', node). The ranks divide the diagonals."""
+        """K as (packed entry, node). The ranks divide the diagonals."""
         backend, comm, n = self.basis.backend, self.basis.comm, self.basis.size
         mine = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
         entries, inside = self._entries[mine], self._inside[mine]
@@ -89,18 +94,18 @@ class ChainExchange:
             padded = backend.xp.zeros((len(entries[ds]), self._length, len(self._q)), dtype=complex)
             padded[:, :n] = sources[entries[ds]] * inside[ds, :, None]
             spectrum = backend.fft(padded, 1).swapaxes(0, 1) @ kernel
-            return backend.ifft(spectrum, 0)[:n].swapaxes(0, 1)
+            return backend.ifft(spectrum, 0)[:n].swapaxes(0, 1)[inside[ds]]
 
         blocks = backend.blocks(len(entries), 4 * self._length * len(self._q))
         return self.basis.k.gather(backend.join(block, blocks))
 
     def build(self, orbitals: Array, occupations: Array) -> Callable[[Array], Array]:
         backend, xp, n = self.basis.backend, self.basis.xp, self.basis.size
-        sources = xp.ascontiguousarray(self._at_nodes(orbitals, occupations).T)
+        sources = self._at_nodes(orbitals, occupations)
         kernels = (self._kernel(nodes) if self._kept is None else self._kept for nodes in self._node_blocks)
-        diagonals = xp.concatenate([self._convolved(sources, kernel) for kernel in kernels], axis=2)
+        diagonals = xp.concatenate([self._convolved(sources, kernel) for kernel in kernels], axis=1)
         # Stored transposed, as orbitals are rows: the lower triangle is the conjugate one.
-        matrices = xp.ascontiguousarray(diagonals.reshape(n * n, len(self._k))[self._slots.ravel()].T)
+        matrices = xp.take(xp.ascontiguousarray(diagonals.T), self._slots, axis=1)
         matrices.imag *= -self._sign.ravel()
 
         def apply(targets: Array) -> Array:
