@@ -88,6 +88,7 @@ def test_an_uneven_grid_is_resampled(tmp_path):
             "".join(f"{x} {density(x) / 2}\n" for x in X),
             "holds 1 electrons.*one spin.*normalised to 1.*normalise",
         ),
+        ("x rho\n" + rows().replace("0.0000000000", "n/a", 1), "line 2"),
         ("", "no rows"),
     ],
     ids=lambda value: value[:20],

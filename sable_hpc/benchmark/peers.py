@@ -26,7 +26,7 @@ def against_rotation(basis: PlaneWaveBasis, epsilon: float) -> dict[str, Any]:
             return inverter.solve(inverter.problem(reference, at, 1, 1, gamma), None)
 
     diis = Inverter(basis, method="diis", tolerance=1e-4)
-    # The loosest tolerances that reach the accuracy of the reference cases, 1e-5 in the distance.
+    # A loose tolerance favours the rotations, which end further from the answer than Newton does.
     rotation = Inverter(basis, method="rotation", tolerance=1e-5, max_iterations=10**7)
     seconds, stage = 0.0, 1.0
     while stage > epsilon:

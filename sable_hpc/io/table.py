@@ -12,6 +12,7 @@ from sable_hpc.io.text import check_last_number, finite_number, parse_number
 
 _COMMENT = re.compile(r"\s*\"?(#|%|!|//|@)")
 _TRAILING_COMMENT = re.compile(r"\s(#\s|#$|!|//|%).*")
+_LONG_NUMBER = re.compile(r"[+-]?[0-9]*[.,][0-9]{5}[0-9eEdD+-]*")
 _DELIMITERS = (";", "\t", "|", " ", ",")
 
 
@@ -104,8 +105,12 @@ def parse_table(text: str) -> Table:
     width, numeric = shapes.most_common(1)[0][0]
 
     def is_data(cells: list[str]) -> bool:
-        # A damaged row still starts with a number, and must not pass for a title.
-        return _numeric(cells) >= numeric or (len(cells) >= width and _numeric(cells[:1]) == 1)
+        # A damaged row still starts with a number or ends in a long one, and must not pass for a title.
+        precise = len(cells) == width == _numeric(cells) + 1 and _LONG_NUMBER.fullmatch(cells[-1]) is not None
+        damaged = (len(cells) >= width and _numeric(cells[:1]) == 1) or (
+            precise and cells[0][-1:] not in ("=", ":")
+        )
+        return _numeric(cells) >= numeric or damaged
 
     first = next(i for i, (_, cells) in enumerate(split) if is_data(cells))
     last = max(i for i, (_, cells) in enumerate(split) if is_data(cells) or _numeric(cells[:1]))
