@@ -150,9 +150,10 @@ def test_global_aufbau_lowers_the_energy_of_overlapping_bands():
     assert lowest.bands[lowest.occupations == 1].max() < lowest.bands[lowest.occupations == 0].min()
 
 
-def test_bands_between_the_mesh_continue_those_on_it():
-    state = sb.hartree_fock(chain(n_bvk=5))
-    on_mesh = sb.bands(state, path=[-0.4, 0.4], points=4, empty=1)
+@pytest.mark.parametrize("n_bvk", [4, 5, 101])
+def test_bands_at_any_k_continue_those_on_the_mesh(n_bvk):
+    state = sb.hartree_fock(chain(n_bvk=n_bvk))
+    on_mesh = sb.bands(state, path=state.basis.k_fractional[[0, -1]], points=n_bvk - 1, empty=1)
     assert on_mesh.converged
     assert on_mesh.energies == pytest.approx(state.bands, abs=1e-8)
     assert on_mesh.valence_top == pytest.approx(state.bands[:, 1].max(), abs=1e-8)

@@ -1,13 +1,16 @@
 """Result files as objects: loading them, saving results made in Python, and the summary of `show`."""
 
+import json
 import uuid
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sable_hpc.analysis.bands import Bands
-from sable_hpc.analysis.perturbation import sensitivity
+from sable_hpc.analysis.perturbation import density_matrix_distance, sensitivity
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, suggestion
@@ -149,6 +152,24 @@ class Results:
 def load(path: str | Path) -> Results:
     """Open a result file."""
     return Results(path)
+
+
+def comparisons(path: Path) -> dict[str, Record]:
+    """What needs more than one run: Q and R, and on request the distances between density matrices."""
+    results = Results(path)
+    found = results._sensitivities(results._outlines())
+    extras = {run_name(results._done[position]): record for position, record in found.items()}
+    wanted = json.loads(results._archive.header["settings"]).get("analysis", {}).get("density_matrices")
+    if wanted and len(results._done) == len(results._plan) > 0:
+        runs, solved = results.runs, results.inversions
+        distances = np.full((len(runs), len(runs)), np.nan)
+        for i, j in zip(*np.tril_indices(len(runs)), strict=True):
+            if runs[i]["epsilon"] == runs[j]["epsilon"] and solved[i].converged and solved[j].converged:
+                distances[i, j] = distances[j, i] = (
+                    density_matrix_distance(solved[i], solved[j]) if i != j else 0
+                )
+        extras["comparisons"] = {"density_matrix_distance": distances}
+    return extras
 
 
 def stored_field(path: Path, dataset: str) -> Field:

@@ -10,7 +10,7 @@ import numpy as np
 from sable_hpc.errors import InputError, suggestion
 from sable_hpc.io.text import check_last_number, finite_number, parse_number
 
-_COMMENT = re.compile(r"\s*\"?(#|%|!|//|@)")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!)|%|!|//|@)")
 _TRAILING_COMMENT = re.compile(r"\s(#\s|#$|!|//|%).*")
 _LONG_NUMBER = re.compile(r"[+-]?[0-9]*[.,][0-9]{5}[0-9eEdD+-]*")
 _DELIMITERS = (";", "\t", "|", " ", ",")

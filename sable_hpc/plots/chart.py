@@ -81,8 +81,9 @@ def _logarithmic(axes: Any, name: str) -> None:
     axis = getattr(axes, f"{name}axis")
     low, high = sorted(axis.get_view_interval())
     # Plain text, since typesetting the labels would take most of the time.
-    axis.set_major_locator(LogLocator(numticks=7, subs=(1.0, 2.0, 5.0) if high < 100 * low else (1.0,)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(value)))
+    narrow = high < 100 * low
+    axis.set_major_locator(LogLocator(numticks=7, subs=(1.0, 2.0, 5.0) if narrow else (1.0,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" if narrow else power_of_ten(value)))
     axis.set_minor_formatter(NullFormatter())
     axis.set_minor_locator(NullLocator())
 
@@ -111,8 +112,18 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         axes.set_xticks(*zip(*panel.ticks, strict=True))
         axes.grid(axis="x", color="0.85")
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=panel.title)
-    if 0 < len(axes.get_legend_handles_labels()[1]) <= 14:
-        axes.legend()
+
+
+def _add_legends(figure: Figure) -> None:
+    """One below the panels, where it hides nothing, if they all have the same."""
+    entries = {axes: axes.get_legend_handles_labels() for axes in figure.axes}
+    labelled = {axes: entry for axes, entry in entries.items() if 0 < len(entry[1]) <= 14}
+    if len(labelled) > 1 and len({tuple(labels) for _, labels in labelled.values()}) == 1:
+        handles, labels = next(iter(labelled.values()))
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 6))
+    else:
+        for axes in labelled:
+            axes.legend()
 
 
 def _draw_map(axes: Any, picture: Map) -> None:
@@ -153,6 +164,7 @@ def save_chart(chart: Chart, folder: Path) -> Path:
                 _draw_map(axes, panel)
             else:
                 _draw_panel(axes, panel)
+        _add_legends(figure)
         if chart.banner:
             figure.suptitle(chart.banner, color=_COLOURS[1], fontweight="bold")
         for suffix in ("png", "pdf"):

@@ -58,7 +58,7 @@ def _field_charts(main: Result, results: Results) -> Iterator[Chart]:
     )
     curves = {f"ε = {power_of_ten(run.epsilon)}": run.v_xc for run in larger[:: len(larger) // 4 + 1]}
     if main.v_x is not None and main.v_c is not None:
-        curves = {"v_x": main.v_x, "v_c": main.v_c}
+        curves, at = {"v_x": main.v_x, "v_c": main.v_c}, f"v_xc, {at}"
     exchange_only = results.summary()["reference"]["kind"] == "hartree-fock"
     label = "exchange potential v_x (hartree)" if exchange_only else "v_xc (hartree)"
     yield Chart("v_xc", "", _views(view, label, curves | {at: main.v_xc}, main))

@@ -37,7 +37,7 @@ def cutoff_notes(result: Result) -> list[str]:
     weight = float(weights.sum(axis=1).mean()) / basis.occupied
     if weight > 1e-6:
         notes.append(
-            f"the cut-off does not resolve the orbitals: {weight:.1e} of their weight lies in its "
+            f"the cut-off does not resolve the orbitals: {weight:.0e} of their weight lies in its "
             "outermost shell; raise g_cut"
         )
     return notes

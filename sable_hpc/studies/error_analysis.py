@@ -1,6 +1,7 @@
 """How an error in the reference spreads to the proximal density and to the potential."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from sable_hpc.analysis.perturbation import Sensitivity, sensitivity
 from sable_hpc.errors import InputError
@@ -53,6 +54,7 @@ def report(cases: list[Results]) -> Iterator[Finding]:
     ]
     yield Chart("ratios", "The share of δρ that reaches the density (Q) and the potential (R).", panels)
 
+    squares = panel("Q² + R²", lambda each: each.Q**2 + each.R**2)
     label, runs = next(iter(series.items()))
     x, first = [run.epsilon for run in descending(runs)], [found[run] for run in descending(runs)]
     names = {
@@ -66,7 +68,9 @@ def report(cases: list[Results]) -> Iterator[Finding]:
     ]
     panels = [
         Panel("ε (a.u.)", "‖u′ᵋ − uᵋ‖ in X* (a.u.)", curves, label, "xy"),
-        panel("Q² + R²", lambda each: each.Q**2 + each.R**2),
+        replace(
+            squares, curves=[replace(each, label=each.label.partition(", ‖")[0]) for each in squares.curves]
+        ),
     ]
     yield Chart("bounds", "The paper's bounds on the potential's error, and the sharper one.", panels)
 

@@ -1,20 +1,17 @@
 """A job's hold on its output: the lock, the choice to resume or refuse, and the gathering of the journal."""
 
-import json
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
 from filelock import FileLock, Timeout
 
-from sable_hpc.analysis.perturbation import density_matrix_distance
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
 from sable_hpc.io.archive import Archive, parts_folder, remove_parts, write_file
 from sable_hpc.io.records import Record
-from sable_hpc.io.results import Results, run_name
+from sable_hpc.io.results import Results, comparisons
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.progress import log
 
@@ -77,28 +74,10 @@ def open_journal(path: Path) -> Path:
     return claims
 
 
-def _comparisons(path: Path) -> dict[str, Record]:
-    """What needs more than one run: Q and R, and on request the distances between density matrices."""
-    results = Results(path)
-    found = results._sensitivities(results._outlines())
-    extras = {run_name(results._done[position]): record for position, record in found.items()}
-    wanted = json.loads(results._archive.header["settings"]).get("analysis", {}).get("density_matrices")
-    if wanted and len(results._done) == len(results._plan) > 0:
-        runs, solved = results.runs, results.inversions
-        distances = np.full((len(runs), len(runs)), np.nan)
-        for i, j in zip(*np.tril_indices(len(runs)), strict=True):
-            if runs[i]["epsilon"] == runs[j]["epsilon"] and solved[i].converged and solved[j].converged:
-                distances[i, j] = distances[j, i] = (
-                    density_matrix_distance(solved[i], solved[j]) if i != j else 0
-                )
-        extras["comparisons"] = {"density_matrix_distance": distances}
-    return extras
-
-
 def gather(path: Path, comm: Communicator) -> None:
     """Move the journal into the file. Collective."""
     comm.gather(None)  # every group's last part is on the disk before any rank lists them
-    archive, extras = comm.on_root(lambda: (Archive(path), _comparisons(path)))
+    archive, extras = comm.on_root(lambda: (Archive(path), comparisons(path)))
     names = archive.names - ({"checkpoint"} if "hartree_fock" in archive.names else set())
     sources: dict[str, Archive | Record] = {name: {} for name in extras} | dict.fromkeys(names, archive)
     write_file(path, archive.header, sources, extras, comm)
