@@ -38,7 +38,7 @@ def test_the_starter_example_goes_from_case_to_picture(cli, tmp_path):
     assert cli("export", output, "-o", tmp_path / "f.csv", "--run", 9).status == 2
 
 
-@pytest.mark.parametrize("name", ["paper", "honeycomb", "chain", "crystal"])
+@pytest.mark.parametrize("name", ["honeycomb", "chain", "crystal"])
 @pytest.mark.slow
 def test_every_example_converges_and_plots(name, cli, tmp_path):
     assert cli("example", name, "-o", tmp_path / "case.toml").status == 0

@@ -53,8 +53,8 @@ def parallel(setting: Setting) -> Rows:
     mesh = one_inversion(n_bvk=1001)
     sweep = example("paper", n_bvk=1001, epsilon=[1e-2, 1e-4, 1e-6, 1e-8])
     for work, text, way, repeats in (
-        ("one inversion", mesh, "kpoints", 3),
-        ("16 inversions", sweep, "runs", 1),
+        ("one inversion", mesh, "kpoints", 5),
+        ("16 inversions", sweep, "runs", 2),
     ):
         alone = setting.run(text, repeats=repeats)
         yield f"`n_bvk = 1001`, {work}, one rank", _plain(alone), ""
