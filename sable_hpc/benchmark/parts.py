@@ -52,18 +52,36 @@ def core(setting: Setting) -> Rows:
 def parallel(setting: Setting) -> Rows:
     mesh = one_inversion(n_bvk=1001)
     sweep = example("paper", n_bvk=1001, epsilon=[1e-2, 1e-4, 1e-6, 1e-8])
-    for work, text, way, repeats in (
-        ("one inversion", mesh, "kpoints", 5),
-        ("16 inversions", sweep, "runs", 2),
+    for work, text, way, rounds in (
+        ("one inversion", mesh, "kpoints", 7),
+        ("16 inversions", sweep, "runs", 1),
     ):
-        alone = setting.run(text, repeats=repeats)
-        yield f"`n_bvk = 1001`, {work}, one rank", _plain(alone), ""
-        for count in setting.ranks:
-            cost = setting.run(text, "--distribute", way, ranks=count, repeats=repeats)
-            measured = f"{alone.seconds / cost.seconds:.2f} times as fast, {_plain(cost)} per rank"
-            yield f"The same, {count} ranks share the {way}", measured, "1.7 times" * (count == 2)
-        cost = setting.run(text, threads=2, repeats=repeats)
-        yield "The same, two threads without MPI", f"{alone.seconds / cost.seconds:.2f} times as fast", ""
+        layouts = [(1, 1), *((count, 1) for count in setting.ranks), (1, 2)]
+        # In turns, so that a drift of the machine's speed falls on all alike.
+        table = [
+            [
+                setting.run(text, "--distribute", way, ranks=ranks, threads=threads)
+                for ranks, threads in layouts
+            ]
+            for _ in range(rounds)
+        ]
+        for column, (ranks, threads) in enumerate(layouts):
+            typical = _plain(
+                sorted((row[column] for row in table), key=lambda cost: cost.seconds)[rounds // 2]
+            )
+            gains = sorted(row[0].seconds / row[column].seconds for row in table)
+            spread = f" ({gains[0]:.2f} to {gains[-1]:.2f})" * (rounds > 1)
+            measured = f"{gains[rounds // 2]:.2f} times as fast{spread}: {typical}"
+            if ranks > 1:
+                yield (
+                    f"The same, {ranks} ranks share the {way}",
+                    f"{measured} per rank",
+                    "1.7 times" * (ranks == 2),
+                )
+            elif threads > 1:
+                yield "The same, two threads without MPI", measured, ""
+            else:
+                yield f"`n_bvk = 1001`, {work}, one rank", typical, ""
     for work, text in (("`n_bvk = 1001`", mesh), ("Honeycomb example", example("honeycomb", epsilon=1e-6))):
         forward, inverse = setting.probe("solve", setting.case(text), ranks=setting.ranks[0])["bytes"]
         measured = f"Hartree-Fock {forward / 1e6:.2g} MB, Newton {inverse / 1e6:.2g} MB"

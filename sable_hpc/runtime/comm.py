@@ -114,6 +114,8 @@ class MpiCommunicator(Communicator):
     def sum(self, array: np.ndarray) -> np.ndarray:
         mine = np.array(array, order="C")
         total = np.empty_like(mine)
+        if total.nbytes > 2**16:  # meet first: a rank that has begun to doze would slow the transfer
+            self._wait(self.mpi.Ibarrier())
         self._wait(self.mpi.Iallreduce(mine, total))
         self.bytes_moved += total.nbytes
         return total
