@@ -5,6 +5,7 @@ import random
 import resource
 import signal
 import subprocess
+import sys
 import time
 from contextlib import suppress
 
@@ -75,10 +76,17 @@ def test_kills_at_random_moments_lose_no_finished_run(ranks, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
 def test_a_signal_stops_cleanly_and_another_rank_count_resumes(number, ranks, cli, tmp_path):
     case, output = CASES / "sheet.toml", tmp_path / "out.h5"
-    job = start(case, output, ranks)
-    wait_for(lambda: list(tmp_path.glob("*.parts/checkpoint.npz")), job)
-    next(each for each in family(job) if "python" in each.name()).send_signal(number)
-    assert "run the same command" in job.communicate()[1] and job.returncode == 75
+    # The last rank alone gets the signal, in the third iteration.
+    script = f"""
+import os, sys
+from sable_hpc.cli import console, main
+from sable_hpc.runtime.comm import launcher_rank
+if launcher_rank() == {max(0, ranks - 1)}:
+    console.Display.step = lambda _, step: step.iteration == 3 and os.kill(os.getpid(), {int(number)})
+sys.exit(main.main(sys.argv[1:]))
+"""
+    done = execute("run", case, "-o", output, ranks=ranks, command=[sys.executable, "-c", script])
+    assert "run the same command" in done.stderr and done.returncode == 75
     assert "missing: hartree-fock" in cli("show", output).out
     assert "resumes from its checkpoint" in cli("run", case, "-o", output).err
     assert_matches(sb.load(output).summary(), "sheet")
@@ -87,14 +95,15 @@ def test_a_signal_stops_cleanly_and_another_rank_count_resumes(number, ranks, cl
 
 def test_a_second_job_is_refused_but_a_dead_one_does_not_block(cli, tmp_path):
     output = tmp_path / "out.h5"
-    job = start(CASE, output)
+    case = CASES / "paper.toml"  # long enough to be caught at work
+    job = start(case, output)
     wait_for(output.exists, job)
     job.send_signal(signal.SIGSTOP)
-    second = cli("run", CASE, "-o", output, "--force")
+    second = cli("run", case, "-o", output, "--force")
     job.kill()
     job.communicate()
     assert second.status == 2 and "another job" in second.err
-    assert cli("run", CASE, "-o", output).status == 0
+    assert cli("run", case, "-o", output).status == 0
 
 
 @pytest.mark.parametrize("limit", [5_000, 45_000, 300_000])
