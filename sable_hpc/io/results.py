@@ -22,6 +22,10 @@ from sable_hpc.solvers.results import GroundState, Inversion
 UNPERTURBED = {"truncate": None, "noise": 0.0, "seed": None, "perturbation": None}
 
 
+def is_perturbed(run: dict[str, Any]) -> bool:
+    return run != run | UNPERTURBED
+
+
 def run_name(index: int) -> str:
     return f"inversions/{index}"
 
@@ -105,7 +109,7 @@ class Results:
             return tuple(outlines[position][name] for name in ("method", "alpha", "xi", "gamma", "epsilon"))
 
         runs, found = self.runs, {}
-        clean = [run == run | UNPERTURBED for run in runs]
+        clean = [not is_perturbed(run) for run in runs]
         twins = {key(position): position for position in range(len(runs)) if clean[position]}
         for position, outline in enumerate(outlines):
             if not clean[position] and key(position) in twins and "sensitivity/Q" not in outline:

@@ -7,7 +7,7 @@ from typing import Any
 from sable_hpc.analysis.bands import bands
 from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError
-from sable_hpc.io.results import UNPERTURBED, Results
+from sable_hpc.io.results import Results, is_perturbed
 from sable_hpc.plots.chart import Chart, Curve, Map, Panel, power_of_ten
 from sable_hpc.plots.panels import DISTANCE, View, against_epsilon, band_panel, density_unit, scan_panels
 from sable_hpc.solvers.results import Inversion, Result
@@ -93,7 +93,7 @@ def _main_run(results: Results) -> int | None:
     runs, solved = results.runs, results.inversions
 
     def merit(i: int) -> tuple[Any, ...]:
-        return solved[i].converged, runs[i] == runs[i] | UNPERTURBED, -solved[i].epsilon, i
+        return solved[i].converged, not is_perturbed(runs[i]), -solved[i].epsilon, i
 
     return max(range(len(runs)), key=merit, default=None)
 

@@ -18,7 +18,7 @@ from sable_hpc.io import files, records
 from sable_hpc.io.archive import Archive, new_header, parts_folder, save_part
 from sable_hpc.io.case import Case, Setup, read_case, set_up
 from sable_hpc.io.records import Record
-from sable_hpc.io.results import UNPERTURBED, Results, run_name
+from sable_hpc.io.results import UNPERTURBED, Results, is_perturbed, run_name
 from sable_hpc.runtime.backend import Backend, select_backend
 from sable_hpc.runtime.comm import Communicator, as_communicator
 from sable_hpc.solvers.inversion import NEWTON_TOLERANCE, Inverter
@@ -196,7 +196,7 @@ class Job:
         basis, queue = self.basis.on(comm), plan.Queue(self.claims, plan.chains(self.runs, pending), number)
         options = table.model_dump(include={"diis_error", "temperature", "tolerance", "max_iterations"})
         # Q and R are quotients of small differences between runs.
-        perturbed = any(run != run | UNPERTURBED for run in self.runs)
+        perturbed = any(map(is_perturbed, self.runs))
         tighter: dict[str, Any] = (
             {"tolerance": table.tolerance or NEWTON_TOLERANCE / 100} if perturbed else {}
         )
