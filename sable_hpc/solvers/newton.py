@@ -5,6 +5,7 @@ Fermi-Dirac occupations smooth it, and the temperature is lowered until it no lo
 """
 
 import math
+from functools import lru_cache
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
@@ -164,15 +165,18 @@ class Newton:
         noise = 100 * basis.system.electrons * size * (ROUND_OFF + iterate.state.error**2)
         # A step far taller than the whole Hamiltonian is far outside the quadratic model.
         length = min(1.0, 3 * size / (float(basis.xp.abs(step).sum()) + 1e-300))
-        trials: dict[float, Iterate] = {}
+
+        @lru_cache(maxsize=1)  # a state is large, and the last one probed is nearly always the one chosen
+        def moved(length: float) -> Iterate:
+            return self._moved(iterate, length * step, accuracy)
 
         def probe(length: float) -> tuple[float, float]:
-            trial = trials[length] = self._moved(iterate, length * step, accuracy)
+            trial = moved(length)
             final_slope = basis.comm.max(basis.pair(problem.gradient(trial), step))
             return basis.comm.max(problem.value(trial) - value), final_slope
 
         length = concave_search(probe, slope, basis.comm.max(length), basis.comm.max(noise))
-        return trials.get(length), length
+        return (moved(length) if length else None), length
 
     def _continue(
         self, problem: DualProblem, start: Iterate, epsilon: float, temperature: float, tolerance: float
