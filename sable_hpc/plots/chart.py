@@ -115,11 +115,11 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
 
 
 def _add_legends(figure: Figure) -> None:
-    """One below the panels, where it hides nothing, if they all have the same."""
+    """One below the panels, where it hides nothing, if one serves them all."""
     entries = {axes: axes.get_legend_handles_labels() for axes in figure.axes}
     labelled = {axes: entry for axes, entry in entries.items() if 0 < len(entry[1]) <= 14}
-    if len(labelled) > 1 and len({tuple(labels) for _, labels in labelled.values()}) == 1:
-        handles, labels = next(iter(labelled.values()))
+    handles, labels = max(labelled.values(), key=lambda entry: len(entry[1]), default=([], []))
+    if len(labelled) > 1 and all(own == labels[: len(own)] for _, own in labelled.values()):
         figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 6))
     else:
         for axes in labelled:
