@@ -63,6 +63,7 @@ class Walker:
             return self._rungs[epsilon]
         basis, problem, before = self.basis, self.problem.at(epsilon), min(self._rungs, default=math.nan)
         self.return_to(before)
+        self._at = None
         solution = self.inverter.solve(
             problem,
             part_of(self.callback, _share(before), _share(epsilon)),

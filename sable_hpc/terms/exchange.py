@@ -17,8 +17,8 @@ class CompressedExchange(LowRank):
     def __init__(self, vectors: Array, strengths: Array, exact: Action | None = None) -> None:
         self._vectors, self.strengths, self.exact = vectors, strengths, exact
 
-    def vectors(self, ks: Blocks) -> Array:
-        return self._vectors[ks]
+    def vectors(self, ks: Blocks, kind: str = "complex128") -> Array:
+        return self._vectors[ks].astype(kind, copy=False)
 
 
 def compress(

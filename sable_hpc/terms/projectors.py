@@ -29,15 +29,17 @@ class Projectors(Term, LowRank):
             strengths.append(np.tile(pseudopotential.form_strengths, len(positions)))
         self.strengths = to_device(np.concatenate(strengths))
         fits = 16 * len(basis.k) * len(self.strengths) * basis.size <= KEPT_PROJECTOR_BYTES
-        self._kept = self._formed(slice(None)) if fits else None
+        self._kept = self._formed(slice(None), "complex128") if fits else None
 
-    def _formed(self, ks: Blocks) -> Array:
-        parts = (phases[:, None] * forms[ks][:, None] for phases, forms in self._species)
+    def _formed(self, ks: Blocks, kind: str) -> Array:
+        parts = (
+            phases[:, None].astype(kind) * forms[ks][:, None].astype(kind) for phases, forms in self._species
+        )
         flat = [part.reshape(len(part), part.shape[1] * part.shape[2], self.basis.size) for part in parts]
         return flat[0] if len(flat) == 1 else self.basis.xp.concatenate(flat, axis=1)
 
-    def vectors(self, ks: Blocks) -> Array:
-        return self._formed(ks) if self._kept is None else self._kept[ks]
+    def vectors(self, ks: Blocks, kind: str = "complex128") -> Array:
+        return self._formed(ks, kind) if self._kept is None else self._kept[ks].astype(kind, copy=False)
 
     def evaluate(self, electrons: Electrons) -> Part:
         basis, f = self.basis, electrons.occupations

@@ -70,12 +70,12 @@ class LowRank(ABC):
     strengths: Array  # (p,), real
 
     @abstractmethod
-    def vectors(self, ks: Blocks) -> Array:
+    def vectors(self, ks: Blocks, kind: str = "complex128") -> Array:
         """ξ, as (k, p, G)."""
 
     def action(self, ks: Blocks, single: bool = False) -> Action:
         kind = "complex64" if single else "complex128"
-        vectors, strengths = self.vectors(ks).astype(kind, copy=False), self.strengths.astype(kind)
+        vectors, strengths = self.vectors(ks, kind), self.strengths.astype(kind)
         return lambda orbitals: (overlap(orbitals.astype(kind, copy=False), vectors) * strengths) @ vectors
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:

@@ -14,7 +14,7 @@ from sable_hpc.solvers.inversion.interacting import InteractingElectrons
 from sable_hpc.solvers.inversion.newton import Newton, is_smooth
 from sable_hpc.solvers.inversion.primal import PrimalRoute
 from sable_hpc.solvers.inversion.result import Solution
-from sable_hpc.solvers.inversion.secant import Secant
+from sable_hpc.solvers.inversion.secant import FIRST_EPSILON, Secant
 from sable_hpc.solvers.progress import Callback, OutOfIterations, Progress
 from sable_hpc.solvers.scf.diis import DIIS_ERRORS
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
@@ -25,8 +25,6 @@ METHODS = ("newton", "diis", "rotation")
 NEWTON_TOLERANCE, ATOMS_TOLERANCE = 1e-7, 1e-3
 _INTERACTING_TOLERANCE = 1e-4  # W_λ has an error of only this times ε
 _ESTIMATE_FORCING = 0.1  # estimates need one digit
-_FIRST_EPSILON = 1e-4  # from a guess, the secant steps reach this at once, and smaller ones in stages
-_SECANT_STRIDE, _SECANT_STAGE_TOLERANCE = 30.0, 0.3
 
 
 def check_coupling(coupling: float, method: str, temperature: float) -> None:
@@ -74,7 +72,7 @@ class Inverter:
         )
         self.primal = PrimalRoute(method, diis_error, self.temperature, kind)
         self._newton = Newton(self.electrons)
-        self._secant = Secant(self.electrons) if basis.is_large_solid and not coupling else None
+        self._secant = Secant(self._newton) if basis.is_large_solid and not coupling else None
         self._last: tuple[Iterate, float] | None = None  # a solution, and its ε
 
     def on(self, basis: PlaneWaveBasis) -> "Inverter":
@@ -120,10 +118,9 @@ class Inverter:
         progress, tolerance = Progress(self.method, self.limit, callback), tolerance or self.tolerance
         if self.method != "newton":
             return self._by_density_matrices(problem, tolerance, progress)
-        start, epsilon = self._start(problem)
-        self._newton.latest, failure = start, None
+        self._newton.latest, epsilon = self._start(problem)
         try:
-            found = self._maximise(problem, start, epsilon, tolerance, progress, final)
+            found = self._maximise(problem, epsilon, tolerance, progress, final)
             failure = None if found is not None else _stalled(problem, self._newton.latest)
         except OutOfIterations:
             found, failure = None, f"it used all {self.limit} iteration(s): raise max_iterations"
@@ -164,7 +161,7 @@ class Inverter:
         if self._secant is not None:  # a ground state is too dear to try both
             if last is not None:
                 return last, epsilon
-            guess = problem.at(max(problem.epsilon, _FIRST_EPSILON)).guess()
+            guess = problem.at(max(problem.epsilon, FIRST_EPSILON)).guess()
             return self.electrons.ground_state(guess, self.temperature, None, START_ACCURACY), math.inf
         guess, agreed = problem.guess(), self.basis.comm.max
         if last is not None:
@@ -181,23 +178,16 @@ class Inverter:
         return cold, math.inf
 
     def _maximise(
-        self,
-        problem: DualProblem,
-        start: Iterate,
-        epsilon: float,
-        tolerance: float,
-        progress: Progress,
-        final: bool,
+        self, problem: DualProblem, epsilon: float, tolerance: float, progress: Progress, final: bool
     ) -> Iterate | None:
         """By the cheapest method that succeeds: secant steps, Newton's, or Newton's with continuation."""
-        if isinstance(self.electrons, InteractingElectrons):
-            return self._interacting(self.electrons, problem, start, epsilon, tolerance, progress)
         found = None
         if self._secant is not None:
-            try:
-                found = self._by_secants(self._secant, problem, start, epsilon, tolerance, progress, final)
-            finally:
-                self._newton.latest = start = self._secant.latest
+            self._last = None  # a solid's state is too large to keep in case of failure
+            found = self._secant.descend(problem, epsilon, tolerance, progress, final)
+        start = self._newton.latest
+        if isinstance(self.electrons, InteractingElectrons):
+            return self._interacting(self.electrons, problem, start, epsilon, tolerance, progress)
         if found is None and is_smooth(start):
             found = self._newton.maximise(problem, start, tolerance, progress, final=final)
         if found is not None and found.temperature == self.temperature:
@@ -227,27 +217,6 @@ class Inverter:
                 return start
             self._newton.latest = start
         return None
-
-    @staticmethod
-    def _by_secants(
-        secant: Secant,
-        problem: DualProblem,
-        start: Iterate,
-        epsilon: float,
-        tolerance: float,
-        progress: Progress,
-        final: bool,
-    ) -> Iterate | None:
-        """Where the density is low the problem is far from quadratic, so ε falls in stages."""
-        stage, iterate = min(_FIRST_EPSILON, epsilon / _SECANT_STRIDE), start
-        while stage > 2 * problem.epsilon:
-            found = secant.maximise(
-                problem.at(stage), iterate, _SECANT_STAGE_TOLERANCE, progress, final=False
-            )
-            if found is None:
-                return None
-            stage, iterate = stage / _SECANT_STRIDE, found
-        return secant.maximise(problem, iterate, tolerance, progress, final)
 
     def _by_density_matrices(self, problem: DualProblem, tolerance: float, progress: Progress) -> Solution:
         solver, stationary = self.primal.minimise(problem, tolerance, progress)

@@ -8,12 +8,15 @@ import math
 
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
-from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
+from sable_hpc.solvers.inversion.electrons import Iterate
+from sable_hpc.solvers.inversion.newton import Newton
 from sable_hpc.solvers.inversion.policies import Targets, value_noise
 from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.solvers.linear.sampled_response import SampledResponse
 from sable_hpc.solvers.progress import Progress
 
+FIRST_EPSILON = 1e-4  # from a guess, the steps reach this at once, and smaller ones in stages
+_STRIDE, _STAGE_TOLERANCE = 30.0, 0.3
 _MEMORY = 10
 _DEPENDENT = 0.1  # the pairs have errors of some percent, which a smaller eigenvalue would magnify
 _EXPECTED_GAIN = 0.3  # of the residual in one step, for which the orbitals' accuracy is chosen
@@ -24,36 +27,49 @@ _MAX_CUTS = 4
 
 
 class Secant:
-    def __init__(self, electrons: IndependentElectrons) -> None:
-        self.electrons, self.basis = electrons, electrons.basis
+    """It moves `newton.latest`, from which Newton's method can go on. A solid's states are large, so it
+    holds no other.
+    """
+
+    def __init__(self, newton: Newton) -> None:
+        self._newton, self.electrons, self.basis = newton, newton.electrons, newton.basis
         self._known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
-        self._response: tuple[Iterate, SampledResponse] | None = None
-        self.latest: Iterate
+        self._response: tuple[SampledResponse, Array, float] | None = None  # with its density and T
 
     def _approximation(self, problem: DualProblem, iterate: Iterate) -> SampledResponse:
         if self._response is not None:
-            made_at, response = self._response
-            moved = problem.penalty.norm(iterate.density - made_at.density) / problem.penalty.norm(
-                iterate.density
-            )
-            if made_at.temperature == iterate.temperature and self.basis.comm.max(moved) < _STALE:
+            response, density, temperature = self._response
+            moved = problem.penalty.norm(iterate.density - density) / problem.penalty.norm(iterate.density)
+            if temperature == iterate.temperature and self.basis.comm.max(moved) < _STALE:
                 return response
-        self._response = iterate, SampledResponse(iterate.state)
+        self._response = SampledResponse(iterate.state), iterate.density, iterate.temperature
         self._known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
-        return self._response[1]
+        return self._response[0]
 
     def direction(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
         """About (A + c)⁻¹ `right`: exact within the span of the remembered steps."""
         inverse = self._approximation(problem, iterate).inverse(problem.stiffness)
         return self.basis.k.agreed(self._known.improve(inverse, problem.stiffness)(right))
 
-    def maximise(
-        self, problem: DualProblem, iterate: Iterate, tolerance: float, progress: Progress, final: bool = True
+    def descend(
+        self, problem: DualProblem, epsilon: float, tolerance: float, progress: Progress, final: bool
+    ) -> Iterate | None:
+        """From `epsilon` in stages, since the problem is far from quadratic where the density is low."""
+        stage = min(FIRST_EPSILON, epsilon / _STRIDE)
+        while stage > 2 * problem.epsilon:
+            if self._maximise(problem.at(stage), _STAGE_TOLERANCE, progress, final=False) is None:
+                return None
+            stage /= _STRIDE
+        return self._maximise(problem, tolerance, progress, final)
+
+    def _maximise(
+        self, problem: DualProblem, tolerance: float, progress: Progress, final: bool
     ) -> Iterate | None:
         """The maximiser; or None if the steps stall, as they may on a kink."""
+        iterate: Iterate | None = self._newton.latest
         previous, best, idle = math.inf, math.inf, 0
-        while idle < _IDLE_STEPS:
-            self.latest = iterate
+        while iterate is not None and idle < _IDLE_STEPS:
+            self._newton.latest = iterate
             residual, targets = problem.residual(iterate), Targets.at(problem, iterate, tolerance, final)
             best, idle = (residual, 0) if residual < best / 2 else (best, idle + 1)
             reached, accuracy = (
@@ -62,19 +78,15 @@ class Secant:
             )
             if reached and targets.trusts(iterate):
                 return iterate
-            if (
-                reached or iterate.state.error * targets.scale > residual
-            ):  # it may be the orbitals' error alone
+            # The residual may be the orbitals' error alone.
+            if reached or iterate.state.error * targets.scale > residual:
                 accuracy = targets.final_accuracy if reached else accuracy
                 iterate = self.electrons.ground_state(
                     iterate.potential, iterate.temperature, iterate, accuracy
                 )
                 continue
             progress.step(residual, goal=targets.goal)
-            trial = self._step(problem, iterate, min(_LOOSEST, accuracy))
-            if trial is None:
-                return None
-            iterate, previous = trial, residual
+            iterate, previous = self._step(problem, iterate, min(_LOOSEST, accuracy)), residual
         return None
 
     def _step(self, problem: DualProblem, iterate: Iterate, accuracy: float) -> Iterate | None:

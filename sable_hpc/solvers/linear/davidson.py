@@ -7,7 +7,7 @@ they enlarge a block Davidson space. Bands that have converged get no more of th
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Preconditioner
 from sable_hpc.runtime.backend import Array, dagger, largest, squares
-from sable_hpc.terms.term import overlap
+from sable_hpc.terms.term import Action, overlap
 
 _MAX_STEPS = 150
 _IDLE_STEPS = 15  # without a gain, after which the iteration is stuck
@@ -16,15 +16,23 @@ _SPACE = 4  # times the bands, at which the space is cut back to half
 # A correction's image needs only as many digits as the error still has to fall. Single precision has these.
 _SINGLE_REACH = 2e3
 _DEPENDENT = 1e-14  # a direction of a smaller squared norm is round-off
+_INDEPENDENT = 1e-5  # above this, round-off stays far below that of single precision
 
 
 class Davidson:
     def __init__(self, hamiltonian: Hamiltonian, preconditioner: Preconditioner, ks: slice) -> None:
         basis = hamiltonian.basis
         self.hamiltonian, self.preconditioner, self.ks = hamiltonian, preconditioner, ks
-        self.backend, self.xp, self._apply = basis.backend, basis.xp, hamiltonian.action(ks)
-        self._apply_roughly = hamiltonian.action(ks, single=True) if basis.is_large_solid else self._apply
+        self.backend, self.xp = basis.backend, basis.xp
+        self._single_reach = _SINGLE_REACH if basis.is_large_solid else 0.0
+        self._actions: dict[bool, Action] = {}
         self._may_relax = basis.system.dimension == 1 or not basis.matrix_free
+
+    def _apply(self, orbitals: Array, single: bool = False) -> Array:
+        if single not in self._actions:
+            self._actions.clear()  # a large cell's projectors are held in one precision at a time
+            self._actions[single] = self.hamiltonian.action(self.ks, single)
+        return self._actions[single](orbitals)
 
     def restart(self, orbitals: Array) -> None:
         """From any independent orbitals (k, band, G)."""
@@ -40,7 +48,7 @@ class Davidson:
         self._rotation, self.energies = dagger(vectors), self._values[:, : self.bands]
         self.orbitals = self._rotation[:, : self.bands] @ self._space
 
-    def _new_directions(self, corrections: Array) -> tuple[Array, Array]:
+    def _new_directions(self, corrections: Array, rough: bool) -> tuple[Array, Array]:
         """Orthonormal, also to the space; and which of them are zero, because nothing new was left."""
         xp = self.xp
         corrections = corrections * (squares(corrections).sum(axis=2)[:, :, None] + 1e-300) ** -0.5
@@ -49,6 +57,8 @@ class Davidson:
             values, vectors = self.backend.eigh(overlap(corrections, corrections))
             scales = (values > least) * xp.maximum(values, least) ** -0.5
             corrections = dagger(vectors * scales[:, None, :]) @ corrections
+            if rough and largest(-values) < -_INDEPENDENT:
+                break
         return corrections, scales == 0
 
     def _expand(self, corrections: Array, rough: bool) -> None:
@@ -59,8 +69,8 @@ class Davidson:
                 self._rotation[:, :known] @ each for each in (self._space, self._images)
             )
             self._matrix = self._values[:, None, :known] * xp.eye(known, dtype=complex)
-        directions, empty = self._new_directions(corrections)
-        images = (self._apply_roughly if rough else self._apply)(directions)
+        directions, empty = self._new_directions(corrections, rough)
+        images = self._apply(directions, rough)
         self._space = xp.concatenate([self._space, directions], axis=1)
         self._images = xp.concatenate([self._images, images], axis=1)
         rows = overlap(directions, self._images)  # not the new images, which may be rough, with the old space
@@ -98,5 +108,5 @@ class Davidson:
             open_bands = (errors > 0.5 * tolerances).any(axis=0)[
                 xp.minimum(xp.arange(self.bands), wanted - 1)
             ]
-            self._expand(corrections[:, open_bands], rough=ratio < _SINGLE_REACH)
+            self._expand(corrections[:, open_bands], rough=ratio < self._single_reach)
         return ratio
