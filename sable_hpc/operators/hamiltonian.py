@@ -31,7 +31,9 @@ class LocalPotential:
         self._coefficients = from_hartley(basis.spin_signs @ basis.by_channel(vector))
         self._by_matrix = not basis.matrix_free and basis.size**2 < 80 * basis.orbital_fft.points
         if self._by_matrix:
-            self._factors = self._coefficients[:, basis.low_block(basis.size)[1]].swapaxes(1, 2)
+            # Between the waves cos Gx + sin Gx the matrix is real, which halves the work.
+            matrix = self._coefficients[:, basis.low_block(basis.size)[1]].swapaxes(1, 2)
+            self._factors = (matrix.real + matrix.imag[:, :, ::-1]) / 2
         else:
             self._factors = basis.spin_signs @ basis.on_grid(vector)
 
@@ -47,11 +49,16 @@ class LocalPotential:
         basis, factors = self.basis, self._of(self._single_factors if single else self._factors, ks)
 
         def by_matrix(orbitals: Array) -> Array:
+            mixed = orbitals - 1j * orbitals[..., ::-1]
+            parts = basis.xp.stack([mixed.real, mixed.imag])
             if basis.channels > 1:
-                return orbitals @ factors
-            return (orbitals.reshape(orbitals.size // basis.size, basis.size) @ factors[0]).reshape(
-                orbitals.shape
-            )
+                parts = parts @ factors
+            else:
+                parts = (parts.reshape(parts.size // basis.size, basis.size) @ factors[0]).reshape(
+                    parts.shape
+                )
+            mixed.real, mixed.imag = parts[0] - parts[1][..., ::-1], parts[1] + parts[0][..., ::-1]
+            return mixed
 
         def by_transforms(orbitals: Array) -> Array:
             def some(bands: slice) -> Array:
