@@ -1,18 +1,23 @@
 """Crystals of atoms: symmetry, metals, our own DFT, and what is made of a result."""
 
 import json
+import weakref
 
 import ase.build
 import ase.io
 import numpy as np
 import pytest
 from crystals import DIAMOND, LOPSIDED, long_wave_error, lopsided, metal, silicon, solved_silicon
+from scipy import ndimage
 from support import FEATURES
 
 import sable_hpc as sb
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.smearing import SMEARINGS
 from sable_hpc.model.units import ANGSTROM, ELECTRONVOLT
+from sable_hpc.plots.crystal import CrystalView
+from sable_hpc.solvers.linear import eigensolver
+from sable_hpc.solvers.scf import search
 from sable_hpc.terms import exchange
 
 SCREW = {  # selenium's three-fold screw axis
@@ -153,6 +158,39 @@ def test_coulomb_exchange_is_the_same_with_symmetry():
     assert energies[0] == pytest.approx(energies[1], abs=1e-8)
     with pytest.raises(sb.InputError, match="shift = false"):
         sb.hartree_fock(silicon(shift=True))
+
+
+@pytest.mark.slow
+def test_random_starts_that_end_in_one_minimum_are_not_called_others(monkeypatch):
+    monkeypatch.setattr(search, "_SOFT", 1.0)
+    state = sb.hartree_fock(silicon(e_cut=6), tolerance=1e-7)
+    assert state.converged and state.stability.endswith("the lowest of 7 starts, and none ended elsewhere")
+
+
+def test_an_inversion_holds_one_set_of_orbitals_while_it_makes_the_next(monkeypatch):
+    state, solve, made, held = solved_silicon()[0], eigensolver.solve, [], []
+
+    def counted(*arguments):
+        held.append(sum(each() is not None for each in made))
+        found = solve(*arguments)
+        made.append(weakref.ref(found.orbitals))
+        return found
+
+    monkeypatch.setattr(eigensolver, "solve", counted)
+    assert sb.invert(state.basis, state).converged
+    assert len(held) > 5 and max(held) == 1
+
+
+def test_a_map_marks_every_atom_in_its_plane():
+    basis = metal(n_bvk=1, e_cut=2)
+    picture = CrystalView(basis.system).panels("v", {"v": basis.v_ext})[1]
+    # The potential is the same at every atom, and nowhere else as deep.
+    inner = np.s_[5:-5, 5:-5]
+    wells = (picture.values == ndimage.minimum_filter(picture.values, 9))[inner]
+    wells &= picture.values[inner] < picture.values.min() + 0.05 * np.ptp(picture.values)
+    places = np.stack([picture.x[inner][wells], picture.y[inner][wells]], axis=1)
+    apart = np.linalg.norm(places[:, None] - np.array([atom[:2] for atom in picture.atoms]), axis=2)
+    assert len(places) > 8 and apart.min(axis=1).max() < 0.5
 
 
 def test_ase_atoms_are_a_system():

@@ -18,7 +18,8 @@ _FEW_STARTS, _MANY_STARTS = 6, 24  # while all starts agree, and once two have n
 _STRENGTHS = (1.0, 4.0, 0.3)  # of the random potentials, in units of the exchange energy per electron
 _START_ITERATIONS = 150
 _COMPARING = 1e-5  # the residual at which energies can be compared
-_SAME_ENERGY = 1e-8
+# At that residual, runs that end in one minimum of a crystal have been seen to differ by 5e-8.
+_SAME_ENERGY, _SAME_WITH_ATOMS = 1e-8, 0.1 * _COMPARING
 
 
 class Search:
@@ -30,10 +31,12 @@ class Search:
         self.failure: str | None = None
         self._tested = False
 
-    def _run(self, state: State, tolerance: float, allowance: int) -> SelfConsistency | None:
+    def _run(
+        self, state: State, tolerance: float, allowance: int, downhill: bool = True
+    ) -> SelfConsistency | None:
         solver = SelfConsistency(self.field, self.best.method, self.best.diis_error)
         self.progress.limit = self.progress.iterations + allowance
-        return solver if solver.run(state, tolerance, self.progress, downhill=self.field.local) else None
+        return solver if solver.run(state, tolerance, self.progress, downhill and self.field.local) else None
 
     def _slide(self, allowance: int) -> float:
         """Leave saddle points until a minimum is reached, and return its stiffness."""
@@ -71,17 +74,17 @@ class Search:
         stiffness = self._slide(allowance) if field.local else float(field.exchange is None)
         if stiffness >= _SOFT and not self.saddles:
             return
+        atoms = bool(field.basis.system.atoms)
+        same, rough = _SAME_WITH_ATOMS if atoms else _SAME_ENERGY, max(self.tolerance, _COMPARING)
         while self.starts < (_MANY_STARTS if self.other_minima or self.saddles else _FEW_STARTS):
-            other = self._run(self._random_start(), max(self.tolerance, _COMPARING), _START_ITERATIONS)
+            # In a crystal a descent from afar takes five times the iterations of DIIS.
+            other = self._run(self._random_start(), rough, _START_ITERATIONS, downhill=not atoms)
             self.starts += 1
             if other is None:
                 continue
             gain = field.basis.comm.max(self._free_energy(self.best) - self._free_energy(other))
-            self.other_minima |= abs(gain) > _SAME_ENERGY
-            if (
-                gain > _SAME_ENERGY
-                and (finished := self._run(other.state, self.tolerance, allowance)) is not None
-            ):
+            self.other_minima |= abs(gain) > same
+            if gain > same and (finished := self._run(other.state, self.tolerance, allowance)) is not None:
                 self.best = finished
                 if field.local:
                     self._slide(allowance)
