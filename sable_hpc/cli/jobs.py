@@ -1,19 +1,19 @@
 """The commands that compute."""
 
 from argparse import Namespace
+from typing import Any
 
 from sable_hpc.cli.console import reporting
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED, STOPPED
 from sable_hpc.io.case.case import Case, read_case
-from sable_hpc.io.store.results import Results, load
+from sable_hpc.io.store.results import load
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.workflow import output
 from sable_hpc.workflow.job import Job
 from sable_hpc.workflow.journal import Options
 
 
-def _report(results: Results, quiet: bool) -> int:
-    summary = results.summary()
+def _report(summary: dict[str, Any], quiet: bool) -> int:
     if not quiet:
         from sable_hpc.cli.summary import print_summary
 
@@ -33,7 +33,7 @@ def _execute(case: Case, arguments: Namespace, comm: Communicator) -> int:
             **flags, **hooks, on_saving=arguments.stop.saving.set, checkpoint_seconds=arguments.checkpoint
         )
         results = Job(case, arguments.output, options, comm).execute()
-    return comm.on_root(lambda: _report(results or load(arguments.output), arguments.quiet))
+    return comm.on_root(lambda: _report((results or load(arguments.output)).summary(), arguments.quiet))
 
 
 def run(arguments: Namespace, comm: Communicator) -> int:
@@ -47,9 +47,9 @@ def invert(arguments: Namespace, comm: Communicator) -> int:
 
 
 def merge(arguments: Namespace, comm: Communicator) -> int:
-    results = output.merge(arguments.parts, arguments.output, arguments.force)
-    status = _report(results, quiet=False)
-    return status if results.summary()["complete"] else STOPPED
+    summary = output.merge(arguments.parts, arguments.output, arguments.force).summary()
+    status = _report(summary, quiet=False)
+    return status if summary["complete"] else STOPPED
 
 
 def paper(arguments: Namespace, comm: Communicator) -> int:

@@ -90,8 +90,8 @@ def open_journal(path: Path) -> Path:
 def gather(path: Path, comm: Communicator) -> Results:
     """Move the journal into the file. Collective. What it returns has a summary without reading that."""
     comm.gather(None)  # every group's last part is on the disk before any rank lists them
-    results, archive = comm.on_root(lambda: (Results(path), Archive(path)))
-    extras = comm.on_root(lambda: comparisons(Results(path)))
+    results = comm.on_root(lambda: Results(path))
+    archive, extras = results._archive, comm.on_root(lambda: comparisons(results))
     superseded = {"hartree_fock": "checkpoint", "reference": "checkpoint_reference"}
     names = archive.names - {
         superseded.get(name, name.replace("inversions/", "walk_") * ("/" in name)) for name in archive.names

@@ -143,7 +143,7 @@ class Solution:
             return ("the Kohn-Sham gap is closed: the density is that of an ensemble",)
         if self.temperature > 0 and not filling.smearing.monotonic:
             return (
-                f"{filling.smearing.name} smearing is not monotonic, so the dual problem need not be "
+                f"the smearing {filling.smearing.name} is not monotonic, so the dual problem need not be "
                 "concave: the residual shows a stationary point, and the solver's error is an estimate, "
                 "not a bound",
             )
