@@ -24,7 +24,7 @@ plugins:
             members_order: source
             docstring_section_style: list
 nav:
-  - index.md
+  - Overview: index.md
   - Guide: [solids.md, examples.md, errors.md, densities.md, spin.md, correlated.md, tutorial.md, cluster.md]
   - Reference: [interface.md, case-file.md, api.md, results.md, changelog.md]
   - Method: [notation.md, theory.md, validation.md, performance.md, paper.md, architecture.md]

@@ -160,7 +160,7 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
         if result is not None and has_bands(result):
             # With exchange in a large basis, bands take as long as a run, so only stored ones are drawn.
             cheap = sampled and (not basis.matrix_free or (atoms and label == "Kohn-Sham"))
-            options = {"points": 20 if basis.system.dimension == 1 else 8, "empty": 4 if atoms else 2}
+            options = {"points": {1: 20, 2: 8, 3: 12}[basis.system.dimension], "empty": 4 if atoms else 2}
             if (
                 structure := results.bands(place) or (bands(result, **options) if cheap else None)
             ) is not None:
