@@ -18,6 +18,7 @@ from sable_hpc.model.units import ANGSTROM, ELECTRONVOLT
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.scf import search
+from sable_hpc.solvers.scf.mean_field import MeanField
 from sable_hpc.terms import exchange
 
 SCREW = {  # selenium's three-fold screw axis
@@ -158,6 +159,41 @@ def test_coulomb_exchange_is_the_same_with_symmetry():
     assert energies[0] == pytest.approx(energies[1], abs=1e-8)
     with pytest.raises(sb.InputError, match="shift = false"):
         sb.hartree_fock(silicon(shift=True))
+
+
+def bare_nucleus():
+    """Its cusp is what a coarse grid misses most."""
+    system = sb.System(
+        lattice=0.4 * LOPSIDED, electrons=2, potential=sb.Nucleus(center=[0.3, 0.2, 0.1], charge=3)
+    )
+    return PlaneWaveBasis(system, n_bvk=(1, 1, 3), e_cut=190, matrix_free=True)
+
+
+@pytest.mark.parametrize("make", [bare_nucleus, lambda: silicon(e_cut=4)])
+def test_exchange_on_a_coarse_grid_changes_no_number(make, monkeypatch):
+    basis, evaluate, grids = make(), exchange.Exchange.evaluate, []
+
+    def counted(term, electrons):
+        grids.append(term.basis.grid_shape)
+        return evaluate(term, electrons)
+
+    monkeypatch.setattr(exchange.Exchange, "evaluate", counted)
+    spared = sb.hartree_fock(basis)
+    whole = grids.count(basis.grid_shape)
+    grids.clear()
+    monkeypatch.setattr(MeanField, "coarse", None)
+    plain = sb.hartree_fock(basis)
+    assert spared.converged and spared.stability == plain.stability and whole < 0.75 * len(grids)
+    assert spared.energy.total == pytest.approx(plain.energy.total, abs=1e-11)
+    assert spared.gap == pytest.approx(plain.gap, abs=1e-8)
+    assert (spared.density - plain.density).norm() < 1e-8
+
+
+def test_starts_that_are_given_up_are_reported(monkeypatch):
+    monkeypatch.setattr(search, "_SOFT", 1.0)
+    monkeypatch.setattr(search, "_START_ITERATIONS_WITH_ATOMS", 1)
+    state = sb.hartree_fock(silicon(1, e_cut=3), tolerance=1e-7)
+    assert state.converged and state.stability.endswith("6 start(s) were given up unconverged")
 
 
 @pytest.mark.slow

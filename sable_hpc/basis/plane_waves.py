@@ -232,6 +232,11 @@ class PlaneWaveBasis(FieldVectors):
         m = self.m if self.system.atoms else self.m[waves.within(self.shell_energies, e_cut)]
         return self._changed(self.k, m=m, e_cut=e_cut, g_cut=self.g_cut * math.sqrt(e_cut / self.e_cut))
 
+    def with_coarse_grid(self) -> "PlaneWaveBasis":
+        """With the orbitals on a grid that just holds them, on which their products are aliased."""
+        images = np.unique(np.concatenate(self.m @ self.group.point_group), axis=0)
+        return self._changed(self.k, grid_shape=smallest_grid(images))
+
     def kept(self, key: Any, make: Callable[[], Value]) -> Value:
         """What `make` returns, made once for this basis."""
         if key not in self._kept:

@@ -24,7 +24,10 @@ class CompressedExchange(LowRank):
 def compress(
     basis: PlaneWaveBasis, orbitals: Array, exchanged: Array, weight: float, exact: Action | None = None
 ) -> CompressedExchange:
-    """From K on the orbitals, by adaptive compression (Lin 2016)."""
+    """From K on the orbitals, by adaptive compression (Lin 2016).
+
+    Only the lower triangle is read, so errors in the later rows leave it exact on the earlier orbitals.
+    """
     values, vectors = basis.backend.eigh(overlap(exchanged, orbitals))
     # K is positive, but need not be definite: it vanishes for a spin without electrons.
     safe = basis.xp.maximum(values, 1e-14 * values[:, -1:] + 1e-300)

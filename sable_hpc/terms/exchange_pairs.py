@@ -73,7 +73,8 @@ class PairExchange:
         reciprocal, to_device = basis.system.cell.reciprocal, basis.backend.to_device
         # Pair densities have the fields' components. With atoms they spill a little past them, by k - q.
         g = np.zeros((*basis.grid_shape, len(reciprocal)))
-        m = nearest_aliases(basis) if basis.system.atoms else basis.fields.m
+        aliased = basis.system.atoms or basis.grid_shape != basis.field_fft.shape
+        m = nearest_aliases(basis) if aliased else basis.fields.m
         g[tuple((m % basis.grid_shape).T)] = m @ reciprocal
         g = g.reshape(-1, len(reciprocal))
         self._g, self._g_squared = to_device(g.T.copy()), to_device((g**2).sum(axis=1))

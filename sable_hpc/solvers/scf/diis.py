@@ -20,6 +20,7 @@ from sable_hpc.terms.term import overlap
 DIIS_ERRORS = ("per-k", "averaged")
 _HISTORY = 8
 _STALLED = 8  # iterations that have not halved the residual
+_COARSE_RESIDUAL, _COARSE_STALLED = 1e-4, 3  # where the coarse grid is left
 
 
 def _without_exact_exchange(fock: Fock) -> Fock:
@@ -85,21 +86,30 @@ class Diis:
 
 
 def iterate_diis(
-    field: MeanField, state: State, tolerance: float, error: str, report: Callable[[Fock, State], None]
+    field: MeanField,
+    state: State,
+    tolerance: float,
+    error: str,
+    report: Callable[[Fock, State], None],
+    cold: bool = False,
 ) -> tuple[Fock, State]:
-    """Iterate until the residual is within `tolerance`, or `report` raises."""
+    """Iterate until the residual is within `tolerance`, or `report` raises.
+
+    From a `cold` start the first iterations use the field's coarse form, if it has one.
+    """
     basis, symmetry, diis = field.basis, TimeReversal(field.basis), Diis(field, error)
     # Exchange on the empty bands only speeds convergence, which pays unless it is by pairs on a large grid.
     sparing = basis.matrix_free and field.local
     residual, best, idle, lowest = 1.0, float("inf"), 0, (float("inf"), state)
+    coarse = field.coarse if cold else None
     while True:
         if field.exchange is not None and symmetry.holds(state.orbitals, residual):
             state = replace(state, orbitals=symmetry.enforce(state.orbitals))
         orbitals = state.orbitals[:, : basis.occupied] if sparing else state.orbitals
-        fock = field.evaluate(orbitals, state.filling.occupations)
+        fock = (coarse or field).evaluate(orbitals, state.filling.occupations)
         residual = fock.residual
         report(fock, state)
-        if residual <= tolerance:
+        if residual <= tolerance and coarse is None:
             return fock, state
         best, idle = (residual, 0) if residual < 0.5 * best else (best, idle + 1)
         lowest = min(lowest, (basis.comm.max(fock.energy), state), key=lambda pair: pair[0])
@@ -112,4 +122,9 @@ def iterate_diis(
             hamiltonian = diis.combine(basis.xp.full(len(diis.history), 1 / len(diis.history)))
             best, idle, diis.history = float("inf"), 0, []
         accuracy = min(1e-3, 0.01 * residual) / max(1.0, field.weights.zeta)
+        if basis.is_large_solid and not cold:
+            # The residual may lie in the shortest waves, where it is e_cut times the orbitals' error.
+            accuracy = min(accuracy, 0.1 * residual / basis.e_cut)
         state = eigensolver.solve(hamiltonian, field.fill, state, accuracy)
+        if coarse is not None and (residual <= max(tolerance, _COARSE_RESIDUAL) or idle >= _COARSE_STALLED):
+            return iterate_diis(field, state, tolerance, error, report)  # with a history of its own

@@ -26,8 +26,13 @@ class SelfConsistency:
         self.fock: Fock
         self.state: State
 
-    def run(self, state: State, tolerance: float, progress: Progress, downhill: bool = False) -> bool:
-        """Whether it became stationary. `downhill` never raises the energy, so it leaves a saddle."""
+    def run(
+        self, state: State, tolerance: float, progress: Progress, downhill: bool = False, cold: bool = False
+    ) -> bool:
+        """Whether it became stationary.
+
+        `downhill` never raises the energy, so it leaves a saddle. A `cold` state is only a guess.
+        """
         field = self.field
         scale = state.hamiltonian.size + field.weights.zeta * field.basis.system.electrons
         tolerance = max(tolerance, 30 * eigensolver.ROUND_OFF * scale * math.sqrt(field.basis.occupied))
@@ -48,7 +53,7 @@ class SelfConsistency:
             elif field.functional is not None:
                 iterate_mixing(field, state, tolerance, report)
             else:
-                iterate_diis(field, state, tolerance, self.diis_error, report)
+                iterate_diis(field, state, tolerance, self.diis_error, report, cold)
         except OutOfIterations:
             return False
         return True

@@ -14,6 +14,8 @@ _ORBITAL_ACCURACY = 1e-10
 # On the residual of an empty band. Its level's error is about the square, and the solve after the test
 # gains another factor of ten.
 _BAND_RESIDUAL = 3e-5
+_SHORT_WAVES = 10.0  # hartree
+_ROUGH_LEVEL = 5e-3  # hartree: well above the error that a coarse grid gives a level
 _MAX_ROUNDS = 40
 
 
@@ -24,10 +26,12 @@ def exact_levels(
     fill: Callable[[Array], Filling],
     start: State | None,
     known: Array | None = None,
+    rough: Action | None = None,
 ) -> tuple[State, bool]:
     """Compress K on the current eigenstates, solve, and repeat. The second result says if that converged.
 
     The `known` orbitals span the lowest bands, and the Hamiltonian's own K is exact on them.
+    A `rough` K stands in until the bands have converged with it.
     """
     basis, xp = hamiltonian.basis, hamiltonian.basis.xp
     tolerance = _BAND_RESIDUAL * max(1.0, 1e-5 * hamiltonian.size)  # round-off grows with H
@@ -35,6 +39,8 @@ def exact_levels(
     if exchange is None:
         return state, state.error <= tolerance
     sources, exchanged = state.orbitals.copy(), xp.zeros_like(state.orbitals)
+    # The eigensolver would not move for a residual in the short waves, which stands for a far smaller error.
+    damping = xp.maximum(basis.kinetic / _SHORT_WAVES, 1)[:, None] ** -2
     first, last = 0, sources.shape[1]
     if known is not None and hamiltonian.exchange is not None:
         first, projectors = known.shape[1], hamiltonian.exchange.vectors(slice(None))
@@ -43,17 +49,20 @@ def exact_levels(
         if state.orbitals.shape != sources.shape:  # the filling has called for more bands
             return exact_levels(hamiltonian, exchange, weight, fill, state)
         sources[:, first:last] = state.orbitals[:, first:last]
-        exchanged[:, first:last] = exchange(state.orbitals[:, first:last])
+        exchanged[:, first:last] = (rough or exchange)(state.orbitals[:, first:last])
         hamiltonian = Hamiltonian(basis, hamiltonian.potential, compress(basis, sources, exchanged, weight))
         wanted = min(state.filling.active + 1, sources.shape[1])
         orbitals, levels = state.orbitals[:, :last], state.energies[:, :last, None]
-        residuals = xp.sqrt(squares(hamiltonian.apply(orbitals) - levels * orbitals).sum(axis=2))
-        converged = wanted <= last and basis.comm.max(largest(residuals[:, :wanted])) <= tolerance
+        misfit = squares(hamiltonian.apply(orbitals) - levels * orbitals)
+        residuals, errors = xp.sqrt(misfit.sum(axis=2)), xp.sqrt((misfit * damping).sum(axis=2))
+        converged = wanted <= last and basis.comm.max(largest(errors[:, :wanted])) <= tolerance
         state = eigensolver.solve(
             hamiltonian, fill, replace(state, hamiltonian=hamiltonian), _ORBITAL_ACCURACY
         )
-        if converged:
+        if converged and rough is None:
             return state, state.error <= tolerance
+        if rough is not None:
+            residuals, rough = residuals + _ROUGH_LEVEL, None if converged else rough
         # A higher band needs K again only while its error could bring it below a wanted one.
         rivals = state.energies[:, :last] - residuals <= state.energies[:, wanted - 1, None]
         last = int(basis.comm.max(largest(rivals * xp.arange(1, last + 1))))

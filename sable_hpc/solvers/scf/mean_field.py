@@ -1,6 +1,8 @@
 """The Fock operator of a set of orbitals, their energy, and how far they are from self-consistency."""
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
@@ -8,7 +10,7 @@ from sable_hpc.model.functionals import Functional
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
 from sable_hpc.operators.density import density
 from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.operators.model import Weights, build_model
+from sable_hpc.operators.model import Model, Weights, build_model
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.runtime.backend import Array, squares
 from sable_hpc.solvers.linear import eigensolver
@@ -66,6 +68,16 @@ class MeanField:
     def is_convex(self) -> bool:
         """Whether the energy has no stationary point that obeys the aufbau but its minimum."""
         return self.exchange is None and self.functional is None and self.weights.lambda_h >= 0
+
+    @cached_property
+    def coarse(self) -> "MeanField | None":
+        """With exchange on an eighth of the grid, where that pays. Its F errs by up to 0.01 hartree."""
+        if self.exchange is None or not self.basis.is_large_solid:
+            return None
+        other, exchange = copy.copy(self), Exchange(self.basis.with_coarse_grid(), self.exchange.weight)
+        terms = [exchange if term is self.exchange else term for term in self.model.terms]
+        other.exchange, other.model, other.coarse = exchange, Model(self.basis, terms), None
+        return other
 
     def fill(self, energies: Array) -> Filling:
         if self.local:
@@ -137,4 +149,6 @@ class MeanField:
         """The eigenstates of the full F, empty bands included, and whether they converged."""
         known = fock.orbitals if self.local and self.basis.k.spins == 1 else None
         exact = None if fock.hamiltonian.exchange is None else fock.hamiltonian.exchange.exact
-        return exact_levels(fock.hamiltonian, exact, self.weights.lambda_x, self.fill, start, known)
+        coarse = None if known is None or self.coarse is None else self.coarse.exchange
+        rough = None if coarse is None else coarse.build(fock.orbitals, fock.occupations)
+        return exact_levels(fock.hamiltonian, exact, self.weights.lambda_x, self.fill, start, known, rough)

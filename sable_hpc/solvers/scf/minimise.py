@@ -42,12 +42,12 @@ def _resumed(field: MeanField, start: Result) -> State:
 
 
 def _lowest(
-    solver: SelfConsistency, state: State, tolerance: float, progress: Progress, stability: bool
+    solver: SelfConsistency, state: State, tolerance: float, progress: Progress, stability: bool, cold: bool
 ) -> GroundState:
     limit, account = progress.limit, None
-    for _ in range(_AUFBAU_ROUNDS):
+    for attempt in range(_AUFBAU_ROUNDS):
         progress.limit = max(progress.limit, limit)
-        if not solver.run(state, tolerance, progress):
+        if not solver.run(state, tolerance, progress, cold=cold and not attempt):
             failure = (
                 f"it used all {limit} iteration(s): raise max_iterations, or for a metal set a temperature"
             )
@@ -145,7 +145,8 @@ def minimise(
             functional=None if functional is None else functional_named(functional),
         )
         state = field.initial() if start is None else _resumed(field, start)
-        result = _lowest(SelfConsistency(field, method, diis_error), state, tolerance, progress, stability)
+        solver = SelfConsistency(field, method, diis_error)
+        result = _lowest(solver, state, tolerance, progress, stability, cold=start is None)
         notes = diagnostics.filling_notes(result, field.local, field.exchange is not None)
         return replace(result, basis=basis, **meter.account(result, notes))
 

@@ -18,6 +18,7 @@ from sable_hpc.solvers.starts import random_potential
 _PROBE = 1e-5  # the angle of a finite difference of the gradient
 _REDUCTION = 2e-3  # an unstable mode would hold more of a random vector than this
 _FLAT = 1e-5  # a curvature within this of zero is a symmetry's, or the finite difference's error
+_DOUBTFUL = 0.1  # a stiffness
 _MAX_STEPS = 60
 _FIRST_ANGLE, _LAST_ANGLE = 0.4, 1e-3
 
@@ -27,6 +28,15 @@ class Verdict:
     lower: Fock | None  # a state of less energy
     stiffness: float  # the least curvature found, over that of electrons in a fixed Fock operator
     finished: bool = True
+
+
+def examine(field: MeanField, fock: Fock) -> Verdict:
+    """A coarse grid changes the stiffness by a few thousandths, so it settles all but the doubtful cases."""
+    if field.coarse is not None:
+        verdict = _probe(field.coarse, field.coarse.evaluate(fock.orbitals, fock.occupations))
+        if verdict.finished and verdict.stiffness > _DOUBTFUL:
+            return verdict
+    return _probe(field, fock)
 
 
 def _downhill(rotations: Rotations, fock: Fock, direction: Array) -> Fock | None:
@@ -40,7 +50,7 @@ def _downhill(rotations: Rotations, fock: Fock, direction: Array) -> Fock | None
     return None
 
 
-def examine(field: MeanField, fock: Fock) -> Verdict:
+def _probe(field: MeanField, fock: Fock) -> Verdict:
     basis, rotations = field.basis, Rotations(field)
     precondition = rotations.preconditioner(fock)
 
