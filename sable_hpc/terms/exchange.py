@@ -4,7 +4,7 @@ Its energy is -(1/2) Σ f ⟨u|K|u⟩ over the electrons, with P = Σ_n f_n |u_n
 """
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.terms.exchange_chain import ChainExchange
 from sable_hpc.terms.exchange_mutual import mutual_exchange, pays
 from sable_hpc.terms.exchange_pairs import PairExchange
@@ -28,7 +28,9 @@ def compress(
 
     Only the lower triangle is read, so errors in the later rows leave it exact on the earlier orbitals.
     """
-    values, vectors = basis.backend.eigh(overlap(exchanged, orbitals))
+    matrix, rows = overlap(exchanged, orbitals), basis.xp.arange(orbitals.shape[1])
+    lower = matrix * ((rows[:, None] > rows) + 0.5 * (rows[:, None] == rows))
+    values, vectors = basis.backend.eigh(lower + dagger(lower))
     # K is positive, but need not be definite: it vanishes for a spin without electrons.
     safe = basis.xp.maximum(values, 1e-14 * values[:, -1:] + 1e-300)
     projectors = (vectors.conj() * safe[:, None, :] ** -0.5).swapaxes(1, 2) @ exchanged
