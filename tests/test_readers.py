@@ -255,3 +255,10 @@ def test_damaged_case_files_are_read_or_refused(tmp_path):
             assert "case.toml" in str(error)
 
     check()
+
+
+def test_a_named_last_column_without_values_leaves_the_other_names(tmp_path):
+    (path := tmp_path / "table.csv").write_text("x,other,rho,error\n" + rows("{x:.10f},{i},{y:.12e},"))
+    assert error_of(path, column="rho") < 1e-9
+    with pytest.raises(sb.InputError, match="expected one of x, other, rho"):
+        sb.read_field(path, lattice=LENGTH, column="rho", error_column="sigma")

@@ -20,7 +20,7 @@ figure, axes = plt.subplots(figsize=(3.6, 2.9), layout="constrained")
 state = None
 for n, dashes in zip(map(int, sys.argv[1:]), (":", "-.", "--", "-"), strict=False):
     basis = sb.PlaneWaveBasis(silicon, n_bvk=n, e_cut=12)
-    # The test of stability takes several times as long as the ground state, and silicon's gap is wide.
+    # The search for other minima takes several times as long as the ground state, and silicon's gap is wide.
     state = sb.hartree_fock(basis, start=state, tolerance=1e-5, stability=False)
     ks = sb.invert(basis, state, epsilon=1e-5)
     assert state.converged and ks.converged

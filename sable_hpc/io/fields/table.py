@@ -126,15 +126,23 @@ class Table:
         return np.concatenate(parts)
 
 
-def _header(preamble: list[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
+def _header(preamble: list[str], delimiter: str, width: int, row: str) -> tuple[list[str], list[str]]:
     """The last line above the data that has one word for each column; and the other lines."""
+    widths = (
+        width,
+        width if delimiter == " " else max(width, row.count(delimiter) + 1),
+    )  # with empty last columns
     for place in range(len(preamble) - 1, max(-1, len(preamble) - 7), -1):
         line = preamble[place]
         line = _COMMENT.sub("", line, count=1).lstrip("#% ") if _COMMENT.match(line) else line
         spaced = [name.strip("\"'") for name in re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line)]
         for names in (_cells(line, delimiter), spaced, _cells(line, ",")):
-            if len(names) == width and _numeric(names) == 0 and any(re.search(r"\w", name) for name in names):
-                return names, preamble[:place] + preamble[place + 1 :]
+            if (
+                len(names) in widths
+                and _numeric(names) == 0
+                and any(re.search(r"\w", name) for name in names)
+            ):
+                return names[:width], preamble[:place] + preamble[place + 1 :]
     return [], preamble
 
 
@@ -168,7 +176,7 @@ def parse_table(text: str) -> Table:
     if len(rows) < 3:
         raise InputError(f"it holds only {len(rows)} row(s) of numbers")
     preamble = [line for line in everything[: lines[0] - 1] if line.strip(" \t,;|")]
-    names, remarks = _header(preamble, delimiter, width)
+    names, remarks = _header(preamble, delimiter, width, rows[0])
     remarks += [line for number, line in comments if number >= lines[0]][:200] + [
         line for _, line in content[last + 1 :]
     ]
