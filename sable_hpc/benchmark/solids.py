@@ -67,9 +67,8 @@ def published(setting: Setting) -> Rows:
     save, theirs = calculated(setting, Crystal(_SIDE * np.eye(3), atoms, 45, (10, 10, 10)))
     flags = "--distribute", "kpoints", "--epsilon", *4 * np.pi * 10.0 ** -np.arange(2, 8)
     runs, ours = _inverted(setting, save, *flags, ranks=setting.ranks[0])
-    apart = np.abs([run.distance for run in runs] / _DISTANCES - 1).max()
+    apart = ", ".join(f"{excess:+.2%}" for excess in [run.distance for run in runs] / _DISTANCES - 1)
     measured = (
-        f"{ours} per rank; pw.x on one core {theirs}; distances within {apart:.2%} of the published, "
-        "which are for PseudoDojo's stringent PBE silicon"
+        f"{ours} per rank; pw.x on one core {theirs}; distances less the published, as ε falls: {apart}"
     )
     yield f"The published silicon: 8 atoms, e_cut 45, 10³ mesh, six ε, {setting.ranks[0]} ranks", measured
