@@ -12,7 +12,15 @@ from crystals import long_wave_error
 from support import long
 
 import sable_hpc as sb
-from sable_hpc.benchmark.espresso import FACE_CENTRED, Crystal, errors_against_pw, run_pp, run_pw, two_atoms
+from sable_hpc.benchmark.espresso import (
+    FACE_CENTRED,
+    Crystal,
+    band_against_pw,
+    errors_against_pw,
+    run_pp,
+    run_pw,
+    two_atoms,
+)
 from sable_hpc.io.codes.output import fortran_records
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("pw.x"), reason="needs pw.x")]
@@ -75,6 +83,8 @@ def test_its_own_potential_comes_back_with_no_flags(name, calculation, cli, tmp_
     (result,) = sb.load(tmp_path / "out.h5").inversions
     long_waves, levels = errors_against_pw(result, save)
     assert long_waves < (3e-3 if name in ("gaas", "water") else 1e-3) and levels < 1e-4
+    covered, width = band_against_pw(result, save)
+    assert covered >= 0.9 and width <= max(10 * long_waves, 1.5e-3) and result.errors.total > long_waves
     assert (result.absolute_moment > 1) == (name in ("fe", "antiferromagnet"))
 
 

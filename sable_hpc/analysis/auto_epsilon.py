@@ -21,13 +21,21 @@ class Walk:
     rise: float  # over the least change so far, at which something else is clearly being fitted
     rise_steps: int  # that it takes to be sure of a rise
     patience: int  # steps without a calmer one
+    shuns_ripple: bool = False  # whether any ripple ends the walk, and not only one at the calmest step
     growth: float = 0.0  # of ‖u‖ since the calmest step, without which a rise is the potential's own detail
 
 
 # A solid's steps are dear, and a thousandth of a hartree is finer than its pseudopotentials.
 _OF_MODELS = Walk(LADDER, tolerance=1e-4, settled=1e-8, rise=4.0, rise_steps=2, patience=6)
 _OF_SOLIDS = Walk(
-    LADDER[4:21:2], tolerance=0.7, settled=4.5e-4, rise=1.5, rise_steps=1, patience=2, growth=1.2
+    LADDER[4:21:2],
+    tolerance=0.7,
+    settled=5e-4,
+    rise=1.5,
+    rise_steps=1,
+    patience=2,
+    shuns_ripple=True,
+    growth=1.2,
 )
 
 
@@ -47,6 +55,7 @@ class Rung:
     u_norm: float
     change: float  # of v_xc from the step before, per e-fold of ε; NaN for the first
     noise: float = 0.0  # what the density's error bars put in v_xc, if it has any
+    ripple: float = 0.0  # in hartree, where the walk looks for one
 
 
 def _calmest(walk: Walk, changes: list[float]) -> int:
@@ -86,8 +95,8 @@ def _verdict(walk: Walk, rungs: list[Rung], noise_level: float | None) -> tuple[
 
 def choose_epsilon(
     walk: Walk, step: Callable[[float], Rung | None], noise_level: float | None
-) -> tuple[float, Scan]:
-    """The chosen ε and the walk. `step` gives None where the solver does not converge."""
+) -> tuple[float, Scan] | None:
+    """The chosen ε and the walk; or None if it met a ripple. `step` gives None where the solver fails."""
     rungs: list[Rung] = []
     verdict, reason = None, f"the walk ended at its smallest ε, {walk.ladder[-1]:g}; v_xc changes least here"
     for epsilon in walk.ladder:
@@ -96,9 +105,13 @@ def choose_epsilon(
             break
         if not math.isnan(rung.change):
             rungs.append(rung)
+            if rung.ripple and walk.shuns_ripple:
+                return None
             if (verdict := _verdict(walk, rungs, noise_level)) is not None:
                 break
     place, reason = verdict or (_calmest(walk, [rung.change for rung in rungs]), reason)
+    if rungs and rungs[place].ripple:
+        return None
     columns = {
         name: np.array([getattr(rung, name) for rung in rungs])
         for name in ("epsilon", "distance", "u_norm", "change")

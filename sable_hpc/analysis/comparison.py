@@ -4,14 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sable_hpc.analysis.guides import guide_potential
+from sable_hpc.analysis.resolution import barrier
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.model import units
 from sable_hpc.model.functionals import functional_named
 from sable_hpc.model.smearing import SMEARINGS
+from sable_hpc.operators.response import Response
+from sable_hpc.operators.state import State
+from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
+from sable_hpc.solvers.linear.krylov import newton_system
+from sable_hpc.solvers.linear.sampled_response import SampledResponse
 from sable_hpc.solvers.results import describe, gaps
 from sable_hpc.terms.xc import ExchangeCorrelation
 
@@ -25,7 +33,8 @@ class Comparison:
     Attributes:
         functional: Its name.
         v_xc: Its potential at the reference density: one field, or those of up and down.
-        difference: The inversion's v_xc less that, with no mean over the electrons.
+        resolved: The same, as far as the inversion could have resolved it. Figures show this one.
+        difference: The inversion's v_xc less the functional's, with no mean over the electrons.
         rms: The density-weighted rms of the difference, on the waves that `Inversion.errors` covers.
         gaps: The inversion's `gap`, `direct_gap` and `gamma_gap` on the mesh.
         functional_gaps: Those of v_ext + v_H + the functional's potential.
@@ -34,6 +43,7 @@ class Comparison:
 
     functional: str
     v_xc: tuple[Field, ...]
+    resolved: tuple[Field, ...]
     difference: tuple[Field, ...]
     rms: float
     gaps: dict[str, float | None]
@@ -47,6 +57,26 @@ class Comparison:
         status = "" if self.converged else " (NOT CONVERGED)"
         both = f"gap {ours:.3f} eV against {theirs:.3f} eV"
         return f"v_xc less {self.functional}: rms {self.rms:.2e} hartree; {both}{status}"
+
+
+def _by_spin(basis: PlaneWaveBasis, potential: Array) -> tuple[Field, ...]:
+    mean, spin = basis.field(potential), basis.spin_field(potential)
+    return (mean,) if spin is None else (mean + spin, mean - spin)
+
+
+def _unresolved(result: Inversion, state: State, potential: Array) -> Array:
+    """What an inversion like `result` loses of a potential v whose ground state is given: (A + c)⁻¹ c v."""
+    basis = result.basis
+    density = basis.vector(result.reference, result.reference_magnetisation)
+    stiffness = result.epsilon * (result.gamma**2 + basis.g_squared)
+    if result.band_limited:
+        stiffness = stiffness + barrier(basis, density)
+    if (guide := guide_potential(basis, result.guide or "none", density)) is not None:
+        potential = potential - guide
+    right = stiffness * potential * basis.varying
+    if basis.is_large_solid:
+        return SampledResponse(state).inverse(stiffness)(right)
+    return newton_system(basis).solve(Response(state), stiffness, right, 1 / stiffness, 0.1)
 
 
 def compare(result: Inversion, functional: str = "lda") -> Comparison:
@@ -69,13 +99,14 @@ def compare(result: Inversion, functional: str = "lda") -> Comparison:
         electrons = IndependentElectrons(basis, SMEARINGS[result.smearing])
         state = electrons.ground_state(potential, result.temperature, None, _ACCURACY).state
         levels: np.ndarray = describe(state, density)["bands"]
-        mean, spin = basis.field(theirs), basis.spin_field(theirs)
-    by_spin = (mean,) if spin is None else (mean + spin, mean - spin)
+        by_spin = _by_spin(basis, theirs)
+        resolved = _by_spin(basis, theirs - _unresolved(result, state, theirs))
     apart = [ours - each for ours, each in zip(result.by_spin("v_xc"), by_spin, strict=True)]
     weighted = zip(apart, result.by_spin("reference"), strict=True)
     return Comparison(
         functional=named.name,
         v_xc=by_spin,
+        resolved=resolved,
         difference=tuple(each - each.pair(rho) / (rho.integral or 1.0) for each, rho in weighted),
         rms=rms,
         gaps=gaps(basis, result.bands),

@@ -8,7 +8,6 @@ import numpy as np
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.runtime.backend import Array
-from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.inverter import Inverter
 from sable_hpc.solvers.inversion.result import Solution
 
@@ -53,9 +52,7 @@ def _changed_density(inverter: Inverter, solution: Solution, other: PlaneWaveBas
 
 def _inverted_again(inverter: Inverter, solution: Solution, other: PlaneWaveBasis) -> Array | None:
     """The potential found has bent itself to a density's sudden end, so first order would miss most of it."""
-    old = solution.problem
-    problem = DualProblem(other, old.weights, old.reference, old.epsilon, old.guide)
-    found = inverter.on(other).solve(problem, None, _ROUGH, final=False)
+    found = inverter.on(other).solve(solution.problem.changed(basis=other), None, _ROUGH, final=False)
     return None if found.failure else found.v_xc - solution.v_xc
 
 

@@ -7,8 +7,9 @@ from sable_hpc.analysis import resampling
 from sable_hpc.analysis.auto_epsilon import choose_epsilon, walk_for
 from sable_hpc.analysis.correlation import correlation, determinant_exchange
 from sable_hpc.analysis.guides import guide_potential
+from sable_hpc.analysis.resolution import barrier
 from sable_hpc.analysis.results import Inversion, Scan
-from sable_hpc.analysis.uncertainty import ErrorAnalysis, cutoff_notes, representability_notes
+from sable_hpc.analysis.uncertainty import ErrorAnalysis, cutoff_notes, representability_notes, ripple_notes
 from sable_hpc.analysis.walker import WALK_SHARE, Trail, Walker
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
@@ -53,15 +54,28 @@ def _walk(
     noise: Array | None,
     trail: Trail,
     callback: Callback | None,
-) -> tuple[float, Scan, int]:
-    """The chosen ε, from which the inverter will go on; the walk; and its iterations."""
+) -> tuple[DualProblem, Scan, int]:
+    """The problem at the chosen ε, from which the inverter will go on; the walk; and its iterations.
+
+    Unless the density's source says whether a local potential made it, the paper's norm is tried first.
+    """
     if inverter.method != "newton":
         raise InputError('epsilon = "auto" needs method = "newton"')
     walk = walk_for(inverter.basis, clean=reference.native and noise is None and not reference.noise_level)
-    walker = Walker(inverter, problem, walk.tolerance, trail, noise, callback)
-    epsilon, scan = choose_epsilon(walk, walker.step, reference.noise_level)
-    walker.return_to(epsilon)
-    return epsilon, scan, walker.iterations
+    limited, iterations = reference.local is False or trail.band_limited, 0
+    while True:
+        if limited:
+            problem = problem.changed(barrier=barrier(inverter.basis, problem.reference))
+            trail = trail if trail.band_limited else Trail(save=trail.save)
+        wary = not limited and not reference.local
+        walker = Walker(inverter, problem, walk.tolerance, trail, noise, callback, wary)
+        chosen = choose_epsilon(walk, walker.step, reference.noise_level)
+        iterations += walker.iterations
+        if chosen is not None:
+            walker.return_to(chosen[0])
+            return problem.at(chosen[0]), chosen[1], iterations
+        walker.return_to(walk.ladder[0])
+        limited = True
 
 
 def _errors(
@@ -84,6 +98,7 @@ def _errors(
         "errors": errors,
         "not_covered": missing,
         "wavelength": analysis.wavelength(),
+        **analysis.bands(),
     }
 
 
@@ -124,11 +139,13 @@ def run_inversion(
         if isinstance(epsilon, str):
             choice("epsilon", epsilon, ("auto",))
             first, noise = inverter.problem(density, 1.0, *model), draws[0] if draws else None
-            epsilon, found["scan"], walked = _walk(
+            problem, found["scan"], walked = _walk(
                 inverter, first, reference, noise, trail or Trail(), callback
             )
-            notes.append(f"chose ε = {epsilon:g}: {found['scan'].reason}")
-        problem = inverter.problem(density, epsilon, *model)
+            notes.append(f"chose ε = {problem.epsilon:g}: {found['scan'].reason}")
+        else:
+            problem = inverter.problem(density, epsilon, *model)
+        found["band_limited"] = limited = problem.barrier is not None
         solution = inverter.solve(problem, part_of(callback, WALK_SHARE * ("scan" in found), 1.0))
         if reference.state is not None and not reference.state.converged:
             solution = replace(solution, failure="its reference is a ground state that did not converge")
@@ -142,9 +159,8 @@ def run_inversion(
                 notes.append("v_xc is not split: Hartree-Fock or its inversion did not converge")
         if inverter.electrons.local and not solution.state.filling.temperature:
             notes += filling_notes(result, local=True, exchange=False)
-        found |= meter.account(
-            result, [*notes, *cutoff_notes(problem, reference), *representability_notes(result)]
-        )
+        notes += [*cutoff_notes(problem, reference), *ripple_notes(solution, reference)]
+        found |= meter.account(result, [*notes, *representability_notes(result, limited)])
     return Inversion.around(result, **found, iterations=result.iterations + walked)
 
 

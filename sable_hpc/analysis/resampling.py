@@ -54,7 +54,7 @@ def resample(
         inverter.start_from(solution.iterate, problem.epsilon)
         other = problem.for_density(problem.reference + change)
         tolerance = problem.basis.comm.max(
-            _SHARE * problem.penalty.norm(change) / max(result.distance, 1e-300)
+            _SHARE * problem.penalty.norm(change) / max(problem.distance(solution.iterate), 1e-300)
         )
         found = inverter.solve(other, callback, min(_SHARE, max(tolerance, 1e-12)), final=False)
         if found.failure:

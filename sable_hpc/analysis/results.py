@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sable_hpc.analysis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.solvers.inversion.result import Proximal
@@ -32,6 +33,7 @@ class Errors:
         solver: From the residual.
         regularisation: From ε.
         noise: From the density's own error.
+        resolution: From detail that the density does not determine.
         basis: From another cut-off; None if it was not estimated, which `not_covered` then says.
         mesh: From another mesh; likewise.
     """
@@ -39,6 +41,7 @@ class Errors:
     solver: Uncertainty
     regularisation: Uncertainty
     noise: Uncertainty
+    resolution: Uncertainty | None = None
     basis: Uncertainty | None = None
     mesh: Uncertainty | None = None
 
@@ -84,6 +87,12 @@ class Correlation:
     E_xc: float
 
 
+def density_floor(result: Proximal) -> float:
+    """A density ρ answers a wave of wave number q with 4ρ / q², and the penalty with ε q²."""
+    q_squared = max(result.gamma**2, 8 * result.energy.kinetic / result.basis.system.electrons)
+    return min(10 * result.epsilon * q_squared**2, 0.01 * float(result.density.sample()[1].max()))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Inversion(Proximal):
     """The proximal density of a reference, and its potentials, in hartree and bohr.
@@ -105,7 +114,9 @@ class Inversion(Proximal):
         lieb (float): T + λ W of the model's state, per cell. It tends to F_λ[ρ_ref] as ε → 0.
         interaction_energy (float | None): W of that state, per cell, if `coupling` was given.
         errors: The error of v_xc by parts.
+        v_xc_band: The error of v_xc at every point. With two potentials it is the wider of theirs.
         not_covered: What those leave out.
+        band_limited: Whether the automatic ε has kept waves near the cut-off out of the potential.
         wavelength: The shortest wave of the potential that the density determines.
         scan: Of an automatic ε: the arrays `epsilon`, `distance`, `u_norm` and `change`, and the `reason`.
         resampling: With error bars: the standard errors `gap`, `direct_gap` and `gamma_gap`.
@@ -115,7 +126,11 @@ class Inversion(Proximal):
     """
 
     errors: Errors | None = None
+    v_xc_band: ErrorBand | None = None
+    v_xc_band_up: ErrorBand | None = None
+    v_xc_band_down: ErrorBand | None = None
     not_covered: tuple[str, ...] = ()
+    band_limited: bool = False
     wavelength: float | None = None
     scan: Scan | None = None
     resampling: Resampling | None = None
@@ -139,11 +154,14 @@ class Inversion(Proximal):
         """The rest of v_xc, if it has been split."""
         return None if self.v_x is None else self.v_xc - self.v_x
 
-    def by_spin(self, name: str) -> tuple[Field, ...]:
+    def by_spin(self, name: str) -> tuple[Any, ...]:
         """A field as (up, down) if the run has two potentials, and else alone in a tuple.
 
-        `name` is "reference", "density", "v_s", "v_xc", "u", "v_x" or "v_c".
+        `name` is "reference", "density", "v_s", "v_xc", "u", "v_x", "v_c" or "v_xc_band".
         """
+        if name == "v_xc_band":
+            each = [self.v_xc_band] if self.v_spin is None else [self.v_xc_band_up, self.v_xc_band_down]
+            return tuple(filter(None, each))
         c_spin = None if self.v_spin is None or self.v_x_spin is None else self.v_spin - self.v_x_spin
         differences = {"reference": self.reference_magnetisation, "density": self.magnetisation}
         differences |= {
@@ -174,9 +192,7 @@ class Inversion(Proximal):
     @property
     def density_floor(self) -> float:
         """Where the density is below this, the regularisation sets the potential and the data do not."""
-        # A density ρ answers a ripple of wave number q with 4ρ/q², and the penalty with ε q².
-        q_squared = max(self.gamma**2, 8 * self.energy.kinetic / self.basis.system.electrons)
-        return min(10 * self.epsilon * q_squared**2, 0.01 * float(self.density.sample()[1].max()))
+        return density_floor(self)
 
     def with_gauge(self, *, homo: float | None = None, zero_at: Any = None) -> "Inversion":
         """With v_xc, v_s = v_ext + v_H + v_xc and the bands shifted by one constant.

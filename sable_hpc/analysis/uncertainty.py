@@ -1,11 +1,14 @@
-"""The error of v_xc by parts, each as a density-weighted root mean square in hartree."""
+"""The error of v_xc by parts: each as a density-weighted rms in hartree, and together as a band."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.discretisation import cut_of_density, potential_changes
-from sable_hpc.analysis.results import Errors, Uncertainty
+from sable_hpc.analysis.error_band import as_band, half_widths
+from sable_hpc.analysis.resolution import ripple, typical_potentials
+from sable_hpc.analysis.results import Errors, Uncertainty, density_floor
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
@@ -15,6 +18,10 @@ from sable_hpc.solvers.inversion.result import Proximal, Solution
 from sable_hpc.solvers.linear.local_gas import uniform_response
 
 _OF_ATOMS = 2.0  # their potentials settle as about √ε, so first order gives half of what remains
+_OF_TYPICAL = 1.5  # the true v_xc may have more detail than the typical one
+_DETAILS = ("detail of a gradient functional", "detail of a local functional")
+_VACUUM = 0.1  # of the density's floor
+_THIN = 0.01  # electrons per bohr³; where there are fewer, the short waves count in the band too
 _DETERMINED = 9.0  # response over stiffness, at which nine tenths of a wave of the potential come back
 
 
@@ -27,6 +34,7 @@ class ErrorAnalysis:
         self.inverter, self.solution, self.result, self.reference = inverter, solution, result, reference
         self.basis, self.problem = inverter.basis, solution.problem
         self.spread = Spread(self.basis, solution.density)
+        self._fields: dict[str, list[Array]] = {}  # by part, changes of v_xc that are as large as it
 
     def _bound(self, density_error: float) -> float:
         """From an error δ of the reference in X, which moves u by at most δ/ε in X* and ρ by at most δ."""
@@ -42,9 +50,22 @@ class ErrorAnalysis:
         fewest = system.electrons if self.basis.channels == 1 else min(filter(None, system.bands_filled)) / 2
         return float(density_error * in_l2 * np.sqrt(result.density.sample()[1].max() / fewest))
 
-    def _effect(self, change: Array) -> float:
-        """The first-order change of v_xc when the reference moves by `change`."""
-        return self.spread(self.inverter.response_to(self.solution, change))
+    def _effect(self, part: str, change: Array) -> float:
+        """The size of the first-order change of v_xc when the reference moves by `change`."""
+        self._fields[part] = [self.inverter.response_to(self.solution, change)]
+        return self.spread(self._fields[part][0])
+
+    def _lost_detail(self) -> float:
+        """The inversion would lose as much of a typical potential as if the reference moved by ε J⁻¹ v."""
+        basis, problem = self.basis, self.problem
+        sizes = []
+        for part, typical in zip(_DETAILS, typical_potentials(basis, problem.reference), strict=False):
+            if basis.system.atoms:
+                typical = typical - problem.guide
+            else:
+                typical = typical * (self.spread(self.solution.u) / (self.spread(typical) + 1e-300))
+            sizes.append(self._effect(part, typical * basis.varying / problem.penalty.kernel))
+        return _OF_TYPICAL * max(sizes)
 
     def _white(self) -> Array:
         """Seeded noise of size 1 in each wave that the reference has."""
@@ -61,23 +82,25 @@ class ErrorAnalysis:
             np.abs(result.reference.coefficients),
             np.abs((result.reference - result.density).coefficients),
         )
-        short = (sizes > 0) & (g_squared >= np.median(g_squared[sizes > 0]))
+        # A barrier leaves the density's own short waves unfitted too, but those die away.
+        share = 0.5 if self.problem.barrier is None else 0.85
+        short = (sizes > 0) & (g_squared >= np.quantile(g_squared[sizes > 0], share))
         level = np.median(np.minimum(sizes, unfitted)[short]) / np.sqrt(np.log(2))
         return self.basis.comm.max(float(level * (level > 1e-14 * sizes.max() and short.sum() > 1)))
 
     def _noise(self, resampled: list[Array]) -> Uncertainty:
         stated = self.reference.noise_level
         if resampled:
-            return Uncertainty(
-                value=math.hypot(*map(self.spread, resampled)) / len(resampled) ** 0.5, kind="estimate"
-            )
+            self._fields["noise"] = [each / len(resampled) ** 0.5 for each in resampled]
+            return Uncertainty(value=math.hypot(*map(self.spread, self._fields["noise"])), kind="estimate")
         if stated == 0:
             return Uncertainty(value=0.0, kind="bound")
         white = self._white()
         if stated is None:
             level = self._unfitted_level()
-            return Uncertainty(value=level and self._effect(level * white), kind="estimate")
-        estimate = self._effect(stated / (self.problem.penalty.norm(white) or 1.0) * white)
+            return Uncertainty(value=level and self._effect("noise", level * white), kind="estimate")
+        size = self.basis.field(white).norm("X", gamma=self.result.gamma)
+        estimate = self._effect("noise", stated / (size or 1.0) * white)
         return Uncertainty(value=self._bound(stated), kind="bound", estimate=estimate)
 
     def errors(self, resampled: list[Array]) -> tuple[Errors, tuple[str, ...]]:
@@ -88,13 +111,16 @@ class ErrorAnalysis:
         misfit = problem.epsilon * problem.u(self.solution.iterate) / problem.penalty.duality
         changes = {} if reference.native else potential_changes(self.inverter, self.solution)
         parts = {name: self.spread(each) for name, each in changes.items() if each is not None}
+        self._fields |= {name: [each] for name, each in changes.items() if each is not None}
         errors = Errors(
             solver=Uncertainty(
                 value=self._bound(self.result.density_bound), kind="bound" if concave else "estimate"
             ),
             regularisation=Uncertainty(
-                value=self._effect(misfit) * (_OF_ATOMS if basis.system.atoms else 1), kind="estimate"
+                value=self._effect("regularisation", misfit * (_OF_ATOMS if basis.system.atoms else 1)),
+                kind="estimate",
             ),
+            resolution=Uncertainty(value=self._lost_detail(), kind="estimate"),
             noise=self._noise(resampled),
             **{name: Uncertainty(value=value, kind="estimate") for name, value in parts.items()},
         )
@@ -111,6 +137,39 @@ class ErrorAnalysis:
                 f"waves of the potential shorter than {shortest:.2f} bohr, which the density hardly feels"
             )
         return errors, tuple(missing)
+
+    def _on_grid(self, part: str, change: Array, spin: int, density: np.ndarray) -> np.ndarray:
+        """With atoms, the short waves of a GGA at a core are left out, as they are in the rms."""
+        basis = self.basis
+        whole = basis.field((basis.spin_signs @ basis.by_channel(change))[spin])
+        all_waves = not basis.system.atoms or (self.problem.barrier is not None and part != _DETAILS[0])
+        if all_waves or (part == "regularisation" and not self.reference.local):
+            return whole.sample()[1]
+        long = basis.fields.field(whole.coefficients * (basis.fields.g_squared <= 2 * basis.e_cut))
+        if part != _DETAILS[1]:
+            return long.sample()[1]
+        return long.sample()[1] + (whole - long).sample()[1] / (1 + (density / _THIN) ** 4)
+
+    def bands(self) -> dict[str, Any]:
+        """The fields of an `Inversion` that hold its band, from the parts that `errors` has found."""
+        basis, result = self.basis, self.result
+        widths = []
+        for spin, density in enumerate(result.spin_densities if basis.channels == 2 else [result.density]):
+            values = np.maximum(density.sample()[1], 1e-100)
+            parts = [
+                self._on_grid(part, change, spin, values)
+                for part, changes in self._fields.items()
+                for change in changes
+            ]
+            widths.append(half_widths(parts, density, basis.e_cut))
+            if not basis.system.atoms:  # nothing says what a model's potential does in a vacuum
+                unknown = 2 * np.ptp(result.u.sample()[1]) + np.ptp(result.v_xc.sample()[1])
+                widths[-1] += unknown / (1 + (values / (_VACUUM * density_floor(result))) ** 2)
+            if density.integral < 1e-6 * basis.system.electrons:  # no electron feels this potential
+                widths[-1] = np.full_like(values, np.ptp(result.v_xc.sample()[1]) + 1.0)
+        names = ["v_xc_band_up", "v_xc_band_down"] * (basis.channels == 2)
+        by_spin = {name: as_band(each, basis.fields) for name, each in zip(names, widths, strict=False)}
+        return by_spin | {"v_xc_band": as_band(np.max(widths, axis=0), basis.fields)}
 
     def wavelength(self) -> float:
         """The shortest wave of the potential that the response still decides, and not the penalty."""
@@ -130,13 +189,24 @@ def cutoff_notes(problem: DualProblem, reference: Reference) -> list[str]:
     ]
 
 
-def representability_notes(result: Proximal) -> list[str]:
+def ripple_notes(solution: Solution, reference: Reference) -> list[str]:
+    problem = solution.problem
+    if reference.local or problem.barrier is not None or not (size := ripple(problem.basis, solution.v_xc)):
+        return []
+    return [
+        f"v_xc has a ripple of {size:.1e} hartree rms in waves just past the cut-off. It moves with the "
+        'cut-off, and is not physics: epsilon = "auto" keeps it out'
+    ]
+
+
+def representability_notes(result: Proximal, band_limited: bool) -> list[str]:
     values = result.reference.sample()[1]
     if values.min() < -1e-6 * values.max():
         return [f"the reference is not N-representable: it falls to {values.min():.2g}"]
     if abs(result.reference.integral / result.basis.system.electrons - 1) > 1e-9:
         return [f"the reference is not N-representable: it holds {result.reference.integral:.9g} electrons"]
-    if result.converged and result.distance > result.epsilon * 1e3 * (1 + result.v_ext.norm("X*")):
+    unfitted = result.distance > result.epsilon * 1e3 * (1 + result.v_ext.norm("X*"))
+    if result.converged and unfitted and not band_limited:
         return [
             f"the reference seems not to be N-representable in this basis: it stays {result.distance:.1e} "
             "from the nearest density, and u grows as 1/ε; use a larger ε"

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 
 from sable_hpc.analysis.auto_epsilon import Rung
+from sable_hpc.analysis.resolution import ripple
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
@@ -22,6 +23,10 @@ class Trail:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     save: Callable[[dict[str, np.ndarray]], None] | None = None
 
+    @property
+    def band_limited(self) -> bool:
+        return bool(self.arrays.get("band_limited", False))
+
 
 WALK_SHARE = 0.6  # of a run's time, about; the solve at the chosen ε takes the rest
 
@@ -32,7 +37,7 @@ def _share(epsilon: float) -> float:
 
 
 class Walker:
-    """`noise` is a change of the density drawn from its error bars."""
+    """`noise` is a change of the density drawn from its error bars. A `wary` walk looks for a ripple."""
 
     def __init__(
         self,
@@ -42,7 +47,9 @@ class Walker:
         trail: Trail,
         noise: Array | None,
         callback: Callback | None,
+        wary: bool,
     ) -> None:
+        self._wary = wary
         self.inverter, self.problem, self.tolerance, self.callback = inverter, problem, tolerance, callback
         self.basis, self._trail, self._noise, self.iterations = inverter.basis, trail, noise, 0
         to_device, arrays = self.basis.backend.to_device, trail.arrays
@@ -81,6 +88,7 @@ class Walker:
             u_norm,
             math.nan if self._v_xc is None else spread(v_xc - self._v_xc) / math.log(before / epsilon),
             0.0 if self._noise is None else spread(self.inverter.response_to(solution, self._noise)),
+            ripple(basis, v_xc) if self._wary else 0.0,
         )
         self._potentials[epsilon], self._v_xc = solution.iterate.potential, v_xc
         if not basis.system.atoms:
@@ -88,5 +96,6 @@ class Walker:
         if self._trail.save is not None:
             potentials = basis.backend.to_host(basis.xp.stack(list(self._potentials.values())))
             rungs = np.array([astuple(rung) for rung in self._rungs.values()])
-            self._trail.save({"rungs": rungs, "potentials": potentials, "v_xc": basis.backend.to_host(v_xc)})
+            arrays = {"rungs": rungs, "potentials": potentials, "v_xc": basis.backend.to_host(v_xc)}
+            self._trail.save(arrays | {"band_limited": np.array(problem.barrier is not None)})
         return self._rungs[epsilon]

@@ -129,11 +129,20 @@ class Field:
             points = points[..., None]
         if points.shape[-1:] != (cell.dimension,):
             raise InputError(f"positions must have {cell.dimension} components")
-        g = self.m @ cell.reciprocal
-        flat = points.reshape(-1, cell.dimension)
-        blocks = np.array_split(flat, 1 + len(flat) * len(g) // 2**20)
-        values = np.concatenate([(np.exp(1j * block @ g.T) @ self.coefficients).real for block in blocks])
-        return values.reshape(points.shape[:-1])
+        box = np.zeros(self.space.exact_shape, dtype=complex)
+        reach = np.array(box.shape) // 2
+        box[tuple((self.m + reach).T)] = self.coefficients
+        angles = points.reshape(-1, cell.dimension) @ cell.reciprocal.T
+
+        def sum_by_axes(some: np.ndarray) -> np.ndarray:
+            waves = [np.exp(1j * np.outer(np.arange(-n, n + 1), some[:, i])) for i, n in enumerate(reach)]
+            partial = box @ waves.pop()
+            while waves:
+                partial = (partial * waves.pop()).sum(axis=-2)
+            return partial.real
+
+        blocks = np.array_split(angles, 1 + len(angles) * max(box.size // box.shape[-1], len(box)) // 2**20)
+        return np.concatenate(list(map(sum_by_axes, blocks))).reshape(points.shape[:-1])
 
     def _metric(self, gamma: float | None) -> np.ndarray:
         screening = self.space.gamma if gamma is None else number("gamma", gamma, above=0)

@@ -12,6 +12,7 @@ from defusedxml import ElementTree
 
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.spread import weighted_spread
+from sable_hpc.basis.field import Field
 from sable_hpc.basis.mesh import keys, with_time_reversal
 from sable_hpc.benchmark.measure import Cost, Unavailable, measured
 from sable_hpc.io.codes.espresso import SCHEMA
@@ -131,16 +132,32 @@ def _level_error(result: Inversion, save: Path) -> float:
     return max(float(np.ptp(each)) / 2 for each in errors if each)
 
 
+def _long_wave_errors(result: Inversion, save: Path) -> list[Field]:
+    basis, space = result.basis, result.basis.fields
+    long_waves, errors = space.g_squared <= 2 * basis.e_cut, []
+    for true, found in zip(true_potentials(save, basis.k.spins), result.by_spin("v_s"), strict=True):
+        wanted = Samples(true, space.cell, np.zeros(3)).coefficients(basis.system, space.m)
+        errors.append(space.field((found.coefficients - wanted) * long_waves))
+    return errors
+
+
+def band_against_pw(result: Inversion, save: Path) -> tuple[float, float]:
+    """For the worse spin: the share of the points with ρ > 1e-3 that the band covers, and the band's rms."""
+    covered, widths = [], []
+    spins = _long_wave_errors(result, save), result.by_spin("v_xc_band"), result.by_spin("reference")
+    for error, band, density in zip(*spins, strict=True):
+        values, width, weights = (each.sample()[1] for each in (error, band, density))
+        inside = np.abs(values - np.average(values, weights=weights)) <= width
+        covered.append(float(inside[weights > 1e-3].mean()))
+        widths.append(float(np.average(width**2, weights=np.maximum(weights, 0))) ** 0.5)
+    return min(covered), max(widths)
+
+
 def errors_against_pw(result: Inversion, save: Path) -> tuple[float, float]:
     """In hartree, and for the worse spin.
 
     The first is the density-weighted rms error of v_s on the waves with |G|² / 2 ≤ e_cut. The second is
     half the range of the errors of the levels below the Fermi energy.
     """
-    basis, space = result.basis, result.basis.fields
-    long_waves, spreads = space.g_squared <= 2 * basis.e_cut, []
-    spins = true_potentials(save, basis.k.spins), result.by_spin("v_s"), result.by_spin("reference")
-    for true, found, density in zip(*spins, strict=True):
-        wanted = Samples(true, space.cell, np.zeros(3)).coefficients(basis.system, space.m)
-        spreads.append(weighted_spread(space.field((found.coefficients - wanted) * long_waves), density))
+    spreads = map(weighted_spread, _long_wave_errors(result, save), result.by_spin("reference"))
     return max(spreads), _level_error(result, save)

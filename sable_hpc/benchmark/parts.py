@@ -2,11 +2,12 @@
 
 import shutil
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from sable_hpc.benchmark import solids, surveys
+from sable_hpc.benchmark import solid_survey, solids, surveys
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable, example, one_inversion, yardstick
 from sable_hpc.benchmark.probes import STANDIN
 from sable_hpc.benchmark.shares import KINDS
@@ -212,6 +213,18 @@ def coverage(setting: Setting) -> Rows:
         yield f"Stated errors, 100 trials: {fault}", f"its own part {own}; the total {whole}"
 
 
+def solid_coverage(setting: Setting) -> Rows:
+    for fault in solid_survey.FAULTS:
+        trials = [solid_survey.trial(name, fault) for name in solid_survey.SOLIDS]
+        covered, errors, stated = np.transpose([astuple(each) for each in trials])
+        measured = (
+            f"the band covers {covered.min():.0%} of the points in the worst solid; the error is "
+            f"{errors.min():.1e} to {errors.max():.1e} hartree, and the stated one "
+            f"{(stated / errors).min():.2g} to {(stated / errors).max():.2g} times that"
+        )
+        yield f"{len(trials)} solids with {fault}", measured
+
+
 def correlated(setting: Setting) -> Rows:
     """Near the limit of the operations in one iteration."""
     for kind, n_bvk, g_cut in (("fci", 3, 3), ("ccsd", 13, 6)):
@@ -226,6 +239,7 @@ _LONG = (
     rotation,
     stability,
     coverage,
+    solid_coverage,
     correlated,
     solids.cells,
     solids.solid_ranks,

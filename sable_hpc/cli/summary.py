@@ -123,6 +123,8 @@ def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
         lines.append(
             f"The density determines the potential down to a wavelength of {entry['wavelength']:.2f} bohr"
         )
+    if entry.get("band_limited"):
+        lines.append("Waves near the cut-off were kept out of the potential, as no local one fits them")
     head = "The last run:" if entry["converged"] else "The last run, which is NOT CONVERGED:"
     return [head, *(_wrapped(line, "  ") for line in lines)] if lines else []
 

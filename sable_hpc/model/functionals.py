@@ -7,6 +7,7 @@ Each takes the densities of the two spins (2, points) and the products of their 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +28,7 @@ _PERDEW_WANG = (
 # Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865.
 _KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi**2
 _MU = _BETA * math.pi**2 / 3
+_BECKE_KAPPA = 0.967
 
 
 def _exchange(xp: Any, rho: Array, sigma: Array | None) -> Array:
@@ -76,6 +78,21 @@ def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool) -> Derivatives
     )
 
 
+def _model_exchange(xp: Any, rho: Array, sigma: Array, scale: float, mu: float) -> Derivatives:
+    """`scale` times Slater's exchange, with Becke's enhancement 1 + μs² / (1 + μs² / κ) of 1986."""
+    spins = xp.maximum(rho, _EMPTY**2)
+    fermi = (6 * math.pi**2 * spins) ** (1 / 3)
+    uniform = -0.75 * scale / math.pi * fermi * spins
+    per_sigma = (rho > _EMPTY / 2) / (2 * fermi * spins) ** 2
+    s_squared = sigma[::2] * per_sigma
+    damping = 1 / (1 + mu * s_squared / _BECKE_KAPPA)
+    enhancement = 1 + mu * s_squared * damping
+    by_sigma = xp.zeros_like(sigma)
+    by_sigma[::2] = uniform * mu * damping**2 * per_sigma
+    by_rho = uniform / spins * (4 * enhancement - 8 * mu * s_squared * damping**2) / 3
+    return (uniform * enhancement).sum(axis=0), by_rho, by_sigma
+
+
 @dataclass(frozen=True)
 class Functional:
     name: str
@@ -87,6 +104,11 @@ class Functional:
         safe = xp.where(present, xp.maximum(rho, 0), _EMPTY)
         energy, by_rho, by_sigma = self._evaluate(xp, safe, sigma * present)
         return energy * present, by_rho * present, by_sigma * present
+
+
+# Starts and error estimates use these two. Nobody makes a density with them, so they know no answer.
+SLATER_START = Functional("Xα", False, partial(_model_exchange, scale=1.15, mu=0.0))
+TYPICAL_GGA = Functional("a typical GGA", True, partial(_model_exchange, scale=1.1, mu=0.17))
 
 
 def _from_libxc(name: str) -> Functional:

@@ -74,7 +74,7 @@ class Chart:
     caption: str
     panels: Sequence[Panel | Map]
     banner: str = ""
-    footnote: str = ""  # its error, and the caveats that must go wherever the figure goes
+    footnote: str = ""  # what the figure cannot show
 
 
 def power_of_ten(value: float) -> str:
@@ -93,6 +93,15 @@ def _logarithmic(axes: Any, name: str) -> None:
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" if narrow else power_of_ten(value)))
     axis.set_minor_formatter(NullFormatter())
     axis.set_minor_locator(NullLocator())
+
+
+def _fit_to_curves(axes: Any, curves: Sequence[Curve]) -> None:
+    """A band may be far wider than its curve is tall, and then runs off the panel."""
+    low = min(np.min(curve.y) for curve in curves)
+    high = max(np.max(curve.y) for curve in curves)
+    bottom, top = axes.get_ylim()
+    if (margin := 0.4 * (high - low)) > 0:
+        axes.set_ylim(max(bottom, low - margin), min(top, high + margin))
 
 
 def _draw_panel(axes: Any, panel: Panel) -> None:
@@ -116,6 +125,8 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         x, where, label = panel.shaded
         across = axes.get_xaxis_transform()
         axes.fill_between(x, 0, 1, where=where, transform=across, color="0.9", linewidth=0, label=label)
+    if any(curve.error is not None for curve in panel.curves):
+        _fit_to_curves(axes, panel.curves)
     for name in panel.log:
         if any(np.any(np.asarray(getattr(curve, name), dtype=float) > 0) for curve in panel.curves):
             _logarithmic(axes, name)

@@ -7,6 +7,7 @@ import numpy as np
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.model.system import System
+from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
 
 _BOND = 1.25  # times an atom's shortest distance to another, up to which a neighbour counts as bonded
@@ -62,6 +63,7 @@ class CrystalView:
         self._x = np.linspace(0, self._along[-1], int(self._along[-1] / _STEP) + 1)
         self._path = np.stack([np.interp(self._x, self._along, axis) for axis in self._corners.T], axis=1)
         self._centre, self._axes = atoms[:3].mean(axis=0), self._plane(atoms)
+        self._plane_waves: list[np.ndarray] | None = None  # along the map's two sides, which all fields share
         self._half_width = 1.9 * float(np.linalg.norm(atoms[1] - atoms[0]))
 
     def _name(self, place: int) -> str:
@@ -80,19 +82,12 @@ class CrystalView:
         return np.array([first, second / np.linalg.norm(second)])
 
     def panels(
-        self, label: str, fields: Mapping[str, Field], fit: Inversion | None = None, band: bool = False
+        self, label: str, fields: Mapping[str, Field], fit: Inversion | None = None
     ) -> list[Panel | Map]:
-        """The fields along the path, and the first as a map. `band` adds the error band of `fit`."""
+        """The fields along the path, and the first as a map. The first gets the band of `fit`."""
         curves = [Curve(name, self._x, field(self._path)) for name, field in fields.items()]
-        if band and fit is not None and fit.resampling is not None:
-            error = fit.error_band(lambda field: field(self._path))
-            curves[0] = Curve(curves[0].label, self._x, curves[0].y, error=error)
-        shaded = (
-            None
-            if fit is None
-            else (self._x, fit.density(self._path) < fit.density_floor, "density too small")
-        )
-        line = Panel("along the bonds (bohr)", label, curves, shaded=shaded, marks=self._ticks)
+        line = Panel("along the bonds (bohr)", label, curves, marks=self._ticks)
+        line = with_band(line, fit, lambda field: field(self._path))
         name, first = next(iter(fields.items()))
         return [line, self._map(label, first, fit, name)]
 
@@ -100,10 +95,16 @@ class CrystalView:
         side = np.linspace(-self._half_width, self._half_width, _MAP_POINTS)
         x, y = np.meshgrid(side, side, indexing="ij")
 
+        g = field.m @ self.system.cell.reciprocal
+        if self._plane_waves is None:
+            self._plane_waves = [
+                np.exp(1j * np.outer(side, g @ axis)).astype(np.complex64) for axis in self._axes
+            ]
+        across, up = self._plane_waves
+
         def values(of: Field) -> np.ndarray:
-            g = of.m @ self.system.cell.reciprocal
-            across, up = (np.exp(1j * np.outer(side, g @ axis)) for axis in self._axes)
-            return ((across * (of.coefficients * np.exp(1j * g @ self._centre))) @ up.T).real
+            centred = of.coefficients * np.exp(1j * g @ self._centre)
+            return ((across * centred.astype(np.complex64)) @ up.T).real
 
         farthest = np.linalg.norm(self._centre) + np.sqrt(2) * self._half_width
         cells = farthest * np.linalg.norm(self.system.cell.reciprocal, axis=1).max() / (2 * np.pi)
@@ -113,7 +114,7 @@ class CrystalView:
         shown = np.flatnonzero(
             (np.abs(height) < _IN_PLANE) & (np.abs(flat) < 0.95 * self._half_width).all(axis=1)
         )
-        hidden = None if fit is None else values(fit.density) < fit.density_floor
+        hidden = undetermined(fit, values)
         return Map(
             x,
             y,

@@ -1,5 +1,6 @@
 """The figures that suit a result file."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -45,13 +46,21 @@ def _centred(run: Inversion, fields: Sequence[Field]) -> list[Field]:
     return [each + (own - each).pair(rho) / (rho.integral or 1.0) for each, own, rho in weighted]
 
 
+def _less(run: Inversion, comparison: Comparison) -> list[Field]:
+    pairs = zip(run.by_spin("v_xc"), _centred(run, comparison.resolved), strict=True)
+    return [ours - theirs for ours, theirs in pairs]
+
+
 def _footnote(run: Inversion) -> str:
-    parts = [] if run.errors is None else [f"Error of v_xc in hartree: {run.errors}"]
-    parts += [f"Not covered: {'; '.join(run.not_covered)}"] * bool(run.not_covered)
+    """One line, with what the band cannot show."""
+    basis = run.basis
+    if run.v_xc_band is None:
+        return "This result has no error band: see show."
     caveats = [note for note in run.notes if not note.startswith(("chose ε", "the cell was", "assumed"))]
-    return " ".join(
-        f"{each[0].upper()}{each[1:]}." if each[0] != "v" else f"{each}." for each in (*parts, *caveats)
-    )
+    parts = ["the density's own error"]
+    if basis.system.atoms:
+        parts.append(f"waves shorter than {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr")
+    return f"Not in the band: {' and '.join(parts)}." + f" {len(caveats)} note(s) in show." * bool(caveats)
 
 
 def _potential_curves(
@@ -61,7 +70,7 @@ def _potential_curves(
     at = f"ε = {power_of_ten(main.epsilon)}"
     others = _named("v_x", main.by_spin("v_x")) | _named("v_c", main.by_spin("v_c"))
     for each in comparisons:
-        others |= _named(each.functional.upper(), _centred(main, each.v_xc))
+        others |= _named(f"{each.functional.upper()}, as resolved", _centred(main, each.resolved))
     if others:
         return _named(f"v_xc, {at}", main.by_spin("v_xc")) | others
     siblings = next(runs for runs in by_series(results).values() if any(run is main for run in runs))
@@ -94,15 +103,15 @@ def _field_charts(
     exchange_only = results.summary()["reference"]["kind"] == "hartree-fock"
     label = "exchange potential v_x (hartree)" if exchange_only else "v_xc (hartree)"
     curves = _potential_curves(main, results, comparisons)
-    yield Chart("v_xc", "", view.panels(label, curves, main, band=True), footnote=_footnote(main))
+    yield Chart("v_xc", "", view.panels(label, curves, main), footnote=_footnote(main))
     if comparisons:
         apart = {
             name: field
             for each in comparisons
-            for name, field in _named(f"less {each.functional.upper()}", each.difference).items()
+            for name, field in _named(f"less {each.functional.upper()}", _less(main, each)).items()
         }
-        panels = view.panels("v_xc less a functional's (hartree)", apart, main, band=True)
-        yield Chart("comparison", "", panels, footnote=". ".join([*map(str, comparisons), _footnote(main)]))
+        panels = view.panels("v_xc less a functional's (hartree)", apart, main)
+        yield Chart("comparison", "", panels, footnote=_footnote(main))
     if main.scan is not None and len(main.scan.epsilon):
         yield Chart("epsilon_choice", main.scan.reason, scan_panels(main.scan, main.epsilon))
 

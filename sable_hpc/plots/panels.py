@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from sable_hpc.analysis.bands import Bands
 from sable_hpc.analysis.results import Inversion, Scan
 from sable_hpc.basis.field import Field
 from sable_hpc.model import units
+from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
 
 DISTANCE = "‖ρᵋ − ρ_ref‖ in X (a.u.)"
@@ -55,30 +54,19 @@ class View:
         axis: int = 0,
         fit: Inversion | None = None,
     ) -> Panel:
-        """With `fit`, the stretches where its density cannot determine the potential are shaded."""
+        """With `fit`, the first field gets its error band."""
         curves = [Curve(label, *self.line(field, axis)) for label, field in fields.items()]
-        shaded = None
-        if fit is not None:
-            x, density = self.line(fit.density, axis)
-            shaded = x, density < fit.density_floor, "density too small"
         along = "x (bohr)" if self.cell.dimension == 1 else f"along a{'₁₂₃'[axis]} through the peak (bohr)"
-        return Panel(along, y_label, curves, title, shaded=shaded)
+        return with_band(Panel(along, y_label, curves, title), fit, lambda field: self.line(field, axis)[1])
 
     def panels(
-        self, label: str, fields: Mapping[str, Field], fit: Inversion | None = None, band: bool = False
+        self, label: str, fields: Mapping[str, Field], fit: Inversion | None = None
     ) -> list[Panel | Map]:
         """A line in one dimension; else a map of the first field, and a cut along each lattice vector."""
-        cuts: list[Panel | Map] = []
-        for axis in range(self.cell.dimension):
-            cut = self.panel(label, fields, axis=axis, fit=fit)
-            if band and fit is not None and fit.resampling is not None:
-                error = fit.error_band(partial(self._values_on_line, axis))
-                cut = replace(cut, curves=[replace(cut.curves[0], error=error), *cut.curves[1:]])
-            cuts.append(cut)
+        cuts: list[Panel | Map] = [
+            self.panel(label, fields, axis=axis, fit=fit) for axis in range(self.cell.dimension)
+        ]
         return cuts if len(cuts) == 1 else [self.map(label, next(iter(fields.values())), fit), *cuts]
-
-    def _values_on_line(self, axis: int, field: Field) -> np.ndarray:
-        return self.line(field, axis)[1]
 
     def map(self, label: str, field: Field, fit: Inversion | None = None) -> Map:
         """In the plane of a₁ and a₂; blank where the density of `fit` cannot determine the potential."""
@@ -87,7 +75,7 @@ class View:
         if self.cell.dimension == 3:
             plane = np.linalg.cholesky(plane @ plane.T)
         points = np.stack(np.meshgrid(self._fractions(0), self._fractions(1), indexing="ij"), axis=-1) @ plane
-        hidden = None if fit is None else self.values(fit.density)[cut] < fit.density_floor
+        hidden = undetermined(fit, lambda each: self.values(each)[cut])
         title = "plane of a₁ (along x) and a₂, through the peak" if self.cell.dimension == 3 else ""
         return Map(points[..., 0], points[..., 1], self.values(field)[cut], label, title, hidden)
 

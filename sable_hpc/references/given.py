@@ -32,6 +32,7 @@ class CalculatedDensity(Field):
     unknown_occupations: str | None = None  # why the smearing cannot be taken from the calculation
     notes: tuple[str, ...] = ()
     native: bool = True  # whether the basis of its space has the calculation's mesh and cut-off
+    local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
 
 
 def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tuple[str, ...]]:
@@ -170,7 +171,9 @@ def as_reference(
     basis: PlaneWaveBasis, density: Any, normalise: bool | None = None, noise_level: float | None = None
 ) -> Reference:
     """From a ground state, a field, samples or an array; or a pair of these, for up and down."""
+    local = getattr(density, "local", None)
     if isinstance(density, GroundState):
+        local = density.has_local_potential
         if density.basis.fields is basis.fields:
             return Reference.of(density)
         density = density.density if density.magnetisation is None else density.spin_densities
@@ -193,12 +196,19 @@ def as_reference(
     bars = None
     if isinstance(density, Samples) and density.errors is not None:
         bars = replace(density, values=density.errors)
+    own = density if isinstance(density, CalculatedDensity) else parts[0]
+    native = getattr(own, "space", None) is basis.fields and getattr(density, "native", True)
+    if bars is not None:
+        local = False
+    elif local and (noise_level or not native):
+        local = None
     return Reference(
         basis=suited if len(parts) == 2 else suited.with_one_potential(),
         density=fields[0],
         magnetisation=fields[1] if len(parts) == 2 else None,
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
-        native=getattr(parts[0], "space", None) is basis.fields and getattr(density, "native", True),
+        native=native,
+        local=local,
         noise_level=noise_level,
         error_bars=bars,
     )

@@ -20,6 +20,7 @@ class Reference:
     magnetisation: Field | None = None
     notes: tuple[str, ...] = ()
     native: bool = False  # whether it is known to be of this very mesh and cut-off
+    local: bool | None = None  # whether a local potential made it in this very basis, if that is known
     noise_level: float | None = None  # its error in X, if that is known
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
@@ -27,7 +28,14 @@ class Reference:
     @classmethod
     def of(cls, state: GroundState) -> "Reference":
         parts: dict[str, Any] = {"density": state.density, "magnetisation": state.magnetisation}
-        return cls(basis=state.basis, **parts, native=True, noise_level=0.0, state=state)
+        return cls(
+            basis=state.basis,
+            **parts,
+            native=True,
+            local=state.has_local_potential,
+            noise_level=0.0,
+            state=state,
+        )
 
 
 class Computed(ABC):

@@ -198,6 +198,11 @@ class GroundState(Result):
         return "dft" if self.functional else self.method if self.is_correlated else "hartree-fock"
 
     @property
+    def has_local_potential(self) -> bool:
+        """Whether its electrons are independent, and feel no Fock exchange."""
+        return not self.is_correlated and not (self.lambda_x and self.basis.system.strength)
+
+    @property
     def spin_squared(self) -> float | None:
         """⟨S²⟩ of an unrestricted Hartree-Fock determinant, over the whole Born-von Karman zone."""
         basis, f = self.basis, self.occupations

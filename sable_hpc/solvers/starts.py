@@ -3,7 +3,7 @@
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.model.functionals import functional_named
+from sable_hpc.model.functionals import SLATER_START
 from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.xc import ExchangeCorrelation
@@ -23,10 +23,10 @@ def atomic_density(basis: PlaneWaveBasis) -> Array:
 
 
 def rough_xc_potential(basis: PlaneWaveBasis, density: Array) -> Array:
-    """That of the local density approximation; nothing for a model, whose interaction it does not fit."""
+    """That of Slater's Xα method; nothing for a model, whose interaction it does not fit."""
     if not basis.system.atoms:
         return 0 * density
-    return ExchangeCorrelation(basis, functional_named("lda")).at(density)[1]
+    return ExchangeCorrelation(basis, SLATER_START).at(density)[1]
 
 
 def random_potential(basis: PlaneWaveBasis, seed: int) -> Array:

@@ -6,13 +6,19 @@ from sable_hpc.terms.term import Electrons, Part, Term
 
 
 class Penalty(Term):
-    """`gamma` screens the norm, whatever the interaction is."""
+    """`gamma` screens the norm, whatever the interaction is.
+
+    A `barrier` b(G) adds ζ b to γ² + G², which keeps short waves out of the potential at any ε.
+    """
 
     name = "penalty"
 
-    def __init__(self, basis: PlaneWaveBasis, reference: Array, zeta: float, gamma: float) -> None:
+    def __init__(
+        self, basis: PlaneWaveBasis, reference: Array, zeta: float, gamma: float, barrier: Array | None = None
+    ) -> None:
         super().__init__(basis, zeta)
-        self.reference, self.duality = reference, 1 / (gamma**2 + basis.g_squared)
+        self.reference = reference
+        self.duality = 1 / (gamma**2 + basis.g_squared + (0.0 if barrier is None else zeta * barrier))
 
     def norm(self, density: Array) -> float:
         """In X."""

@@ -93,6 +93,7 @@ class Sweep:
         return replace(
             clean,
             density=density,
+            local=None if added and clean.local else clean.local,
             noise_level=None if clean.noise_level is None else clean.noise_level + added,
         )
 

@@ -147,7 +147,8 @@ def assemble(
     occupations = output.temperature, output.smearing, output.unknown_occupations
     magnetisation = space.field(spin[0]) if spin else None
     return Calculation(
-        basis, CalculatedDensity(space, total, magnetisation, *occupations, tuple(notes), native)
+        basis,
+        CalculatedDensity(space, total, magnetisation, *occupations, tuple(notes), native, output.local),
     )
 
 

@@ -184,6 +184,7 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], float, int]:
         "electrons": float(_numbers(bands, "nelec")[0]),
         "e_cut": float(_numbers(output, "basis_set/ecutwfc")[0]),
         "density_cut": float(_numbers(output, "basis_set/ecutrho")[0]),
+        "local": not any(root.find(path) is not None for path in list(_ABSORBED)[:2]),
         "mesh": None if replaced else _mesh(output, cell, alat),
         "notes": notes[: -1 if replaced and notes and "converged" in notes[-1] else None],
     }

@@ -33,6 +33,7 @@ class CodeOutput:
     temperature: float = 0.0
     smearing: str = "fermi-dirac"
     unknown_occupations: str | None = None
+    local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
     notes: list[str] = field(default_factory=list)
 
 

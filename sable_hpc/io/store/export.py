@@ -54,6 +54,8 @@ def _coefficients(
         }
     if isinstance(result, Inversion):
         arrays["density_floor"] = result.density_floor
+        if bands := result.by_spin("v_xc_band"):
+            arrays["v_xc_band"] = np.array([band.sample()[1] for band in bands])
         if result.resampling is not None:
             arrays["v_xc_deviations"] = result.resampling.deviations
     for each in comparisons:
@@ -67,16 +69,19 @@ def _coefficients(
 
 
 def _grids(result: Result, fields: dict[str, tuple[Field, ...]], points: int | None) -> dict[str, np.ndarray]:
-    found = {
-        name + suffix: each.sample(points)[1]
-        for name, by_spin in fields.items()
-        for suffix, each in zip(("",) if len(by_spin) == 1 else ("_up", "_down"), by_spin, strict=True)
-    }
+    def sampled(name: str, by_spin: tuple[Any, ...]) -> dict[str, np.ndarray]:
+        suffixes = [""] if len(by_spin) == 1 else ["_up", "_down"]
+        return {
+            name + suffix: each.sample(points)[1] for suffix, each in zip(suffixes, by_spin, strict=False)
+        }
+
+    found = {name: values for item in fields.items() for name, values in sampled(*item).items()}
     if isinstance(result, Inversion):
         if result.resampling is not None:
             found["v_xc_error"] = result.error_band(lambda field: field.sample(points)[1])
         for name in [name for name in found if name.startswith("rho_ref")]:
             found[name.replace("rho_ref", "determined")] = 1.0 * (found[name] >= result.density_floor)
+        found |= sampled("v_xc_band", result.by_spin("v_xc_band"))
     return found
 
 

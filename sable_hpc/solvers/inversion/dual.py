@@ -6,6 +6,7 @@ The unknown is the total potential v, so that the state of any other run can sta
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,10 @@ from sable_hpc.terms.penalty import Penalty
 
 
 class DualProblem:
-    """`reference` and `guide` are solver's vectors. Electrons of a `coupling` λ bring λ E_H themselves."""
+    """`reference` and `guide` are solver's vectors. Electrons of a `coupling` λ bring λ E_H themselves.
+
+    A `barrier` b(G) turns j into 1 / (γ² + G² + b / ε): the same problem, in another Hilbert norm.
+    """
 
     def __init__(
         self,
@@ -30,25 +34,31 @@ class DualProblem:
         epsilon: float,
         guide: Array | None = None,
         coupling: float = 0.0,
+        barrier: Array | None = None,
     ) -> None:
         self.basis, self.weights, self.reference, self.epsilon = basis, weights, reference, epsilon
         self.guide = 0 * reference if guide is None else guide
         self.fixed = Local.external(basis, weights.alpha).potential + self.guide
         self.coupling, self.hartree_share = coupling, weights.lambda_h * max(0.0, 1 - coupling)
         self.hartree = Hartree(basis, self.hartree_share).kernel
-        self.penalty = Penalty(basis, reference, weights.zeta, weights.gamma)
+        self.barrier = barrier
+        self.penalty = Penalty(basis, reference, weights.zeta, weights.gamma, barrier)
         kernel = self.hartree + self.penalty.kernel
         self.stiffness = 1 / kernel
         self._target = self.penalty.kernel * reference * self.stiffness
         # The certificate r is the gradient times (1 + ε ξ w / j), measured in X.
         self.metric = (self.epsilon * kernel) ** 2 / self.penalty.duality
 
+    def changed(self, **changes: Any) -> "DualProblem":
+        """With other values of some of the constructor's arguments."""
+        names = "basis", "weights", "reference", "epsilon", "guide", "coupling", "barrier"
+        return DualProblem(**{name: getattr(self, name) for name in names} | changes)
+
     def at(self, epsilon: float) -> "DualProblem":
-        weights = replace(self.weights, zeta=1 / epsilon)
-        return DualProblem(self.basis, weights, self.reference, epsilon, self.guide, self.coupling)
+        return self.changed(weights=replace(self.weights, zeta=1 / epsilon), epsilon=epsilon)
 
     def for_density(self, reference: Array) -> "DualProblem":
-        return DualProblem(self.basis, self.weights, reference, self.epsilon, self.guide, self.coupling)
+        return self.changed(reference=reference)
 
     def guess(self) -> Array:
         """The model's own potential, turning into a physical one where the penalty prevails."""

@@ -147,7 +147,7 @@ class Inverter:
         if self._secant is None or not self.basis.system.atoms:
             step = self._newton.direction(problem, solution.iterate, right, _ESTIMATE_FORCING)
         else:
-            step = self._secant.direction(problem, solution.iterate, self.basis.symmetrised(right))
+            step = self._secant.estimate(problem, solution.iterate, self.basis.symmetrised(right))
         return step + self.basis.hartree_kernel * (right - problem.stiffness * step)
 
     def _start(self, problem: DualProblem) -> tuple[Iterate, float]:

@@ -69,7 +69,8 @@ class Solution:
 
     @property
     def distance(self) -> float:
-        return self.problem.penalty.norm(self.density - self.problem.reference)
+        """In X, without any barrier."""
+        return self.problem.changed(barrier=None).penalty.norm(self.density - self.problem.reference)
 
     def _constants(self, mean: float) -> tuple[float, tuple[float, ...]]:
         """The mean of (v↑ - v↓) / 2, and the shift of each spin's levels.

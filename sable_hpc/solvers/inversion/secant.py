@@ -5,13 +5,16 @@ from one problem to the next. Across them an approximate response serves.
 """
 
 import math
+from functools import partial
 
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.inversion.newton import Newton
 from sable_hpc.solvers.inversion.policies import Targets, value_noise
+from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
+from sable_hpc.solvers.linear.krylov import exact_product
 from sable_hpc.solvers.linear.sampled_response import SampledResponse
 from sable_hpc.solvers.progress import Progress
 
@@ -24,6 +27,7 @@ _LOOSEST = 1e-3  # accuracy of the orbitals
 _STALE = 0.05  # the relative change of the density at which the approximate response is made anew
 _IDLE_STEPS = 10  # without halving the residual, after which Newton's method will do better
 _MAX_CUTS = 4
+_EXACT_STEPS, _EXACT_REDUCTION = 8, 0.1  # of an estimate for which the approximate response is too poor
 
 
 class Secant:
@@ -35,6 +39,7 @@ class Secant:
         self._newton, self.electrons, self.basis = newton, newton.electrons, newton.basis
         self._known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
         self._response: tuple[SampledResponse, Array, float] | None = None  # with its density and T
+        self._has_stalled = False
 
     def _approximation(self, problem: DualProblem, iterate: Iterate) -> SampledResponse:
         if self._response is not None:
@@ -50,6 +55,17 @@ class Secant:
         """About (A + c)⁻¹ `right`: exact within the span of the remembered steps."""
         inverse = self._approximation(problem, iterate).inverse(problem.stiffness)
         return self.basis.k.agreed(self._known.improve(inverse, problem.stiffness)(right))
+
+    def estimate(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
+        """(A + c)⁻¹ `right` to about one digit. Where the steps have stalled, it needs the exact A."""
+        if not self._has_stalled:
+            return self.direction(problem, iterate, right)
+        product = exact_product(iterate.response, problem.stiffness, _EXACT_REDUCTION)
+        inverse = partial(self.direction, problem, iterate)
+        solved = conjugate_gradients(
+            self.basis, product, inverse, right, None, _EXACT_REDUCTION, _EXACT_STEPS
+        )
+        return solved.solution
 
     def descend(
         self, problem: DualProblem, epsilon: float, tolerance: float, progress: Progress, final: bool
@@ -87,6 +103,7 @@ class Secant:
                 continue
             progress.step(residual, goal=targets.goal)
             iterate, previous = self._step(problem, iterate, min(_LOOSEST, accuracy)), residual
+        self._has_stalled = True
         return None
 
     def _step(self, problem: DualProblem, iterate: Iterate, accuracy: float) -> Iterate | None:

@@ -15,7 +15,7 @@ _GRACE_STEPS = 5  # more for a new matrix, before it is built again from more k-
 _SAME, _SIMILAR = 1e-3, 0.3  # changes of c under which a kept inverse solves the system, or preconditions it
 
 
-def _exact_product(response: Response, stiffness: Array, forcing: float) -> Action:
+def exact_product(response: Response, stiffness: Array, forcing: float) -> Action:
     # The Sternheimer equations need a little more accuracy than the solve itself.
     accuracy = min(3e-3, max(0.3 * forcing, 1e-6))
     return lambda direction: response.apply(direction, accuracy) + stiffness * direction
@@ -30,7 +30,7 @@ class MatrixFreeSystem:
     ) -> Array:
         """Reduce the residual by `forcing`."""
         approximation = (SampledResponse if self.basis.is_large_solid else LocalGas)(response.state)
-        product, inverse = _exact_product(response, stiffness, forcing), approximation.inverse(stiffness)
+        product, inverse = exact_product(response, stiffness, forcing), approximation.inverse(stiffness)
         return conjugate_gradients(self.basis, product, inverse, right, metric, forcing, _MAX_STEPS).solution
 
 
@@ -96,7 +96,7 @@ class DenseSystem:
         while True:
             fresh = self._built_for is response
             exact = fresh and self._samples == basis.k.count
-            product = _exact_product(response, stiffness, forcing)
+            product = exact_product(response, stiffness, forcing)
             limit = max(1, _FRESH_STEPS + int(price - self._waste) + _GRACE_STEPS * fresh)
             if exact:
                 product, limit = (

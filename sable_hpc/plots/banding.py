@@ -1,0 +1,34 @@
+"""An inversion's error band in a figure: around its curves, and as blank places in a map."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sable_hpc.analysis.results import Inversion
+from sable_hpc.basis.field import Field
+from sable_hpc.plots.chart import Panel
+
+Sampler = Callable[[Field], np.ndarray]  # gives a field's values where a panel shows them
+_TOO_WIDE = 0.5  # of the range of a map's colours
+
+
+def with_band(panel: Panel, fit: Inversion | None, values_of: Sampler) -> Panel:
+    """Around the first curve, or the first two for two spins. A result without a band gets a grey mask."""
+    if fit is None:
+        return panel
+    if not (bands := fit.by_spin("v_xc_band")):
+        thin = values_of(fit.density) < fit.density_floor
+        return replace(panel, shaded=(panel.curves[0].x, thin, "density too small"))
+    pairs = zip(panel.curves, bands, strict=False)
+    banded = [replace(curve, error=np.exp(values_of(band.logarithm))) for curve, band in pairs]
+    return replace(panel, curves=[*banded, *panel.curves[len(banded) :]])
+
+
+def undetermined(fit: Inversion | None, values_of: Sampler) -> np.ndarray | None:
+    """Where a map's colour would mean nothing."""
+    if fit is None:
+        return None
+    if fit.v_xc_band is None:
+        return values_of(fit.density) < fit.density_floor
+    return np.exp(values_of(fit.v_xc_band.logarithm)) > _TOO_WIDE * np.ptp(values_of(fit.v_xc))
