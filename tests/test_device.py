@@ -3,10 +3,12 @@
 import inspect
 import sys
 from functools import reduce
+from importlib import import_module
 
 import numpy as np
 import pytest
-from support import CASE_NAMES, CASES, assert_matches, chain, load_standin, matrix_free_case, sheet
+from crystals import metal
+from support import CASE_NAMES, CASES, FEATURES, assert_matches, chain, load_standin, matrix_free_case, sheet
 
 import sable_hpc as sb
 from sable_hpc.runtime.backend import CupyBackend
@@ -43,6 +45,29 @@ def test_the_standin_is_strict(device):
     for misuse in (lambda: array + np.ones(3), lambda: np.ones(3) * array, lambda: np.asarray(array)):
         with pytest.raises(TypeError):
             misuse()
+
+
+def test_the_standin_differs_from_numpy_where_cupy_does(device):
+    step = device.asarray(np.array([-0.3 + 1e-30j]))
+    assert abs((step**4).get().imag[0] / 1e-30) > 1e9  # NumPy gives the derivative, -0.108
+    assert np.isnan(device.linalg.cholesky(device.asarray(-np.eye(2))).get()).all()
+    with device.cuda.Device(1), pytest.raises(ValueError, match="device 0"):
+        step + 1
+    assert not hasattr(device, "vecdot")
+
+
+@pytest.mark.parametrize("name", ["negative-moment", "exchange", "silicon"])
+def test_a_rank_keeps_to_its_own_gpu(name, device, monkeypatch, tmp_path):
+    monkeypatch.setenv("STANDIN_GPUS", "2")
+    results = sb.run(FEATURES / f"{name}.toml", tmp_path / "out.h5", backend=CupyBackend(1))
+    assert results.summary()["converged"]
+
+
+def test_smearing_stays_on_the_device(device):
+    basis, copies = metal(e_cut=4, backend="cupy"), []
+    smearing = {"temperature": 0.03, "smearing": "marzari-vanderbilt"}
+    sb.kohn_sham(basis, **smearing, callback=lambda step: copies.append(device.transfers["to_host"]))
+    assert len(copies) > 3 and len(set(copies)) == 1
 
 
 @pytest.mark.slow
@@ -112,11 +137,19 @@ def test_every_call_exists_in_the_installed_cupy(monkeypatch, tmp_path):
     real, standin = pytest.importorskip("cupy"), load_standin()
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "cupy", standin)
+        patch.setitem(sys.modules, "cupyx.scipy.special", standin.special)
+        for name in ("negative-moment", "exchange"):
+            sb.run(FEATURES / f"{name}.toml", tmp_path / f"{name}.h5", backend="cupy")
         every_solver("cupy")
         sb.run(matrix_free_case("metal", tmp_path), tmp_path / "out.h5", backend="cupy")
     assert len(standin.calls) > 50
     for name, positional, keywords in standin.calls:
-        function = reduce(getattr, name.split("."), real)
+        module, _, leaf = name.rpartition(".")
+        function = (
+            getattr(import_module(module), leaf)
+            if "cupyx" in name
+            else reduce(getattr, name.split("."), real)
+        )
         try:
             signature = inspect.signature(function)
         except (TypeError, ValueError):  # ufuncs and compiled methods state their keywords in their text

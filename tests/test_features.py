@@ -43,6 +43,15 @@ def test_on_the_standin(name, device, tmp_path):
     assert device.launches["linalg.eigh"] > 0
 
 
+@pytest.mark.second_device
+@pytest.mark.parametrize("name", ["negative-moment", "silicon", "radical", "exchange"])
+def test_on_a_second_device_library(name, tmp_path):
+    words = "run", FEATURES / f"{name}.toml", "-o", tmp_path / "out.h5", "--backend", "cupy"
+    done = execute(*words, environment={"PYTHONPATH": str(ROOT / "tests" / "second_device")})
+    assert done.returncode == 0, done.stderr
+    assert numbers(sb.load(tmp_path / "out.h5")) == expected(name)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("ranks", "flags"), [(2, "--distribute auto"), (3, "--distribute kpoints --backend cupy")]

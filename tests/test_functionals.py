@@ -7,8 +7,8 @@ import pytest
 from crystals import lopsided
 
 import sable_hpc as sb
-from sable_hpc.model.functionals import functional_named
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.smearing import SMEARINGS
 from sable_hpc.solvers.starts import atomic_density, random_potential
 from sable_hpc.terms.ewald import ewald_energy

@@ -12,7 +12,7 @@ from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.model import units
-from sable_hpc.model.functionals import functional_named
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.smearing import SMEARINGS
 from sable_hpc.operators.response import Response
 from sable_hpc.operators.state import State
@@ -109,7 +109,7 @@ def compare(result: Inversion, functional: str = "lda") -> Comparison:
         resolved=resolved,
         difference=tuple(each - each.pair(rho) / (rho.integral or 1.0) for each, rho in weighted),
         rms=rms,
-        gaps=gaps(basis, result.bands),
+        gaps=gaps(basis, result.bands, result.gap),
         functional_gaps=gaps(basis, levels),
         converged=result.converged and state.error <= _ACCURACY,
     )

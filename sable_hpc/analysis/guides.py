@@ -2,7 +2,7 @@
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
-from sable_hpc.model.functionals import functional_named
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.xc import ExchangeCorrelation
 

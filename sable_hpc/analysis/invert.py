@@ -7,6 +7,7 @@ from sable_hpc.analysis import resampling
 from sable_hpc.analysis.auto_epsilon import choose_epsilon, walk_for
 from sable_hpc.analysis.correlation import correlation, determinant_exchange
 from sable_hpc.analysis.guides import guide_potential
+from sable_hpc.analysis.own_levels import level_notes, with_own_splitting
 from sable_hpc.analysis.resolution import barrier
 from sable_hpc.analysis.results import Inversion, Scan
 from sable_hpc.analysis.uncertainty import ErrorAnalysis, cutoff_notes, representability_notes, ripple_notes
@@ -98,6 +99,7 @@ def _errors(
         "errors": errors,
         "not_covered": missing,
         "wavelength": analysis.wavelength(),
+        "notes": level_notes(analysis.mismatch),
         **analysis.bands(),
     }
 
@@ -150,8 +152,11 @@ def run_inversion(
         if reference.state is not None and not reference.state.converged:
             solution = replace(solution, failure="its reference is a ground state that did not converge")
         result = solution.result()
+        if reference.local and reference.native:
+            result = with_own_splitting(result, reference.levels)
         if result.converged:
             found |= _errors(inverter, solution, result, reference, draws, callback)
+            notes += found.pop("notes")
         found |= _determinant_energies(solution, result, reference, parameters.coupling is not None)
         if hartree_fock is not None and not result.is_correlated:
             found |= _exchange_part(inverter, problem, hartree_fock, callback)

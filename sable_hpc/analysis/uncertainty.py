@@ -1,12 +1,14 @@
 """The error of v_xc by parts: each as a density-weighted rms in hartree, and together as a band."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.discretisation import cut_of_density, potential_changes
 from sable_hpc.analysis.error_band import as_band, half_widths
+from sable_hpc.analysis.own_levels import level_mismatch
 from sable_hpc.analysis.resolution import ripple, typical_potentials
 from sable_hpc.analysis.results import Errors, Uncertainty, density_floor
 from sable_hpc.analysis.spread import Spread
@@ -20,6 +22,7 @@ from sable_hpc.solvers.linear.local_gas import uniform_response
 _OF_ATOMS = 2.0  # their potentials settle as about √ε, so first order gives half of what remains
 _OF_TYPICAL = 1.5  # the true v_xc may have more detail than the typical one
 _DETAILS = ("detail of a gradient functional", "detail of a local functional")
+_OF_LEVELS = 3.0  # a level is a mean of the potential, and so errs by less than it
 _VACUUM = 0.1  # of the density's floor
 _THIN = 0.01  # electrons per bohr³; where there are fewer, the short waves count in the band too
 _DETERMINED = 9.0  # response over stiffness, at which nine tenths of a wave of the potential come back
@@ -35,6 +38,7 @@ class ErrorAnalysis:
         self.basis, self.problem = inverter.basis, solution.problem
         self.spread = Spread(self.basis, solution.density)
         self._fields: dict[str, list[Array]] = {}  # by part, changes of v_xc that are as large as it
+        self.mismatch = 0.0  # of the calculation's own levels
 
     def _bound(self, density_error: float) -> float:
         """From an error δ of the reference in X, which moves u by at most δ/ε in X* and ρ by at most δ."""
@@ -88,6 +92,14 @@ class ErrorAnalysis:
         level = np.median(np.minimum(sizes, unfitted)[short]) / np.sqrt(np.log(2))
         return self.basis.comm.max(float(level * (level > 1e-14 * sizes.max() and short.sum() > 1)))
 
+    def _lack_of_self_consistency(self, white: Array) -> Array:
+        """A change as large as the calculation says, in the density's longest waves, which converge last."""
+        basis = self.basis
+        change = basis.symmetrised(
+            white * basis.xp.abs(self.problem.reference) * self.problem.penalty.duality**2
+        )
+        return change * (self.reference.scf_error / (basis.field(change).norm("X") + 1e-300))
+
     def _noise(self, resampled: list[Array]) -> Uncertainty:
         stated = self.reference.noise_level
         if resampled:
@@ -98,7 +110,9 @@ class ErrorAnalysis:
         white = self._white()
         if stated is None:
             level = self._unfitted_level()
-            return Uncertainty(value=level and self._effect("noise", level * white), kind="estimate")
+            change = level * white + self._lack_of_self_consistency(white)
+            needed = level or self.reference.scf_error
+            return Uncertainty(value=needed and self._effect("noise", change), kind="estimate")
         size = self.basis.field(white).norm("X", gamma=self.result.gamma)
         estimate = self._effect("noise", stated / (size or 1.0) * white)
         return Uncertainty(value=self._bound(stated), kind="bound", estimate=estimate)
@@ -124,6 +138,10 @@ class ErrorAnalysis:
             noise=self._noise(resampled),
             **{name: Uncertainty(value=value, kind="estimate") for name, value in parts.items()},
         )
+        if reference.local and reference.native:
+            self.mismatch = level_mismatch(self.result, reference.levels, errors.total)
+            noise = Uncertainty(value=errors.noise.value + _OF_LEVELS * self.mismatch, kind="estimate")
+            errors = replace(errors, noise=noise) if self.mismatch else errors
         if reference.native:
             missing = ["the mesh and the cut-off, which are the density's own: converge the density in both"]
         else:
@@ -161,7 +179,7 @@ class ErrorAnalysis:
                 for part, changes in self._fields.items()
                 for change in changes
             ]
-            widths.append(half_widths(parts, density, basis.e_cut))
+            widths.append(half_widths(parts, density, basis.e_cut) + _OF_LEVELS * self.mismatch)
             if not basis.system.atoms:  # nothing says what a model's potential does in a vacuum
                 unknown = 2 * np.ptp(result.u.sample()[1]) + np.ptp(result.v_xc.sample()[1])
                 widths[-1] += unknown / (1 + (values / (_VACUUM * density_floor(result))) ** 2)

@@ -42,7 +42,10 @@ class KPoints:
         self.fractional = self.whole[self.solved][self.mine]
         self.all_weights = backend.to_device(self.multiplicity / len(self.whole))
         self.weights = self.all_weights[self.mine]
-        self.capacity = ELECTRONS_PER_ORBITAL * self.weights  # the electrons per cell in a full band
+        # The electrons per cell in a full band.
+        self.capacity = backend.to_device(
+            ELECTRONS_PER_ORBITAL * self.multiplicity[self.mine] / len(self.whole)
+        )
         self.host_spin = (self.solved // len(points))[self.mine]
         self.spin = backend.to_device(self.host_spin)
 

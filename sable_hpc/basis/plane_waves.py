@@ -96,6 +96,8 @@ class PlaneWaveBasis(FieldVectors):
         self.comm = as_communicator(comm)
         self.backend = select_backend(backend, self.comm)
         self.xp = self.backend.xp
+        available, where = self.backend.memory(self.comm)
+        sizes.check_orbitals_fit(cell, self.g_cut * unit, self.occupied, available * self.comm.size, where)
         self.applications = Tally()  # of a Hamiltonian to one orbital, on this rank
         self.mesh, self.group = _mesh or Mesh.even(self.n_bvk, self.shift), SpaceGroup.trivial()
         if system.atoms:
@@ -285,9 +287,7 @@ class PlaneWaveBasis(FieldVectors):
             k_points=len(self.k.whole),
             local_k_points=-(-self.k.count // (ranks or self.comm.size)),
             bands=self.band_count,
-            projectors=sum(
-                len(system.pseudopotentials[atom.element].form_strengths) for atom in system.atoms
-            ),
+            projectors=sum(len(system.pseudopotentials[atom.element].rows[0]) for atom in system.atoms),
             dense=not self.matrix_free,
             has_atoms=bool(system.atoms),
         )
@@ -295,8 +295,8 @@ class PlaneWaveBasis(FieldVectors):
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """The context in which solvers run: it selects the device, divides the cores and guards the ranks."""
-        with self.comm.guarded(), self.backend.sharing_cores(self.k.count // self.comm.size):
+        """The context in which solvers run: it selects the device, holds BLAS to one thread and guards the ranks."""
+        with self.comm.guarded(), self.backend.working():
             yield
 
     @cached_property

@@ -29,11 +29,15 @@ def band_count(occupied: int, dimension: int, plane_waves: int, atoms: bool) -> 
     return min(plane_waves, occupied + max(3, occupied // 6) + (dimension > 1))
 
 
+def _plane_waves(cell: Lattice, radius: float) -> float:
+    d = cell.dimension
+    return cell.volume * (2, np.pi, 4 * np.pi / 3)[d - 1] * (min(radius, 1e30) / (2 * np.pi)) ** d
+
+
 def check_limits(cell: Lattice, radius: float, n_bvk: tuple[int, ...], cutoff_key: str) -> None:
     if math.prod(n_bvk) > MAX_K_POINTS:
         raise InputError(f"n_bvk gives {math.prod(n_bvk):,} k-points; the limit is {MAX_K_POINTS:,}")
-    d = cell.dimension
-    estimate = cell.volume * (2, np.pi, 4 * np.pi / 3)[d - 1] * (min(radius, 1e30) / (2 * np.pi)) ** d
+    estimate = _plane_waves(cell, radius)
     if estimate > MAX_PLANE_WAVES:
         raise InputError(
             f"{cutoff_key} gives about {estimate:.3g} plane waves; the limit is {MAX_PLANE_WAVES:,}"
@@ -42,6 +46,16 @@ def check_limits(cell: Lattice, radius: float, n_bvk: tuple[int, ...], cutoff_ke
         raise InputError(
             f"{cutoff_key} needs an FFT grid past the limit of {MAX_GRID_POINTS:,} points; "
             "lower it, or choose a less oblique lattice"
+        )
+
+
+def check_orbitals_fit(cell: Lattice, radius: float, bands: int, available: float, where: str) -> None:
+    """A first refusal, of what is far too large, before anything that grows with the atoms is made."""
+    needed = 16 * bands * _plane_waves(cell, radius)
+    if needed > available:
+        raise InputError(
+            f"one set of its {bands:,} orbitals needs about {needed / 1e9:.3g} GB, but all ranks of {where} have "
+            f"{available / 1e9:.3g} GB. Take a smaller cell or cut-off, or more nodes"
         )
 
 

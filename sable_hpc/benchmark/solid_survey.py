@@ -29,6 +29,7 @@ FAULTS = (
     "a lower cut-off",
     "another mesh",
     "a Gaussian basis",
+    "a Gaussian basis on another mesh",
     "noise, with error bars",
     "noise, without them",
 )
@@ -57,10 +58,11 @@ def _basis(name: str, cut_factor: float = 1.0, mesh: int = _MESH) -> PlaneWaveBa
 
 
 @cache
-def _pbe(name: str, cut_factor: float = 1.0, mesh: int = _MESH) -> GroundState:
-    return kohn_sham(_basis(name, cut_factor, mesh), functional="pbe", stability=False)
+def _pbe(name: str, cut_factor: float) -> GroundState:
+    return kohn_sham(_basis(name, cut_factor), functional="pbe", stability=False)
 
 
+@cache
 def _gaussian_density(name: str) -> np.ndarray:
     with needs_extra("a density in a Gaussian basis", "PySCF", "pyscf"):
         from pyscf.pbc import dft, gto
@@ -78,14 +80,9 @@ def _spoilt(name: str, fault: str) -> tuple[Any, Field]:
         state = hartree_fock(_basis(name), stability=False, tolerance=1e-7)
         finer = hartree_fock(_basis(name, 3.0), stability=False, tolerance=1e-6, start=state)
         return state.density.sample()[1], invert(finer.basis, finer).v_xc
-    changes: dict[str, Any] = {
-        "a higher cut-off": (1.6, _MESH),
-        "a lower cut-off": (0.7, _MESH),
-        "another mesh": (1.0, _MESH + 1),
-    }
-    state = _pbe(name, *changes.get(fault, (1.0, _MESH)))
+    state = _pbe(name, {"a higher cut-off": 1.6, "a lower cut-off": 0.7}.get(fault, 1.0))
     true, values = state.v_local - state.v_ext - state.v_h, state.density.sample()[1]
-    if fault == "a Gaussian basis":
+    if fault.startswith("a Gaussian basis"):
         return _gaussian_density(name), true
     if not fault.startswith("noise"):
         return values, true
@@ -110,4 +107,5 @@ def judged(result: Inversion, true: Field) -> Trial:
 
 def trial(name: str, fault: str) -> Trial:
     density, true = _spoilt(name, fault)
-    return judged(invert(_basis(name), density, normalise=True), true)
+    basis = _basis(name, mesh=2 * _MESH if fault.endswith("another mesh") else _MESH)
+    return judged(invert(basis, density, normalise=True), true)

@@ -17,6 +17,14 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _electrons(text: str) -> float:
+    """A whole count stays an integer, as in a case file. A charged cell's need not be whole."""
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number, not {text!r}") from None
+
+
 def _task(text: str) -> tuple[int, int]:
     task, _, tasks = text.partition("/")
     if not (task.isdecimal() and tasks.isdecimal() and int(task) <= int(tasks) > 0):
@@ -72,7 +80,7 @@ def _invert(command: Any) -> None:
     )
     _job(command)
     add = command.add_argument_group("the system, in hartree and bohr").add_argument
-    add("--electrons", type=int, help="per cell (default: the density's integral)")
+    add("--electrons", type=_electrons, help="per cell (default: the density's integral)")
     add(
         "--lattice",
         type=float,

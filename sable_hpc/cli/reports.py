@@ -62,8 +62,16 @@ def plot(arguments: Namespace, comm: Communicator) -> int:
 
     results = load(arguments.results)
     comparisons = _comparisons(main_result(results, arguments.run)[1], arguments.compare)
-    for chart in charts(results, arguments.run, comparisons):
-        print(save_chart(chart, arguments.output))
+    drawn = [save_chart(chart, arguments.output) for chart in charts(results, arguments.run, comparisons)]
+    print(*drawn, sep="\n")
+    # A figure of ours has its numbers beside it.
+    ours = (each for each in sorted(arguments.output.glob("*.png")) if each.with_suffix(".csv").exists())
+    if stale := [each.name for each in ours if each not in drawn]:
+        print(
+            f"sable-hpc: warning: {arguments.output} also holds {', '.join(stale)} from an earlier plot, "
+            "perhaps of another result",
+            file=sys.stderr,
+        )
     return CONVERGED
 
 

@@ -59,6 +59,20 @@ def ase_lattice(atoms: Any) -> np.ndarray:
     return units.ANGSTROM * np.array(atoms.cell)
 
 
+def coinciding(positions: np.ndarray, cell: Lattice, distance: float) -> list[tuple[int, int]]:
+    """The pairs i < j of fractional positions (n, 3) that are nearer than `distance` in bohr."""
+    if len(positions) < 100:
+        pairs = np.transpose(np.triu_indices(len(positions), 1))
+    else:
+        from scipy.spatial import KDTree
+
+        reach = distance * np.linalg.norm(cell.reciprocal, axis=1).max() / (2 * np.pi)
+        pairs = KDTree(positions % 1 % 1, boxsize=1).query_pairs(reach, p=np.inf, output_type="ndarray")
+    apart = positions[pairs[:, 0]] - positions[pairs[:, 1]]
+    near = np.linalg.norm((apart - np.rint(apart)) @ cell.vectors, axis=1) < distance if len(pairs) else []
+    return sorted(map(tuple, pairs[near].tolist()))
+
+
 def as_atoms(entries: Any, cell: Lattice) -> tuple[Atom, ...]:
     """From an `ase.Atoms`, or a list of mappings or of (element, position) pairs."""
     if is_ase(entries):
@@ -72,10 +86,7 @@ def as_atoms(entries: Any, cell: Lattice) -> tuple[Atom, ...]:
     atoms: list[Atom] = []
     for index, entry in enumerate(entries):
         with naming(f"atoms[{index}]"):
-            atom = _atom(entry)
-            apart = np.reshape([other.position for other in atoms], (-1, 3)) - atom.position
-            distances = np.linalg.norm((apart - np.rint(apart)) @ cell.vectors, axis=1)
-            if (distances < _CLOSEST).any():
-                raise InputError(f"it lies on atoms[{distances.argmin()}], or on its periodic image")
-            atoms.append(atom)
+            atoms.append(_atom(entry))
+    if twins := coinciding(np.reshape([atom.position for atom in atoms], (-1, 3)), cell, _CLOSEST):
+        raise InputError(f"atoms[{twins[0][1]}]: it lies on atoms[{twins[0][0]}], or on its periodic image")
     return tuple(atoms)

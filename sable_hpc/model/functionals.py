@@ -1,4 +1,4 @@
-"""Exchange-correlation functionals, point by point. LDA and PBE are built in; libxc has the others.
+"""Exchange-correlation functionals, point by point. These are the built-in ones.
 
 Each takes the densities of the two spins (2, points) and the products of their gradients
 (up·up, up·down, down·down), (3, points). It gives the energy per volume and its derivatives by both.
@@ -12,7 +12,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sable_hpc.errors import InputError, needs_extra
 from sable_hpc.runtime.backend import Array
 
 Derivatives: TypeAlias = tuple[Array, Array, Array]
@@ -51,14 +50,17 @@ def _correlation(xp: Any, up: Array, down: Array, sigma: Array | None) -> Array:
         for a, a1, b1, b2, b3, b4 in _PERDEW_WANG
     )
     plus, minus = (2 * up / rho) ** (2 / 3), (2 * down / rho) ** (2 / 3)
-    spin, fourth = (plus**2 + minus**2 - 2) / (2 ** (4 / 3) - 2), ((up - down) / rho) ** 4
+    spin = (plus**2 + minus**2 - 2) / (2 ** (4 / 3) - 2)
+    # By products: CuPy takes a complex power as exp(y log z), which loses the step where z < 0.
+    zeta = (up - down) / rho
+    fourth = (zeta * zeta) * (zeta * zeta)
     uniform = paired - stiffness * spin * (1 - fourth) / 1.709921 + (polarised - paired) * spin * fourth
     if sigma is None:
         return rho * uniform
     phi = (plus + minus) / 2
     t_squared = sigma * math.pi / (16 * phi**2 * (3 * math.pi**2 * rho) ** (1 / 3) * rho**2)
     scaled = _BETA / _GAMMA / (xp.exp(-uniform / (_GAMMA * phi**3)) - 1) * t_squared
-    gradient = xp.log(1 + _BETA / _GAMMA * t_squared * (1 + scaled) / (1 + scaled + scaled**2))
+    gradient = xp.log(1 + _BETA / _GAMMA * t_squared * (1 + scaled) / (1 + scaled + scaled * scaled))
     return rho * (uniform + _GAMMA * phi**3 * gradient)
 
 
@@ -98,6 +100,7 @@ class Functional:
     name: str
     needs_gradients: bool
     _evaluate: Callable[[Any, Array, Array], Derivatives]
+    has_energy: bool = True  # a model potential, such as van Leeuwen and Baerends's, has none
 
     def __call__(self, xp: Any, rho: Array, sigma: Array) -> Derivatives:
         present = rho.sum(axis=0) > _EMPTY
@@ -111,35 +114,5 @@ SLATER_START = Functional("Xα", False, partial(_model_exchange, scale=1.15, mu=
 TYPICAL_GGA = Functional("a typical GGA", True, partial(_model_exchange, scale=1.1, mu=0.17))
 
 
-def _from_libxc(name: str) -> Functional:
-    with needs_extra(f"the functional {name!r}", "libxc, through PySCF", "pyscf"):
-        from pyscf.dft import libxc
-    try:
-        kind = libxc.xc_type(name)
-        semilocal = kind in ("LDA", "GGA") and not libxc.is_hybrid_xc(name) and not libxc.is_nlc(name)
-    except (KeyError, ValueError, IndexError, AssertionError, NotImplementedError):
-        raise InputError(f"libxc has no functional {name!r}: try lda, pbe, pbesol or blyp") from None
-    if not semilocal:
-        raise InputError(f"the functional {name!r} is not an LDA or a GGA, so it has no local potential here")
-
-    def evaluate(xp: Any, rho: Array, sigma: Array) -> Derivatives:
-        spins, products = (each if xp is np else xp.asnumpy(each) for each in (rho, sigma))
-        # PySCF takes gradients, so give it two with these products.
-        given, first = np.zeros((2, 4, spins.shape[1])), np.sqrt(products[0])
-        given[:, 0], given[0, 1], given[1, 1] = spins, first, products[1] / np.maximum(first, 1e-150)
-        given[1, 2] = np.sqrt(np.maximum(products[2] - given[1, 1] ** 2, 0))
-        energy, slopes = libxc.eval_xc(name, given if kind == "GGA" else spins, spin=1)[:2]
-        by_sigma = slopes[1].T if kind == "GGA" else 0 * products
-        return xp.asarray(energy * spins.sum(axis=0)), xp.asarray(slopes[0].T), xp.asarray(by_sigma)
-
-    return Functional(name, kind == "GGA", evaluate)
-
-
-def functional_named(name: str) -> Functional:
-    """ "lda" is Slater's exchange with Perdew and Wang's correlation. Other names are PySCF's for libxc."""
-    if not isinstance(name, str) or not name.strip():
-        raise InputError(f"functional must be a name such as lda or pbe, not {name!r}")
-    name = name.strip().lower()
-    if name not in ("lda", "pbe"):
-        return _from_libxc(name)
-    return Functional(name, name == "pbe", lambda xp, rho, sigma: _built_in(xp, rho, sigma, name == "pbe"))
+LDA = Functional("lda", False, partial(_built_in, gradients=False))
+PBE = Functional("pbe", True, partial(_built_in, gradients=True))

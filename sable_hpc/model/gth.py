@@ -22,9 +22,15 @@ _BUILT_IN: dict[str, Any] = {
 }
 
 
-def _tabulated(
-    element: str, shells: Sequence[int], radius: float, factors: Sequence[float], channels: Sequence[Any]
+def tabulated(
+    element: str,
+    shells: Sequence[float],
+    radius: float,
+    factors: Sequence[float],
+    channels: Sequence[Any],
+    core: tuple[float, float] | None = None,
 ) -> Pseudopotential:
+    """`channels` has r_l and h_ij of each l. `core` is the width and the charge of a core correction."""
     from scipy.linalg import block_diag
     from scipy.special import erf
 
@@ -38,15 +44,19 @@ def _tabulated(
             shape = r * (r / width) ** power * np.exp(-((r / width) ** 2) / 2) * (r < 11 * width)
             projectors.append((degree, shape * math.sqrt(2 / (width**3 * math.gamma(power + 1.5)))))
         blocks += [matrix] * bool(len(matrix))
+    density = None
+    if core is not None:
+        density = core[1] * np.exp(-((r / core[0]) ** 2) / 2) / (math.sqrt(2 * math.pi) * core[0]) ** 3
+    coupling = block_diag(*blocks) if blocks else np.zeros((0, 0))
     return Pseudopotential.from_tables(
-        element, valence, r, _STEP + 0 * r, local, projectors, block_diag(*blocks)
+        element, valence, r, _STEP + 0 * r, local, projectors, coupling, density
     )
 
 
 def gth_pseudopotential(family: str, element: str) -> Pseudopotential:
     """From a family such as "gth-lda" or "gth-pbe", by PySCF's names and from its tables."""
     if family in ("gth-lda", "gth-pade") and element in _BUILT_IN:
-        return _tabulated(element, *_BUILT_IN[element])
+        return tabulated(element, *_BUILT_IN[element])
     with needs_extra(f"the pseudopotential {family} of {element}", "PySCF's tables", "pyscf"):
         from pyscf.gto.basis import PP_ALIAS, load_pseudo
     try:
@@ -57,4 +67,4 @@ def gth_pseudopotential(family: str, element: str) -> Pseudopotential:
         raise InputError(
             f"there is no GTH pseudopotential {family!r} of {element}: try gth-lda or gth-pbe"
         ) from None
-    return _tabulated(element, shells, radius, factors, [(width, matrix) for width, _, matrix in channels])
+    return tabulated(element, shells, radius, factors, [(width, matrix) for width, _, matrix in channels])

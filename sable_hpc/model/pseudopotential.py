@@ -1,13 +1,13 @@
-"""A norm-conserving pseudopotential on a radial grid, and its Fourier transforms."""
+"""A norm-conserving, ultrasoft or PAW pseudopotential on a radial grid, and its Fourier transforms."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from sable_hpc.errors import InputError
+from sable_hpc.model.harmonics import gaunt, real_harmonics
 
 HIGHEST_L = 3
 # bohr. Past it a table holds only its tail's noise. pw.x stops here too.
@@ -23,25 +23,33 @@ def simpson_weights(r: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return weights * steps[:count] / 3
 
 
-def real_harmonics(degree: int, directions: np.ndarray) -> np.ndarray:
-    """The real Y_lm of l = `degree` at unit vectors (..., 3), as (2l + 1, ...)."""
-    x, y, z = np.moveaxis(directions, -1, 0)
-    if degree == 0:
-        terms = [(1.0, 1 + 0 * x)]
-    elif degree == 1:
-        terms = [(3, x), (3, y), (3, z)]
-    elif degree == 2:
-        terms = [(15, x * y), (15, y * z), (15, x * z), (15 / 4, x * x - y * y), (5 / 4, 3 * z * z - 1)]
-    else:
-        terms = [(35 / 8, y * (3 * x * x - y * y)), (35 / 8, x * (x * x - 3 * y * y)), (105, x * y * z)]
-        terms += [(105 / 4, z * (x * x - y * y)), (7 / 4, z * (5 * z * z - 3))]
-        terms += [(21 / 8, y * (5 * z * z - 1)), (21 / 8, x * (5 * z * z - 1))]
-    return np.stack([math.sqrt(norm / (4 * math.pi)) * polynomial for norm, polynomial in terms])
+def _diagonalised(
+    projectors: np.ndarray, momenta: np.ndarray, coupling: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same operator with a diagonal D, and without the projectors that it does not use."""
+    diagonal = np.zeros(len(momenta))
+    for momentum in set(momenta.tolist()):
+        own = momenta == momentum
+        diagonal[own], mixing = np.linalg.eigh(coupling[np.ix_(own, own)])
+        projectors[own] = mixing.T @ projectors[own]
+    used = diagonal != 0
+    return projectors[used], momenta[used], np.diag(diagonal[used])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PartialWaves:
+    """What a PAW data set has beyond an ultrasoft one, on the pseudopotential's grid."""
+
+    all_electron: np.ndarray  # (p, r): r φ_p(r), and zero outside the sphere
+    smooth: np.ndarray  # (p, r)
+    core: np.ndarray  # (r,): the all-electron core's density
+    occupations: np.ndarray  # (p,), of the free atom
+    radius: float  # of the sphere
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Pseudopotential:
-    """v_local(r) + Σ_p strengths_p Σ_m |β_p Y_lm⟩⟨β_p Y_lm|, in hartree and bohr."""
+    """v_local(r) + Σ_pq D_pq Σ_m |β_p Y_lm⟩⟨β_q Y_lm|, in hartree and bohr."""
 
     element: str
     valence: float
@@ -50,10 +58,12 @@ class Pseudopotential:
     weights: np.ndarray  # (r,), of the radial quadrature
     local: np.ndarray  # (r,)
     projectors: np.ndarray  # (p, r): r β_p(r)
-    degrees: np.ndarray  # (p,): l
-    strengths: np.ndarray  # (p,)
+    angular_momenta: np.ndarray  # (p,)
+    coupling: np.ndarray  # (p, p): D, which is diagonal if the pseudopotential conserves the norm
     core: np.ndarray  # (r,): the density of the core correction, or zeros
     atomic_density: np.ndarray  # (r,): 4π r² ρ(r) of the free atom, or zeros if it is not known
+    augmentation: np.ndarray | None = None  # (L, p, p, r): r² Q_pq^L(r), if it is ultrasoft or PAW
+    partial_waves: PartialWaves | None = None
 
     @classmethod
     def from_tables(
@@ -67,54 +77,61 @@ class Pseudopotential:
         coupling: np.ndarray,
         core: np.ndarray | None = None,
         atomic_density: np.ndarray | None = None,
+        augmentation: np.ndarray | None = None,
+        partial_waves: PartialWaves | None = None,
     ) -> "Pseudopotential":
-        """From projectors (l, r β) coupled by the matrix D, which is diagonalised within each l."""
+        """From projectors (l, r β) coupled by the matrix D. Without `augmentation` D is diagonalised."""
         if len(r) < 3 or (np.diff(r) <= 0).any() or r[0] < 0 or len(steps) < len(r) or len(local) < len(r):
             raise InputError("its radial grid or local part is damaged or cut off")
-        degrees = np.array([degree for degree, _ in projectors], dtype=int)
-        if ((degrees < 0) | (degrees > HIGHEST_L)).any():
-            raise InputError(f"it has a projector of l = {degrees.max()}; the highest is {HIGHEST_L}")
+        momenta = np.array([momentum for momentum, _ in projectors], dtype=int)
+        if ((momenta < 0) | (momenta > HIGHEST_L)).any():
+            raise InputError(f"it has a projector of l = {momenta.max()}; the highest is {HIGHEST_L}")
         if not 0 < valence < 200:
             raise InputError(f"its valence is {valence:g}")
         weights = simpson_weights(r, steps)
 
         def on_grid(values: np.ndarray | None) -> np.ndarray:
-            known = np.zeros(0) if values is None else values[: len(weights)]
-            return np.pad(known, (0, len(weights) - len(known)))
+            known = np.zeros(0) if values is None else values[..., : len(weights)]
+            return np.pad(known, [(0, 0)] * (known.ndim - 1) + [(0, len(weights) - known.shape[-1])])
 
-        table = np.reshape([on_grid(values) for _, values in projectors], (len(degrees), len(weights)))
-        strengths = np.zeros(len(degrees))
-        for degree in set(degrees.tolist()):
-            own = degrees == degree
-            strengths[own], mixing = np.linalg.eigh(coupling[np.ix_(own, own)])
-            table[own] = mixing.T @ table[own]
+        table = np.reshape([on_grid(values) for _, values in projectors], (len(momenta), len(weights)))
+        if augmentation is None:
+            table, momenta, coupling = _diagonalised(table, momenta, coupling)
+        if partial_waves is not None:
+            tables = {
+                name: on_grid(getattr(partial_waves, name)) for name in ("all_electron", "smooth", "core")
+            }
+            partial_waves = replace(partial_waves, **cast(Any, tables))
         return cls(
             element=element,
             valence=valence,
             r=on_grid(r),
             weights=weights,
             local=on_grid(local),
-            projectors=table[strengths != 0],
-            degrees=degrees[strengths != 0],
-            strengths=strengths[strengths != 0],
+            projectors=table,
+            angular_momenta=momenta,
+            coupling=coupling * (momenta[:, None] == momenta),
             core=on_grid(core),
             atomic_density=on_grid(atomic_density),
+            augmentation=None if augmentation is None else on_grid(augmentation),
+            partial_waves=partial_waves,
         )
 
-    def _transform(self, integrand: np.ndarray, degree: int, q: np.ndarray) -> np.ndarray:
-        """∫ integrand(r) j_l(q r) dr at any q.
+    def transform(self, integrands: np.ndarray, momentum: int, q: np.ndarray) -> np.ndarray:
+        """∫ integrand(r) j_l(q r) dr at any q, for one integrand (r,) or several (n, r).
 
         It holds no wave faster than its last radius, so a short Chebyshev series in q is exact.
         """
         from scipy.special import spherical_jn
 
-        used = np.flatnonzero(integrand)
+        used = np.flatnonzero(np.atleast_2d(integrands).any(axis=0))
         if not used.size or not q.size:
-            return np.zeros(q.shape)
-        r, weighted, half = self.r[used], (self.weights * integrand)[used], max(float(q.max()), 1.0) / 2
+            return np.zeros(integrands.shape[:-1] + q.shape)
+        r, half = self.r[used], max(float(q.max()), 1.0) / 2
+        weighted = (self.weights * integrands)[..., used]
 
         def exact(x: np.ndarray) -> np.ndarray:
-            return spherical_jn(degree, np.outer(half * (x + 1), r)) @ weighted
+            return spherical_jn(momentum, np.outer(half * (x + 1), r)) @ weighted.T
 
         series: Any = chebyshev.chebinterpolate(cast(Any, exact), int(1.1 * half * r[-1]) + 24)
         return chebyshev.chebval(q / half - 1, series)
@@ -124,7 +141,7 @@ class Pseudopotential:
         from scipy.special import erf
 
         r, squared = self.r, np.where(q > 0, q * q, 1.0)
-        short_range = self._transform(r * (r * self.local + self.valence * erf(r)), 0, q)
+        short_range = self.transform(r * (r * self.local + self.valence * erf(r)), 0, q)
         at_zero = self.weights @ (r * (r * self.local + self.valence))
         return (
             4 * np.pi * np.where(q > 0, short_range - self.valence * np.exp(-squared / 4) / squared, at_zero)
@@ -132,28 +149,44 @@ class Pseudopotential:
 
     def core_transform(self, q: np.ndarray) -> np.ndarray:
         """∫ ρ_core exp(-iq·r) d³r."""
-        return 4 * np.pi * self._transform(self.r**2 * self.core, 0, q)
+        return 4 * np.pi * self.transform(self.r**2 * self.core, 0, q)
 
     def density_transform(self, q: np.ndarray) -> np.ndarray:
         """Of the free atom's density, scaled to one electron; of a Gaussian if the file has none."""
         charge = self.weights @ self.atomic_density
-        return self._transform(self.atomic_density / charge, 0, q) if charge > 0 else np.exp(-q * q / 2)
+        return self.transform(self.atomic_density / charge, 0, q) if charge > 0 else np.exp(-q * q / 2)
 
     def form_factors(self, momenta: np.ndarray) -> np.ndarray:
         """4π Y_lm(q̂) ∫ r² β_p j_l(q r) dr at momenta (..., 3), as (p and m, ...)."""
         q = np.linalg.norm(momenta, axis=-1)
         directions = momenta / np.maximum(q, 1e-300)[..., None]
-        harmonics = {degree: real_harmonics(degree, directions) for degree in set(self.degrees.tolist())}
+        harmonics = {each: real_harmonics(each, directions) for each in set(self.angular_momenta.tolist())}
         parts = [
-            4 * np.pi * harmonics[degree] * self._transform(self.r * projector, degree, q)
-            for degree, projector in zip(self.degrees, self.projectors, strict=True)
+            4 * np.pi * harmonics[momentum] * self.transform(self.r * projector, momentum, q)
+            for momentum, projector in zip(self.angular_momenta, self.projectors, strict=True)
         ]
         return np.concatenate([np.zeros((0, *q.shape)), *parts])
 
     @property
-    def form_strengths(self) -> np.ndarray:
-        """The strength of each row of `form_factors`."""
-        return np.repeat(self.strengths, 2 * self.degrees + 1)
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of `form_factors`: its projector p, and its harmonic's place l² + m."""
+        momenta = self.angular_momenta
+        harmonics = [np.arange(each**2, (each + 1) ** 2) for each in momenta]
+        return np.repeat(np.arange(len(momenta)), 2 * momenta + 1), np.concatenate([momenta[:0], *harmonics])
+
+    def between_rows(self, matrix: np.ndarray) -> np.ndarray:
+        """A matrix between projectors, (p, p), as one between rows that keeps l and m."""
+        projector, harmonic = self.rows
+        return matrix[np.ix_(projector, projector)] * (harmonic[:, None] == harmonic)
+
+    def multipoles(self) -> np.ndarray:
+        """The share of each Y_LM, and of each pair of projectors, in a product of two rows: (LM, p, p, row, row)."""
+        projector, harmonic = self.rows
+        angular = gaunt(int(self.angular_momenta.max()))[:, harmonic[:, None], harmonic]
+        own = np.arange(len(self.projectors))[:, None] == projector
+        return angular[:, None, None] * own[:, None, :, None] * own[:, None, :]
 
     def __repr__(self) -> str:
-        return f"Pseudopotential({self.element}, {self.valence:g} electrons, {len(self.degrees)} projectors)"
+        return (
+            f"Pseudopotential({self.element}, {self.valence:g} electrons, {len(self.projectors)} projectors)"
+        )

@@ -5,6 +5,7 @@ Each has s' = x f', which makes Σ f e - T Σ s stationary in the occupations.
 
 import math
 from abc import ABC, abstractmethod
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -65,10 +66,8 @@ class FermiDirac(Smearing):
 
 
 def _half_erfc(xp: Any, x: Array) -> Array:
-    """CuPy keeps its special functions in another package. The levels are few, so the host does them."""
-    from scipy.special import erfc
-
-    return erfc(x) / 2 if xp is np else xp.asarray(erfc(xp.asnumpy(x)) / 2)
+    special = import_module("scipy.special" if xp is np else "cupyx.scipy.special")
+    return special.erfc(x) / 2
 
 
 def _bell(xp: Any, x: Array) -> Array:

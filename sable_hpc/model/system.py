@@ -31,7 +31,7 @@ class System:
         periodic: One flag, or one per direction. A direction that is not periodic is a box.
         atoms: An `ase.Atoms`, or a list such as [{"element": "Si", "position": [0, 0, 0]}], with
             fractional positions. An optional "moment" starts a ground state with spin.
-        pseudopotentials: A UPF or psp8 file for each element, a folder of them, or the name of a
+        pseudopotentials: A UPF, psp8, HGH or GTH file for each element, a folder of them, or the name of a
             GTH family such as "gth-pbe".
         interaction: "coulomb", the default with atoms, or "yukawa".
         unpaired: Electrons of spin up less those of spin down. Given, even as 0, the spins are free
@@ -94,6 +94,16 @@ class System:
         if self.unpaired is None:
             return (_whole_if_near(self.electrons / 2),)
         return tuple(_whole_if_near((self.electrons + sign * self.unpaired) / 2) for sign in (1, -1))
+
+    @property
+    def is_augmented(self) -> bool:
+        """Whether any of its pseudopotentials is ultrasoft or PAW."""
+        return any(each.augmentation is not None for each in self.pseudopotentials.values())
+
+    @property
+    def has_paw(self) -> bool:
+        """Whether any is a PAW data set."""
+        return any(each.partial_waves is not None for each in self.pseudopotentials.values())
 
     def atomic_sum(
         self,

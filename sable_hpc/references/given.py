@@ -10,7 +10,9 @@ from sable_hpc.basis.grid import from_hartley, to_hartley
 from sable_hpc.basis.plane_waves import EXACT_SYMMETRY, PlaneWaveBasis
 from sable_hpc.basis.symmetry import Symmetriser
 from sable_hpc.errors import InputError, finite_array
+from sable_hpc.model.levels import Levels
 from sable_hpc.model.samples import Samples
+from sable_hpc.references.atom_match import check_atoms
 from sable_hpc.references.miscount import grid_faults, likely_cause
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Backend
@@ -33,6 +35,8 @@ class CalculatedDensity(Field):
     notes: tuple[str, ...] = ()
     native: bool = True  # whether the basis of its space has the calculation's mesh and cut-off
     local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
+    levels: Levels | None = None
+    scf_error: float = 0.0  # in X
 
 
 def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tuple[str, ...]]:
@@ -192,6 +196,8 @@ def as_reference(
         field, rescaled = _counted(field, count, name, part, basis, normalise)
         fields, notes = [*fields, field], [*notes, *read, *rescaled]
     fields = fields if len(parts) == 1 else [fields[0] + fields[1], fields[0] - fields[1]]
+    if isinstance(density, Samples):
+        check_atoms(system, fields[0])
     suited, fields, symmetry_notes = _symmetric(basis, fields, density, noise_level)
     bars = None
     if isinstance(density, Samples) and density.errors is not None:
@@ -209,6 +215,8 @@ def as_reference(
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
         native=native,
         local=local,
+        levels=getattr(density, "levels", None),
+        scf_error=getattr(density, "scf_error", 0.0),
         noise_level=noise_level,
         error_bars=bars,
     )

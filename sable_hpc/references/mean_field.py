@@ -4,7 +4,7 @@ from typing import Any
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
-from sable_hpc.model.functionals import functional_named
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.references.source import Computed
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState

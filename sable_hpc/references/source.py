@@ -6,6 +6,7 @@ from typing import Any
 
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.model.levels import Levels
 from sable_hpc.model.samples import Samples
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
@@ -22,6 +23,8 @@ class Reference:
     native: bool = False  # whether it is known to be of this very mesh and cut-off
     local: bool | None = None  # whether a local potential made it in this very basis, if that is known
     noise_level: float | None = None  # its error in X, if that is known
+    scf_error: float = 0.0  # in X, from the calculation's own lack of self-consistency
+    levels: Levels | None = None  # the calculation's own
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
 

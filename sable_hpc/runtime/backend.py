@@ -23,7 +23,9 @@ Item = TypeVar("Item")
 Out = TypeVar("Out")
 
 BACKENDS = ("auto", "numpy", "cupy")
+_THREADS = "sable_hpc"
 _TALLY_LOCK = threading.Lock()
+_SHARED_PRODUCT = 2**23  # multiplications; handing a share to a thread costs about a tenth of that
 _BATCHED_EIGH_ORDER = 128  # past this, CuPy's batched Jacobi gives way to one syevd per matrix
 
 
@@ -35,7 +37,7 @@ def _blas() -> ThreadpoolController:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, as a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix="sable_hpc")
+    return ThreadPoolExecutor(threads, thread_name_prefix=_THREADS)
 
 
 def dagger(matrices: Array) -> Array:
@@ -98,8 +100,8 @@ class Backend:
         return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
 
     def map(self, work: Callable[[Item], Out], items: Sequence[Item]) -> list[Out]:
-        """Run `work` on each item. It must neither communicate nor call `map` itself."""
-        if self.threads == 1 or len(items) == 1:
+        """Run `work` on each item. It must not communicate. Within a thread's work, this is a plain loop."""
+        if self.threads == 1 or len(items) == 1 or threading.current_thread().name.startswith(_THREADS):
             return [work(item) for item in items]
         return list(_pool(self.threads, os.getpid()).map(work, items))
 
@@ -113,10 +115,22 @@ class Backend:
         parts = self.map(work, items)
         return parts[0] if len(parts) == 1 else self.xp.concatenate(parts)
 
+    def product(self, left: Array, right: Array) -> Array:
+        """left @ right. The threads divide a large one by its rows."""
+        rows = left.shape[-2]
+        if self.threads == 1 or left.size * right.shape[-1] < _SHARED_PRODUCT or rows < 8 * self.threads:
+            return left @ right
+        result = np.empty((*left.shape[:-1], right.shape[-1]), np.result_type(left, right))
+        shares = [
+            slice(rows * i // self.threads, rows * (i + 1) // self.threads) for i in range(self.threads)
+        ]
+        self.map(lambda some: np.matmul(left[..., some, :], right, out=result[..., some, :]), shares)
+        return result
+
     @contextmanager
-    def sharing_cores(self, k_points: int) -> Iterator[None]:
-        """Give the cores to blocks of k-points if there are enough of them, and else to BLAS."""
-        with _blas().limit(limits=1 if k_points >= self.threads else self.threads):
+    def working(self) -> Iterator[None]:
+        """BLAS keeps to one thread. Its own wait for each other by spinning, which on a busy machine is slow."""
+        with _blas().limit(limits=1):
             yield
 
     def fft(self, scratch: Array, axis: int) -> Array:
@@ -203,8 +217,8 @@ class CupyBackend(Backend):
         ]
 
     @contextmanager
-    def sharing_cores(self, k_points: int) -> Iterator[None]:
-        with self.xp.cuda.Device(self._device), super().sharing_cores(k_points):
+    def working(self) -> Iterator[None]:
+        with self.xp.cuda.Device(self._device), super().working():
             yield
 
     def fft(self, scratch: Array, axis: int) -> Array:

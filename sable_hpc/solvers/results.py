@@ -128,12 +128,12 @@ class Result:
     @property
     def direct_gap(self) -> float:
         """The least gap at one k-point of the mesh and one spin, in hartree; 0 if `gap` is."""
-        return gaps(self.basis, self.bands)["direct_gap"]
+        return gaps(self.basis, self.bands, self.gap)["direct_gap"]
 
     @property
     def gamma_gap(self) -> float | None:
         """The gap at Γ, in hartree, if Γ is on the mesh."""
-        return gaps(self.basis, self.bands)["gamma_gap"]
+        return gaps(self.basis, self.bands, self.gap)["gamma_gap"]
 
     @property
     def spin_densities(self) -> tuple[Field, Field]:
@@ -224,10 +224,16 @@ def band_edges(basis: PlaneWaveBasis, bands: np.ndarray) -> tuple[np.ndarray, np
     return np.where(last < 0, -np.inf, bands[rows, last]), bands[rows, np.floor(filled).astype(int)]
 
 
-def gaps(basis: PlaneWaveBasis, bands: np.ndarray) -> dict[str, Any]:
+def gap_within_spins(basis: PlaneWaveBasis, bands: np.ndarray) -> float:
+    """The lesser of the two spins' own gaps, which no constant between their potentials changes."""
+    top, bottom = (each.reshape(basis.k.spins, -1) for each in band_edges(basis, bands))
+    return max(0.0, float((bottom.min(axis=1) - top.max(axis=1)).min()))
+
+
+def gaps(basis: PlaneWaveBasis, bands: np.ndarray, gap: float | None = None) -> dict[str, Any]:
     """On the mesh. A metal has none."""
     (top, bottom), at_gamma = band_edges(basis, bands), ~basis.k.whole.any(axis=1)
-    gap = max(0.0, float(bottom.min() - top.max()))
+    gap = max(0.0, float(bottom.min() - top.max())) if gap is None else gap
     direct, central = bottom - top, (bottom - top)[at_gamma]
     return {
         "gap": gap,

@@ -15,7 +15,9 @@ from sable_hpc.terms.exchange_pairs import PairExchange
 def pays(basis: PlaneWaveBasis, bands: int) -> bool:
     backend, one_k = basis.backend, 16 * bands * basis.orbital_fft.points
     fits = one_k * basis.k.count // basis.k.spins * 2 <= KEPT_GRID_BYTES
-    return len(basis.group.point_group) == 1 and fits and 4 * one_k > backend.block_bytes
+    # The two ways use different collectives, so the rank with the most memory decides for all.
+    large = 4 * one_k > basis.comm.max(backend.block_bytes)
+    return len(basis.group.point_group) == 1 and fits and large
 
 
 def _has_mirror_image(basis: PlaneWaveBasis, solved: np.ndarray) -> np.ndarray:

@@ -26,7 +26,9 @@ class Projectors(Term, LowRank):
             self._species.append(
                 (to_device(phases), forms if basis.mask is None else forms * basis.mask[:, None])
             )
-            strengths.append(np.tile(pseudopotential.form_strengths, len(positions)))
+            strengths.append(
+                np.tile(np.diag(pseudopotential.between_rows(pseudopotential.coupling)), len(positions))
+            )
         self.strengths = to_device(np.concatenate(strengths))
         fits = 16 * len(basis.k) * len(self.strengths) * basis.size <= KEPT_PROJECTOR_BYTES
         self._kept = self._formed(slice(None), "complex128") if fits else None

@@ -58,4 +58,9 @@ class ExchangeCorrelation(Term):
         return float(energy.sum()) * basis.system.cell.volume / math.prod(fft.shape), potential
 
     def evaluate(self, electrons: Electrons) -> Part:
+        if not self.functional.has_energy:
+            raise InputError(
+                f"the functional {self.functional.name} is a potential with no energy: it can be compared "
+                "or serve as a guide, but has no ground state here"
+            )
         return Part(*self.at(electrons.density))

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import socket
 import sys
 import time
 import uuid
@@ -21,6 +22,7 @@ from sable_hpc.workflow.resuming import another_case, open_output
 
 # What file systems without locks answer. 524 is the kernel's own ENOTSUPP, which NFS and Lustre let out.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
+_SHARING_SECONDS = 10.0
 
 
 def _try_lock(descriptor: int) -> bool:
@@ -37,6 +39,29 @@ def _try_lock(descriptor: int) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     return True
+
+
+def _check_shared(lock_path: Path, comm: Communicator) -> None:
+    """Every rank must see what the root writes. A network file system may take a moment to show it."""
+    token = comm.broadcast(uuid.uuid4().hex)
+    mark = lock_path.with_name(f".{lock_path.name}.{token}")
+
+    def look() -> None:
+        deadline = time.monotonic() + _SHARING_SECONDS
+        while not mark.exists():
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"rank {comm.rank}, on {socket.gethostname()}, does not see the folder of the output, "
+                    f"{lock_path.parent.resolve()}: choose one on a file system that all hosts share"
+                )
+            time.sleep(0.1)
+
+    comm.on_root(lambda: files.write_text(mark, ""))
+    try:
+        comm.together(look)
+    finally:
+        if comm.rank == 0:
+            mark.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -70,6 +95,8 @@ def locked(path: Path, comm: Communicator) -> Iterator[None]:
 
     with ExitStack() as stack:
         comm.on_root(acquire)
+        if comm.size > 1:
+            _check_shared(lock_path, comm)
         yield
 
 

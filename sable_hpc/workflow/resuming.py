@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sable_hpc.errors import InputError
-from sable_hpc.io.case.case import Case
+from sable_hpc.io.case.case import PATH_KEYS, Case
 from sable_hpc.io.case.setup import Setup
 from sable_hpc.io.store.archive import Archive, Renamed
 from sable_hpc.io.store.records import Record
@@ -34,12 +34,23 @@ def _differences(old: Any, new: Any, key: str = "") -> list[str]:
         return [
             each
             for name in old
-            if name in new
+            if name in new and (name not in PATH_KEYS or key == ".analysis")
             for each in _differences(old[name], new[name], f"{key}.{name}")
         ]
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         return [each for pair in zip(old, new, strict=True) for each in _differences(*pair, key)]
     return [] if old == new else [f"{key.lstrip('.')} was {old}, and is now {new}"]
+
+
+def _what_differs(before: dict[str, Any], now: dict[str, Any]) -> str:
+    def names(settings: dict[str, Any]) -> set[str]:
+        return {f"{table}.{key}" for table, keys in settings.items() for key in keys}
+
+    found = _differences(before, now)
+    found += [f"{key} is given in only one of them" for key in sorted(names(before) ^ names(now))]
+    return (
+        found[0] if found else "a file that it reads, such as the density or a pseudopotential, has changed"
+    )
 
 
 def open_output(path: Path) -> Archive:
@@ -59,11 +70,11 @@ def kept_work(path: Path, case: Case, setup: Setup, header: Record, force: bool)
         return None
     archive = open_output(path)
     old, before, now = archive.header, json.loads(archive.header["settings"]), json.loads(header["settings"])
-    longer = old["fingerprint"] != header["fingerprint"]
+    longer = old["fingerprint"] != case.fingerprint(setup.files, paths_of=before)
     if longer:
         sweep = {key: before.get("inversion", {}).get(key) for key in _SWEEP}
-        if "inversion" not in before or case.fingerprint(setup.files, sweep) != old["fingerprint"]:
-            raise another_case(path)
+        if "inversion" not in before or case.fingerprint(setup.files, sweep, before) != old["fingerprint"]:
+            raise another_case(path, f": {_what_differs(before, now)}")
         before["inversion"] = {key: value for key, value in before["inversion"].items() if key not in _SWEEP}
     done = {index: run for index, run in enumerate(old["runs"]) if run_name(index) in archive.names}
     taken = json.loads(old["defaults"]) if "defaults" in old else _FORMAT_1_DEFAULTS

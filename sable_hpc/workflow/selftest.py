@@ -5,19 +5,24 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.invert import invert
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.io import files
+from sable_hpc.io.codes.pseudopotentials import System
 from sable_hpc.io.store.results import load, save
 from sable_hpc.model.potentials import Fourier, Gaussian
-from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.results import Result
-from sable_hpc.solvers.scf.minimise import hartree_fock, minimise
+from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham, minimise
+
+# From NumPy on one rank, whose terms the tests hold against pw.x and PySCF.
+_MAGNET_ENERGY = -4.190561289
+_HARTREE_FOCK_ENERGY = -inf
 
 
 def _if_converged(error: float, *results: Result) -> float:
@@ -59,6 +64,30 @@ def _known_potential(matrix_free: bool) -> Callable[[Backend, Communicator], flo
     return check
 
 
+def _silicon(backend: Backend, comm: Communicator, atoms: int, **keys: Any) -> PlaneWaveBasis:
+    """In a cell with no rotation but the inversion, at a cut-off that is only good for a test."""
+    positions = [("Si", (0.1, 0.0, 0.2)), ("Si", (0.37, 0.24, 0.42))][:atoms]
+    lattice = np.array([[0.2, 5.0, 5.2], [5.2, 0.1, 5.0], [5.1, 5.3, -0.1]]) * (atoms / 2) ** (1 / 3)
+    system = System(lattice=lattice, atoms=positions, pseudopotentials="gth-lda", **keys)
+    return PlaneWaveBasis(system, n_bvk=(3, 1, 1), e_cut=3, backend=backend, comm=comm)
+
+
+def _magnet(backend: Backend, comm: Communicator) -> float:
+    """Turning all spins over must exchange the two potentials, and change nothing else."""
+    options: dict[str, Any] = {"functional": "pbe", "temperature": 0.03, "smearing": "marzari-vanderbilt"}
+    up, down = (
+        kohn_sham(_silicon(backend, comm, 1, electrons=3, unpaired=m), **options) for m in (0.6, -0.6)
+    )
+    assert up.v_local_spin is not None and down.v_local_spin is not None
+    apart = (up.v_local - down.v_local).norm("L2") + (up.v_local_spin + down.v_local_spin).norm("L2")
+    return _if_converged(apart + abs(up.energy.total - _MAGNET_ENERGY), up, down)
+
+
+def _crystal_exchange(backend: Backend, comm: Communicator) -> float:
+    state = hartree_fock(_silicon(backend, comm, 2), tolerance=1e-6, stability=False)
+    return _if_converged(abs(state.energy.total - _HARTREE_FOCK_ENERGY), state)
+
+
 def _file(backend: Backend, comm: Communicator) -> float:
     """Written in the working folder, which is where the ranks of a real job must meet."""
 
@@ -83,5 +112,7 @@ CHECKS = (
     ("two electrons have v_x = -v_H/2", _two_electrons, 1e-6),
     ("a known potential is recovered, dense", _known_potential(False), 1e-3),
     ("a known potential is recovered, matrix-free", _known_potential(True), 1e-3),
+    ("a magnet's energy and potentials: spin, smearing, projectors", _magnet, 1e-6),
+    ("a crystal's Hartree-Fock energy: Coulomb exchange", _crystal_exchange, 1e-8),
     ("a result file reads back", _file, 1e-14),
 )

@@ -1,21 +1,53 @@
-"""A strict stand-in for CuPy. Its arrays refuse to mix with the host's, and it counts every transfer."""
+"""A strict stand-in for CuPy, which counts every transfer, and differs from NumPy where CuPy is known to.
+
+- Arrays mix neither with the host's, nor with lists of numbers, nor with those of another device.
+- A complex power is exp(y log z), even for a whole y.
+- `empty` holds rubbish, and a failure of linear algebra is silent.
+- Indices that are out of range wrap around.
+- Some of NumPy's functions and keywords are missing.
+"""
 
 import builtins
 import operator
 import os
 from collections import Counter
-from contextlib import nullcontext
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
+from scipy.special import erfc
 
 transfers = Counter()  # arrays "to_host" and "to_device", and "scalars"
 calls = set()  # (name, positional arguments, keywords), for the check against the real CuPy
 launches = Counter()
+current = [0]  # a stack of devices, whose last is in use
+_MISSING = {"vecdot", "errstate", "matvec", "vecmat", "insert", "block", "unstack"}
+_MISSING_KEYWORDS = {"device", "stable", "upper"}
+_TAKE_LISTS = {
+    "concatenate",
+    "stack",
+    "ndarray.reshape",
+    "ndarray.transpose",
+    "zeros",
+    "ones",
+    "empty",
+    "full",
+}
+
+
+@contextmanager
+def _device(number):
+    current.append(number)
+    try:
+        yield
+    finally:
+        current.pop()
 
 
 def _unwrap(value):
     if isinstance(value, ndarray):
+        if value._device != current[-1]:
+            raise ValueError(f"an array of device {value._device} was used while {current[-1]} is current")
         return value._data
     if isinstance(value, np.ndarray):
         raise TypeError("a host array was mixed with device arrays")
@@ -34,6 +66,11 @@ def _on_device(name, function):
     def call(*arguments, **keywords):
         calls.add((name, len(arguments), tuple(keywords)))
         launches[name] += 1
+        lacking = _MISSING_KEYWORDS | ({"out"} if name.startswith("fft") else {"where"})
+        if lacking & set(keywords):
+            raise TypeError(f"CuPy's {name} takes none of {sorted(lacking)}")
+        if name not in _TAKE_LISTS and any(isinstance(each, list) for each in arguments):
+            raise TypeError(f"CuPy's {name} takes no list for an array")
         return _wrap(function(*_unwrap(arguments), **{k: _unwrap(v) for k, v in keywords.items()}))
 
     return call
@@ -44,6 +81,7 @@ class ndarray:
 
     def __init__(self, data):
         self._data = data
+        self._device = current[-1]
 
     def __array__(self, *arguments, **keywords):
         raise TypeError("a device array was copied to the host without get()")
@@ -68,14 +106,55 @@ class ndarray:
         return _wrap(found)
 
     def __setattr__(self, name, value):
-        if name == "_data":
+        if name in ("_data", "_device"):
             object.__setattr__(self, name, value)
         else:
             setattr(self._data, name, _unwrap(value))
 
 
+def _power(base, exponent):
+    if not np.iscomplexobj(base):
+        return base**exponent
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(base == 0, 0, np.exp(exponent * np.log(base)))
+
+
+def _getitem(array, index):
+    is_gather = isinstance(index, np.ndarray) and index.dtype.kind in "iu" and len(array)
+    return array[index % len(array) if is_gather else index]
+
+
+def _rubbish(function):
+    def make(*arguments, **keywords):
+        array = function(*arguments, **keywords)
+        array.fill(np.nan if array.dtype.kind in "fc" else -1)
+        return array
+
+    return make
+
+
+def _silent(function):
+    def call(*arguments, **keywords):
+        try:
+            return function(*arguments, **keywords)
+        except np.linalg.LinAlgError:
+            return np.full_like(arguments[-1], np.nan)
+
+    return call
+
+
+_UNLIKE_NUMPY = {
+    "pow": _power,
+    "power": _power,
+    "getitem": _getitem,
+    "empty": _rubbish(np.empty),
+    "empty_like": _rubbish(np.empty_like),
+    **{f"linalg.{name}": _silent(getattr(np.linalg, name)) for name in ("cholesky", "inv", "solve")},
+}
+
+
 def _operator(name, reflected=False):
-    function = getattr(operator, name)
+    function = _UNLIKE_NUMPY.get(name) or getattr(operator, name)
 
     def method(*operands):
         launches[name] += 1
@@ -117,12 +196,14 @@ class _Module:
         self._name = name
 
     def __getattr__(self, name):
-        return _on_device(f"{self._name}.{name}", getattr(getattr(np, self._name), name))
+        whole = f"{self._name}.{name}"
+        return _on_device(whole, _UNLIKE_NUMPY.get(whole) or getattr(getattr(np, self._name), name))
 
 
 linalg, fft = _Module("linalg"), _Module("fft")
+special = SimpleNamespace(erfc=_on_device("cupyx.scipy.special.erfc", erfc))
 cuda = SimpleNamespace(
-    Device=nullcontext,
+    Device=_device,
     runtime=SimpleNamespace(
         getDeviceCount=lambda: builtins.int(os.environ.get("STANDIN_GPUS", "1")),
         memGetInfo=lambda: (2**33, 2**33),
@@ -131,6 +212,6 @@ cuda = SimpleNamespace(
 
 
 def __getattr__(name):
-    if name.startswith("__"):
+    if name.startswith("__") or name in _MISSING:
         raise AttributeError(name)
-    return _on_device(name, getattr(np, name))
+    return _on_device(name, _UNLIKE_NUMPY.get(name) or getattr(np, name))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,24 @@ from sable_hpc.io.case import schema
 from sable_hpc.io.text import read_bytes, read_text
 
 EXAMPLES = Path(__file__).parent / "examples"
+
+
+PATH_KEYS = ("path", "pseudopotentials")
+
+
+def _take_paths(data: Any, other: Any) -> None:
+    """The files' contents identify a case. The name of a GTH family is no path, and stays."""
+    if isinstance(data, list) and isinstance(other, list):
+        for pair in zip(data, other, strict=False):
+            _take_paths(*pair)
+    elif isinstance(data, dict) and isinstance(other, dict):
+        for key in data.keys() & other.keys() - {"analysis"}:
+            if key in PATH_KEYS and "gth" not in re.findall(
+                r"'(gth)[-_a-z0-9]+'", repr([data[key], other[key]]).lower()
+            ):
+                data[key] = other[key]
+            else:
+                _take_paths(data[key], other[key])
 
 
 @dataclass(frozen=True)
@@ -35,15 +54,19 @@ class Case:
             if not (self.folder / path).is_dir()
         ]
 
-    def fingerprint(self, more_files: tuple[Path, ...] = (), sweep: dict[str, Any] | None = None) -> str:
+    def fingerprint(
+        self, more_files: tuple[Path, ...] = (), sweep: dict[str, Any] | None = None, paths_of: Any = None
+    ) -> str:
         """The same for any layout or comments, and with `sweep` in place of its own lists.
 
+        With `paths_of`, the settings of another case, it is what this one would have with that one's paths.
         Keys at their defaults are left out, so that new keys do not change it.
         """
         settings = self.settings
         if sweep is not None and settings.inversion is not None:
             settings = settings.model_copy(update={"inversion": settings.inversion.model_copy(update=sweep)})
         data = settings.model_dump(exclude_defaults=True)
+        _take_paths(data, paths_of)
         if more_files:  # where a calculation sets the defaults, a key at its usual one still says something
             data["given"] = sorted(settings.system.model_fields_set | settings.basis.model_fields_set)
         digest = hashlib.sha256(json.dumps(data, sort_keys=True).encode())

@@ -117,7 +117,7 @@ def _own_basis(
             if not elements:
                 raise InputError("there are pseudopotentials, but neither the case nor a file lists atoms")
             keys["pseudopotentials"] = places = {
-                each: locate(table.pseudopotentials, each, case.folder) for each in elements
+                each: locate(table.pseudopotentials, each, case.folder) for each in dict.fromkeys(elements)
             }
         system = System(**keys)
         if samples is not None and samples.magnetisation is not None and system.unpaired is None:

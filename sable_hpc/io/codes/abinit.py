@@ -3,6 +3,8 @@
 import io
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,22 @@ import numpy as np
 from sable_hpc.basis.waves import sphere
 from sable_hpc.errors import InputError, finite_array, naming
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
+from sable_hpc.io.codes.pseudopotentials import SUFFIXES
 from sable_hpc.io.text import read_bytes, unpacked
 from sable_hpc.model.atoms import SYMBOLS, Atom
 from sable_hpc.model.lattice import Lattice
 
 _DENSITY_FORM = 52
 _SMEARINGS = {3: "fermi-dirac", 6: "methfessel-paxton", 7: "gaussian"}  # by occopt
+
+
+# By ixc; libxc's functionals are negative there, with three digits for exchange and three for correlation.
+_HYBRIDS, _META_GGAS = {40, 41, 42}, {31, 32, 33, 34, 35}
+_LIBXC = {
+    "": (range(1, 32), range(101, 140)),
+    "a hybrid functional": (range(400, 500),),
+    "a meta-GGA": (range(201, 246), range(263, 270)),
+}
 
 
 def is_abinit(path: Path) -> bool:
@@ -70,6 +82,20 @@ def _from_records(data: bytes) -> dict[str, Any]:
     return head | {"density": [] if head["usepaw"] else [np.frombuffer(record, "<f8") for record in grids]}
 
 
+@contextmanager
+def _netcdf_variables(data: bytes) -> Iterator[tuple[Any, int]]:
+    """With the number of spinor components. ABINIT 8 writes classic netCDF, and later ones HDF5."""
+    if data.startswith(b"CDF"):
+        from scipy.io import netcdf_file
+
+        with netcdf_file(io.BytesIO(data), mmap=False) as classic:
+            variables = {name: each.data for name, each in classic.variables.items()}
+            yield variables, classic.dimensions["number_of_spinor_components"]
+        return
+    with h5py.File(io.BytesIO(data), "r") as file:
+        yield file, len(file["number_of_spinor_components"])
+
+
 def _from_netcdf(data: bytes) -> dict[str, Any]:
     names = {
         "rprimd": "primitive_vectors",
@@ -84,11 +110,11 @@ def _from_netcdf(data: bytes) -> dict[str, Any]:
         "tsmear": "smearing_width",
     }
     plain = "usepaw occopt ecutsm ecut_eff tphysel nelect kptopt icoulomb kptrlatt_orig shiftk_orig"
-    plain += " zionpsp density"
-    with h5py.File(io.BytesIO(data), "r") as file:
-        head = {name: file[names.get(name, name)][()] for name in [*names, *plain.split()]}
-        head["md5_pseudos"] = [bytes(row).decode("ascii", "replace") for row in file["md5_pseudos"][()]]
-        head["nspinor"] = len(file["number_of_spinor_components"])
+    plain += " zionpsp density ixc"
+    with _netcdf_variables(data) as (file, spinors):
+        head = {name: np.array(file[names.get(name, name)][...]) for name in [*names, *plain.split()]}
+        head["md5_pseudos"] = [row.tobytes().decode("ascii", "replace") for row in file["md5_pseudos"][...]]
+        head["nspinor"] = spinors
     return head | {"nspden": len(head["density"]), "ngfft": head["density"].shape[3:0:-1]}
 
 
@@ -101,13 +127,41 @@ def _occupations(head: dict[str, Any]) -> dict[str, Any]:
     return {"unknown_occupations": f"the calculation's occupations (occopt {option}) are no known smearing"}
 
 
-def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
+def _functional_term(ixc: int) -> tuple[str, bool | None]:
+    """What the functional has that no local potential is, if anything; and whether it is known to be local."""
+    if ixc >= 0:
+        what = "a hybrid functional" if ixc in _HYBRIDS else "a meta-GGA" if ixc in _META_GGAS else ""
+        return what, not what
+    unknown = f"libxc's functional {ixc}, which may be a hybrid or a meta-GGA"
+    kinds = [
+        next((kind for kind, spans in _LIBXC.items() if any(part in span for span in spans)), unknown)
+        for part in filter(None, divmod(-ixc, 1000))
+    ]
+    what = next(filter(None, kinds), "")
+    return what, None if what == unknown else not what
+
+
+def _refuse_what_cannot_be_inverted(head: dict[str, Any]) -> None:
     if head["usepaw"]:
-        raise InputError("the calculation uses PAW data sets. Only norm-conserving ones can be inverted")
+        raise InputError(
+            "the calculation uses ABINIT's PAW data sets. PAW can be inverted only from Quantum ESPRESSO"
+        )
     if head["nspinor"] == 2 or head["nspden"] == 4:
         raise InputError(
             "the calculation has spin-orbit coupling or non-collinear spin, which cannot be inverted"
         )
+    if head["kptopt"] < 0:
+        raise InputError(
+            "its k-points are a band path (kptopt < 0), not the mesh that made the density: give the _DEN "
+            "file of the self-consistent dataset"
+        )
+    for key, what in {"usewvl": "is in wavelets", "stmbias": "is a partial one, for an STM image"}.items():
+        if head.get(key):
+            raise InputError(f"the density {what} ({key}): give the ground state's, in plane waves")
+
+
+def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
+    _refuse_what_cannot_be_inverted(head)
     cell, shape = Lattice.of(np.reshape(head["rprimd"], (3, 3)), "its cell"), tuple(map(int, head["ngfft"]))
     grids = finite_array("the density", head["density"]).reshape(head["nspden"], *shape[::-1])
     if len(grids) == 2:  # the total, and spin up
@@ -125,6 +179,13 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         "dilatmx": e_cut > head["ecut"] * (1 + 1e-9),
         "icoulomb": head["icoulomb"],
     }
+    term, local = _functional_term(int(head["ixc"]))
+    notes = [f"the calculation has {term}: v_xc absorbs the part that the inversion lacks"] * bool(term)
+    notes += [
+        f"the calculation sets {key}, which the inversion lacks: v_xc absorbs it"
+        for key, on in differing.items()
+        if on
+    ]
     return CodeOutput(
         code="ABINIT",
         files=[path],
@@ -134,7 +195,7 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
             for kind, x in zip(head["typat"], np.reshape(head["xred"], (-1, 3)), strict=True)
         ],
         pseudopotentials=path.parent,
-        suffixes=(".psp8", ".upf"),
+        suffixes=(".psp8", *SUFFIXES),
         checksums=dict(zip(labels, head["md5_pseudos"], strict=False)),
         valences=dict(zip(labels, map(float, head["zionpsp"]), strict=False)),
         electrons=float(head["nelect"]),
@@ -144,11 +205,8 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         m=m,
         densities=np.fft.fftn(grids, axes=(1, 2, 3), norm="forward")[:, m[:, 2], m[:, 1], m[:, 0]],
         **_occupations(head),
-        notes=[
-            f"the calculation sets {key}, which the inversion lacks: v_xc absorbs it"
-            for key, on in differing.items()
-            if on
-        ],
+        local=False if differing["ecutsm"] or differing["dilatmx"] else local,
+        notes=notes,
     )
 
 
@@ -156,7 +214,9 @@ def read_abinit(path: Path) -> CodeOutput:
     data = unpacked(path)
     with naming(str(path)):
         try:
-            return _interpret((_from_netcdf if data.startswith(b"\x89HDF") else _from_records)(data), path)
+            return _interpret(
+                (_from_netcdf if data.startswith((b"\x89HDF", b"CDF")) else _from_records)(data), path
+            )
         except InputError:
             raise
         except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:

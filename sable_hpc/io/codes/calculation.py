@@ -1,6 +1,7 @@
 """Another code's finished calculation, as a basis and a density that `invert` takes."""
 
 import hashlib
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,17 +42,34 @@ class Calculation:
 
 
 def is_calculation(path: Path) -> bool:
-    return path.is_dir() or path.name in (espresso.SCHEMA, *espresso.DENSITIES) or is_abinit(path)
+    return espresso.save_folder(path) is not None or is_abinit(path)
 
 
 def read_output(path: Path) -> CodeOutput:
-    if path.is_dir() or path.name in (espresso.SCHEMA, *espresso.DENSITIES):
-        return espresso.read_espresso(path if path.is_dir() else path.parent)
+    if (folder := espresso.save_folder(path)) is not None:
+        return espresso.read_espresso(folder)
     if not is_abinit(path):
         raise InputError(
             f"{path} is neither a .save folder nor a density of ABINIT: for a grid, use read_field"
         )
     return read_abinit(path)
+
+
+def _digest(path: Path) -> str:
+    return hashlib.md5(read_bytes(path), usedforsecurity=False).hexdigest()
+
+
+def _by_checksum(output: CodeOutput, element: str) -> Path | None:
+    """The very file that the calculation used, whatever its name, if it lies beside the density."""
+    if element not in output.checksums:
+        return None
+    small = (
+        each
+        for each in sorted(output.pseudopotentials.iterdir())
+        if each.is_file() and each.stat().st_size < 2**21
+    )
+    readable = (each for each in small if os.access(each, os.R_OK))
+    return next((each for each in readable if _digest(each) == output.checksums[element]), None)
 
 
 def locate_pseudopotentials(output: CodeOutput, given: Any, folder: Path = Path()) -> dict[str, Any]:
@@ -61,7 +79,9 @@ def locate_pseudopotentials(output: CodeOutput, given: Any, folder: Path = Path(
         own = output.pseudopotentials.get(element) if isinstance(output.pseudopotentials, Mapping) else None
         if given is None:
             try:
-                found[element] = place = locate(output.pseudopotentials, element, suffixes=output.suffixes)
+                found[element] = place = _by_checksum(output, element) or locate(
+                    output.pseudopotentials, element, suffixes=output.suffixes
+                )
                 read_bytes(place, 1)
             except InputError as error:
                 raise InputError(
@@ -86,12 +106,8 @@ def _pseudopotential_notes(output: CodeOutput, places: dict[str, Any], system: A
             )
         own = output.pseudopotentials.get(element) if isinstance(output.pseudopotentials, Mapping) else None
         if own is not None and own.exists():
-            checksum = hashlib.md5(read_bytes(own), usedforsecurity=False).hexdigest()
-        digest = (
-            hashlib.md5(read_bytes(place), usedforsecurity=False).hexdigest()
-            if isinstance(place, Path)
-            else ""
-        )
+            checksum = _digest(own)
+        digest = _digest(place) if isinstance(place, Path) else ""
         if digest != checksum or not checksum:
             doubt = "is not the very file that" if checksum else "may not be the file that"
             notes.append(f"{name} {doubt} the calculation used for {element}: v_xc absorbs any difference")
@@ -144,12 +160,20 @@ def assemble(
     native = own_cut and own_mesh
     space = basis.fields if native and system.cell.matches(output.cell) else _own_space(output, system.gamma)
     total, *spin = (lookup(output.m, values, space.m) for values in output.densities)
-    occupations = output.temperature, output.smearing, output.unknown_occupations
-    magnetisation = space.field(spin[0]) if spin else None
-    return Calculation(
-        basis,
-        CalculatedDensity(space, total, magnetisation, *occupations, tuple(notes), native, output.local),
+    density = CalculatedDensity(
+        space,
+        total,
+        magnetisation=space.field(spin[0]) if spin else None,
+        temperature=output.temperature,
+        smearing=output.smearing,
+        unknown_occupations=output.unknown_occupations,
+        notes=tuple(notes),
+        native=native,
+        local=output.local,
+        levels=output.levels,
+        scf_error=output.scf_error,
     )
+    return Calculation(basis, density)
 
 
 def _own_space(output: CodeOutput, gamma: float) -> FieldSpace:
@@ -182,4 +206,4 @@ def read_calculation(
     """
     given = {"n_bvk": n_bvk, "shift": shift, "symmetry": symmetry, "backend": backend, "comm": comm}
     basis_keys = {key: value for key, value in given.items() if value is not None}
-    return assemble(read_output(Path(path)), {"pseudopotentials": pseudopotentials}, basis_keys)
+    return assemble(read_output(Path(path).expanduser()), {"pseudopotentials": pseudopotentials}, basis_keys)

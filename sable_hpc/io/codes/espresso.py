@@ -1,6 +1,8 @@
 """Quantum ESPRESSO's `.save` folder, as pw.x writes it from version 6.2 on."""
 
 import io
+import math
+import re
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -11,10 +13,12 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from sable_hpc.basis.mesh import Mesh
 from sable_hpc.errors import InputError, finite_array, naming
+from sable_hpc.io.codes.espresso_settings import absorbed_terms, is_on, refuse_what_cannot_be_inverted
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
 from sable_hpc.io.text import numbers_in, read_bytes, unpacked
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import SMEARINGS
 
 SCHEMA = "data-file-schema.xml"
@@ -25,19 +29,8 @@ _SMEARINGS = {
     "mv": "marzari-vanderbilt",
     "fd": "fermi-dirac",
 }
-_REFUSED = {
-    "algorithmic_info/paw": "PAW data sets, whose smooth density no norm-conserving Hamiltonian has",
-    "algorithmic_info/uspp": "ultrasoft pseudopotentials, whose density is not that of its orbitals",
-    "band_structure/spinorbit": "spin-orbit coupling",
-    "band_structure/noncolin": "non-collinear spin",
-}
-_ABSORBED = {
-    "output/dft/hybrid": "a hybrid functional",
-    "output/dft/dftU": "a Hubbard term",
-    "input/electric_field": "an electric field",
-    "input/boundary_conditions": "a correction for isolated systems",
-    "input/spin_constraints": "a constraint on the spins",
-}
+_CONVERGED = 1e-9  # hartree for each electron; a larger scf_error shows in the potential
+_EMPTY = 1e-4  # an occupation
 
 
 def _child(parent: Element, path: str) -> Element:
@@ -50,8 +43,20 @@ def _numbers(parent: Element, path: str = ".") -> np.ndarray:
     return numbers_in(_child(parent, path).text or "", path)
 
 
-def _flag(parent: Element, path: str) -> bool:
-    return parent.findtext(path, "").strip().lower() in ("true", "1")
+def _levels(bands: Element, cell: Lattice, alat: float) -> Levels:
+    def rows(name: str) -> np.ndarray:
+        return np.array([_numbers(each) for each in bands.findall(f"ks_energies/{name}")])
+
+    points, spins = rows("k_point") @ cell.vectors.T / alat, 1 + is_on(bands, "lsda")
+    by_spin = (
+        rows(name).reshape(len(points), spins, -1).swapaxes(0, 1) for name in ("eigenvalues", "occupations")
+    )
+    return Levels(points, *by_spin)
+
+
+def _version(root: Element) -> tuple[int, ...]:
+    creator = root.find("general_info/creator")
+    return tuple(map(int, re.findall(r"\d+", "" if creator is None else creator.get("VERSION", ""))[:2]))
 
 
 def _mesh(output: Element, cell: Lattice, alat: float) -> Mesh:
@@ -70,7 +75,7 @@ def _mesh(output: Element, cell: Lattice, alat: float) -> Mesh:
     )
 
 
-def _occupations(bands: Element) -> dict[str, Any]:
+def _occupations(bands: Element, version: tuple[int, ...]) -> dict[str, Any]:
     kind, smearing = bands.findtext("occupations_kind", "fixed").strip(), bands.find("smearing")
     if kind == "fixed":
         return {}
@@ -84,14 +89,16 @@ def _occupations(bands: Element) -> dict[str, Any]:
             "unknown_occupations": f"the calculation's occupations are {kind!r}, which no smearing reproduces"
         }
     name, width = _SMEARINGS[(smearing.text or "").strip().lower()], float(smearing.attrib["degauss"])
-    if bands.find("fermi_energy") is not None:
-        # Some versions write the width in rydberg, and the occupations tell which.
+    if version < (6, 5) and bands.find("fermi_energy") is None:
+        width /= 2
+    elif version < (6, 5):
+        # These wrote the width in rydberg, unless the occupations say clearly that this one did not.
         levels = np.concatenate([_numbers(each) for each in bands.findall("ks_energies/eigenvalues")])
         above = levels - _numbers(bands, "fermi_energy")[0]
         as_given, halved = (
             np.abs(SMEARINGS[name].occupation(np, above / w) - filled).max() for w in (width, width / 2)
         )
-        width /= 2 if halved < 1e-3 * as_given else 1
+        width /= 1 if as_given < 1e-3 * halved > 1e-9 else 2
     return {"temperature": width, "smearing": name}
 
 
@@ -126,7 +133,10 @@ def _read_density(path: Path) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]
     return bool(half), vectors, m.astype(int), densities
 
 
-def _density(folder: Path, cell: Lattice, alat: float, density_cut: float, spins: int) -> dict[str, Any]:
+def _density(
+    folder: Path, cell: Lattice, alat: float, density_cut: float, spins: int, moving: bool
+) -> dict[str, Any]:
+    """The cell of a `moving` run may have changed since its waves were chosen."""
     path = next((folder / name for name in DENSITIES if (folder / name).exists()), None)
     if path is None:
         raise InputError(
@@ -137,7 +147,8 @@ def _density(folder: Path, cell: Lattice, alat: float, density_cut: float, spins
         units = (cell.reciprocal, cell.reciprocal * alat / (2 * np.pi))
         same_cell = not vectors.size or any(np.allclose(vectors, each, atol=1e-6) for each in units)
         reach = ((m @ cell.reciprocal) ** 2).sum(axis=1).max(initial=0) / 2
-        if not same_cell or len(densities) != spins or not 0.5 * density_cut < reach < 1.001 * density_cut:
+        same_waves = moving or (same_cell and 0.5 * density_cut < reach < 1.001 * density_cut)
+        if not same_waves or len(densities) != spins:
             raise InputError(
                 f"its cell, cut-off or spins are not those of {SCHEMA}: it is damaged, or of another run"
             )
@@ -150,28 +161,67 @@ def _density(folder: Path, cell: Lattice, alat: float, density_cut: float, spins
     return {"m": m, "densities": densities, "files": [folder / SCHEMA, path]}
 
 
-def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], float, int]:
-    """All but the density; with alat, and the number of spins."""
-    output = _child(root, "output")
-    for path, what in _REFUSED.items():
-        if _flag(output, path):
-            raise InputError(
-                f"the calculation uses {what}. Only collinear, norm-conserving ones can be inverted"
-            )
-    structure, bands = _child(output, "atomic_structure"), _child(output, "band_structure")
+def _quality(root: Element, levels: Levels, smeared: bool) -> tuple[list[str], float]:
+    """Notes on how well the density was solved for; and its error in the norm of X."""
+    output, notes = _child(root, "output"), []
+    error = float(output.findtext("convergence_info/scf_conv/scf_error", "0"))
+    if error > _CONVERGED * _numbers(output, "band_structure/nelec")[0]:
+        notes.append(
+            f"pw.x's scf_error is {error:.1e} hartree, so the density is not that of its own functional. The "
+            "error of v_xc counts this: lower conv_thr to be rid of it"
+        )
+    elif output.findtext("convergence_info/scf_conv/convergence_achieved", "true").strip() == "false":
+        notes.append("pw.x did not report this density as converged")
+    if smeared and (top := np.abs(levels.occupations[..., -1]).max()) > _EMPTY:
+        notes.append(
+            f"the highest of pw.x's {levels.occupations.shape[-1]} bands has an occupation of up to {top:.1e}. "
+            "The inversion fills those above it too, and v_xc absorbs the difference: raise nbnd"
+        )
+    # scf_error is the Hartree energy of the density's error, 2π Ω Σ |δρ|² / G².
+    return notes, math.sqrt(max(error, 0) / (2 * math.pi))
+
+
+def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """All but the density; and the arguments with which to read that."""
+    refuse_what_cannot_be_inverted(root)
+    output, calculation = (
+        _child(root, "output"),
+        root.findtext("input/control_variables/calculation", "scf").strip(),
+    )
+    # After the last step of dynamics the atoms move once more, and the density stays.
+    steps = root.findall("step") if calculation in ("md", "vc-md") else []
+    structure, bands = (
+        _child(steps[-1] if steps else output, "atomic_structure"),
+        _child(output, "band_structure"),
+    )
     cell = Lattice.of([_numbers(structure, f"cell/a{axis}") for axis in "123"], "its cell")
     inverse, alat = np.linalg.inv(cell.vectors), float(structure.attrib["alat"])
-    occupations = _occupations(bands)
-    notes = occupations.pop("notes", []) + [
-        f"the calculation has {what}, which the inversion lacks: v_xc absorbs it"
-        for path, what in _ABSORBED.items()
-        if root.find(path) is not None
-    ]
-    if output.findtext("convergence_info/scf_conv/convergence_achieved", "true").strip() == "false":
-        notes.append("pw.x did not report this density as converged")
-    # A later run for bands or a density of states replaces the k-points, and keeps the density.
-    replaced = root.findtext("input/control_variables/calculation", "scf").strip() in ("nscf", "bands")
-    fields = {
+    fields = _occupations(bands, _version(root))
+    notes, fields["local"] = absorbed_terms(root, any(folder.glob("ekin-density.*")))
+    notes += fields.pop("notes", [])
+    if calculation in (
+        "nscf",
+        "bands",
+    ):  # which replaces the k-points and the smearing, and keeps the density
+        taken = (
+            f"{fields['smearing']} smearing of {fields['temperature']:g} hartree"
+            if "smearing" in fields
+            else "fixed occupations"
+        )
+        notes.append(
+            f"the folder tells only of the later {calculation} run, which had {taken}. If the scf run had "
+            "others, give its temperature (0 for fixed occupations) and smearing"
+        )
+        fields["mesh"] = None
+    else:
+        fields |= {"mesh": _mesh(output, cell, alat), "levels": _levels(bands, cell, alat)}
+        doubts, fields["scf_error"] = _quality(root, fields["levels"], "smearing" in fields)
+        notes += doubts
+    if steps:
+        notes.append(
+            f"the atoms are those of step {len(steps)} of the dynamics, to which the density belongs"
+        )
+    fields |= {
         "cell": cell,
         "atoms": [
             Atom(atom.attrib["name"].strip(), tuple(_numbers(atom) @ inverse))
@@ -181,14 +231,39 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], float, int]:
             species.attrib["name"].strip(): folder / Path(species.findtext("pseudo_file", "").strip()).name
             for species in _child(output, "atomic_species").findall("species")
         },
+        "functional": output.findtext("dft/functional", "").strip(),
         "electrons": float(_numbers(bands, "nelec")[0]),
         "e_cut": float(_numbers(output, "basis_set/ecutwfc")[0]),
         "density_cut": float(_numbers(output, "basis_set/ecutrho")[0]),
-        "local": not any(root.find(path) is not None for path in list(_ABSORBED)[:2]),
-        "mesh": None if replaced else _mesh(output, cell, alat),
-        "notes": notes[: -1 if replaced and notes and "converged" in notes[-1] else None],
+        "notes": notes,
     }
-    return fields | occupations, alat, 1 + _flag(bands, "lsda")
+    grid = {
+        "cell": cell,
+        "alat": alat,
+        "density_cut": fields["density_cut"],
+        "spins": 1 + is_on(bands, "lsda"),
+    }
+    return fields, grid | {"moving": calculation == "vc-md"}
+
+
+def save_folder(path: Path) -> Path | None:
+    """The `.save` folder that a path plainly means: itself, a file in it, its prefix.xml, or its outdir."""
+    if path.name in (SCHEMA, *DENSITIES):
+        return path.parent
+    if path.suffix == ".xml" and b"<qes:espresso" in read_bytes(path, 2000):
+        if not path.with_suffix(".save").is_dir():
+            raise InputError(
+                f"{path} has no density: give the folder {path.stem}.save that pw.x wrote beside it"
+            )
+        return path.with_suffix(".save")
+    if not path.is_dir():
+        return None
+    inside = [] if (path / SCHEMA).exists() else sorted(each for each in path.glob("*.save") if each.is_dir())
+    if len(inside) > 1:
+        raise InputError(
+            f"{path} holds {', '.join(each.name for each in inside[:9])}: give the one to invert"
+        )
+    return inside[0] if inside else path
 
 
 def read_espresso(folder: Path) -> CodeOutput:
@@ -199,7 +274,7 @@ def read_espresso(folder: Path) -> CodeOutput:
     data = read_bytes(folder / SCHEMA)
     with naming(str(folder / SCHEMA)):
         try:
-            fields, alat, spins = _describe(ElementTree.fromstring(data, forbid_dtd=True), folder)
+            fields, grid = _describe(ElementTree.fromstring(data, forbid_dtd=True), folder)
         except InputError:
             raise
         except DefusedXmlException:
@@ -208,5 +283,4 @@ def read_espresso(folder: Path) -> CodeOutput:
             ) from None
         except (ParseError, LookupError, ValueError) as error:
             raise InputError(f"it is cut off or damaged ({error})") from None
-    density = _density(folder, fields["cell"], alat, fields["density_cut"], spins)
-    return CodeOutput(code="Quantum ESPRESSO", **fields, **density)
+    return CodeOutput(code="Quantum ESPRESSO", **fields, **_density(folder, **grid))

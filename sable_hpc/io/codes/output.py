@@ -8,8 +8,10 @@ import numpy as np
 
 from sable_hpc.basis.mesh import Mesh
 from sable_hpc.errors import InputError
+from sable_hpc.io.codes.pseudopotentials import SUFFIXES
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.levels import Levels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +23,7 @@ class CodeOutput:
     cell: Lattice
     atoms: list[Atom]
     pseudopotentials: Any  # as `System` takes them
-    suffixes: tuple[str, ...] = (".upf", ".psp8")  # of the pseudopotentials to prefer in a folder
+    suffixes: tuple[str, ...] = SUFFIXES  # of the pseudopotentials to prefer in a folder
     checksums: dict[str, str] = field(default_factory=dict)  # MD5 of the files that it used, by element
     valences: dict[str, float] = field(default_factory=dict)
     electrons: float
@@ -34,6 +36,9 @@ class CodeOutput:
     smearing: str = "fermi-dirac"
     unknown_occupations: str | None = None
     local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
+    functional: str = ""  # by the code's own name
+    levels: Levels | None = None
+    scf_error: float = 0.0  # of the density, in X
     notes: list[str] = field(default_factory=list)
 
 

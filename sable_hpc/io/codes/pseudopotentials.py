@@ -16,7 +16,21 @@ from sable_hpc.model.atoms import chemical_symbol
 from sable_hpc.model.gth import gth_pseudopotential
 from sable_hpc.model.pseudopotential import Pseudopotential
 
-SUFFIXES = (".upf", ".psp8")
+ANALYTIC = (".gth", ".hgh", ".pspgth", ".psphgh")
+# The last are found only so that the message can name their format.
+SUFFIXES = (".upf", ".psp8", *ANALYTIC, ".psp", ".fhi", ".pspnc", ".psml")
+_CONVERT = "convert it to UPF 2 with Quantum ESPRESSO's upfconv.x -u"
+# By a mark in the file's start, or by the end of its name.
+_UNREAD = {
+    "<paw_setup": "a PAW data set in PAW-XML, as for ABINIT or GPAW: only Quantum ESPRESSO's UPF ones can be read",
+    "<paw_dataset": "a PAW data set in PAW-XML, as for ABINIT or GPAW: only Quantum ESPRESSO's UPF ones can be read",
+    "<psml": f"a PSML file: {_CONVERT}",
+    "<qe_pp:pseudo": f"a UPF file in the XML schema: {_CONVERT}",
+    ".van": f"in Vanderbilt's format: {_CONVERT}",
+    ".vdb": f"in Vanderbilt's format: {_CONVERT}",
+    ".rrkj3": f"in the old format RRKJ3: {_CONVERT}",
+    ".bhs": f"in pw.x's old norm-conserving format: {_CONVERT}",
+}
 
 
 def is_family(name: Any) -> bool:
@@ -26,8 +40,13 @@ def is_family(name: Any) -> bool:
 def read_pseudopotential(path: Path) -> Pseudopotential:
     text = read_text(path)
     with naming(str(path)):
-        if "<paw_setup" in text[:2000] or "<paw_dataset" in text[:2000]:
-            raise InputError("it is a PAW data set; only norm-conserving pseudopotentials can be used")
+        for mark, what in _UNREAD.items():
+            if (
+                mark in text[:2000]
+                if mark[0] == "<"
+                else path.name.lower().endswith(mark) and "<PP_" not in text
+            ):
+                raise InputError(f"it is {what}")
         is_upf = "<PP_" in text or "<UPF" in text or ".upf" in path.name.lower()
         return replace((read_upf if is_upf else read_psp8)(text), name=path.name)
 

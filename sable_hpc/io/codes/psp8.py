@@ -1,4 +1,4 @@
-"""Norm-conserving pseudopotentials in ABINIT's format 8, which is in hartree on an even radial grid."""
+"""Norm-conserving pseudopotentials in ABINIT's formats. Format 8 is in hartree, on an even radial grid."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -6,9 +6,18 @@ from itertools import islice
 import numpy as np
 
 from sable_hpc.errors import InputError
+from sable_hpc.io.codes import gth_file
 from sable_hpc.io.text import numbers_in, parse_number
 from sable_hpc.model.atoms import SYMBOLS
 from sable_hpc.model.pseudopotential import Pseudopotential
+
+_OTHER_FORMATS = {
+    1: "a Troullier-Martins table",
+    4: "one of Teter's",
+    5: "a Troullier-Martins table",
+    6: "an fhi file",
+    7: "a PAW data set",
+}
 
 
 def _leading_numbers(line: str) -> list[float]:
@@ -27,14 +36,19 @@ def _block(lines: Iterator[str], size: int, name: str) -> np.ndarray:
 
 def _read(lines: Iterator[str]) -> Pseudopotential:
     next(lines)
-    (number, valence, *_), head, (_, core_size, *_), counts, (extension, *_) = map(
-        _leading_numbers, islice(lines, 5)
-    )
-    code, _, highest, local_degree, size = map(int, head[:5])
+    rows = map(_leading_numbers, lines)
+    number, valence = next(rows)[:2]
+    code, _, highest, local_degree, size = map(int, next(rows)[:5])
+    if code in gth_file.FORMATS:
+        return gth_file.read_gth(filter(None, rows), code, highest, SYMBOLS[int(number)], valence)
     if code != 8:
-        raise InputError(f"it is of ABINIT's format {code}; only format 8 (psp8) can be read")
-    if extension >= 2:
-        raise InputError("it has spin-orbit coupling; use its scalar-relativistic version")
+        raise InputError(
+            f"it is {_OTHER_FORMATS.get(code, 'a file')} in ABINIT's format {code}, which cannot be read: "
+            "use a UPF, psp8, HGH or GTH file"
+        )
+    core_size, counts, extension = next(rows)[1], next(rows), int(next(rows)[0])
+    # Spin-orbit coupling has projectors of its own, which a calculation without it leaves out.
+    spin_orbit = next(rows)[:highest] if extension >= 2 else []
     projectors, strengths, local = [], [], None
     for degree in range(highest + 1):
         if count := int(counts[degree]):
@@ -46,9 +60,12 @@ def _read(lines: Iterator[str]) -> Pseudopotential:
     if local is None:
         next(lines)
         local = _block(lines, size, "local part")
+    for _ in filter(None, spin_orbit):
+        next(lines)
+        _block(lines, size, "spin-orbit projectors")
     r = local[0]
     core = _block(lines, size, "core density")[1] / (4 * np.pi) if core_size > 0 else None
-    density = r**2 * _block(lines, size, "valence density")[1] if extension == 1 else None
+    density = r**2 * _block(lines, size, "valence density")[1] if extension % 2 else None
     tables = r, np.gradient(r), local[1], projectors, np.diag(strengths), core, density
     return Pseudopotential.from_tables(SYMBOLS[int(number)], valence, *tables)
 

@@ -1,130 +1,157 @@
-"""Norm-conserving pseudopotentials in the Unified Pseudopotential Format, versions 1 and 2.
-
-Many files in use are not well-formed XML, so their sections are found by name. Energies are in rydberg.
-"""
+"""Pseudopotentials in the Unified Pseudopotential Format, versions 1 and 2. Its energies are in rydberg."""
 
 import re
 
 import numpy as np
 
 from sable_hpc.errors import InputError
+from sable_hpc.io.codes import upf_augmentation
+from sable_hpc.io.codes.upf_sections import first_numbers, is_true, section, sections, table
 from sable_hpc.io.text import numbers_in
 from sable_hpc.model.pseudopotential import Pseudopotential
 
 _RYDBERG = 0.5
-
-
-def _sections(text: str, name: str) -> list[tuple[dict[str, str], str]]:
-    """The attributes and the content of each element called `name`, which is a pattern."""
-    found = []
-    for match in re.finditer(rf"<({name})((?:\s(?:[^>\"']|\"[^\"]*\"|'[^']*')*?)?)(/?)>", text):
-        end = match.end() if match[3] else text.find(f"</{match[1]}", match.end())
-        if end < 0:
-            raise InputError(f"it is cut off in {match[1]}")
-        pairs = re.findall(r"(\w+)\s*=\s*([\"'])(.*?)\2", match[2], re.DOTALL)
-        found.append(({key.lower(): value.strip() for key, _, value in pairs}, text[match.end() : end]))
-    return found
-
-
-def _table(text: str, name: str, size: int | None = None) -> np.ndarray:
-    found = _sections(text, name)
-    if not found:
-        raise InputError(f"it has no {name}: it is cut off, or not a UPF file")
-    values = numbers_in(found[0][1], name)
-    if size is not None and len(values) < size:
-        raise InputError(f"its {name} has {len(values)} of {size} values")
-    return values[:size]
-
-
-def _is_true(flag: str) -> bool:
-    return flag.strip(". ").lower().startswith("t")
+Projectors = list[tuple[int, np.ndarray]]  # l, and r β
 
 
 def _header(text: str) -> dict[str, str]:
     """With the names of version 2."""
-    found = _sections(text, "PP_HEADER")
-    if not found:
-        raise InputError("it has no PP_HEADER: it is cut off, or not a UPF file")
-    attributes, body = found[0]
-    if attributes:
+    attributes, body = section(text, "PP_HEADER")
+    if len(attributes) > 1:
         return attributes
     lines = [line.split() for line in body.strip().splitlines() if line.strip()]
     sizes = next(place for place, words in enumerate(lines) if "points" in " ".join(words).lower())
-    header = {"element": lines[1][0], "pseudo_type": lines[2][0], "core_correction": lines[3][0]}
-    header |= {"z_valence": lines[5][0], "mesh_size": lines[sizes][0], "number_of_proj": lines[sizes + 1][1]}
-    relativistic = _sections(text, "PP_ADDINFO") and "fully-relativistic" in text.lower()
-    return header | {"has_so": str(bool(relativistic)), "old": "T"}
+    return {
+        "version": "1",
+        "element": lines[1][0],
+        "pseudo_type": lines[2][0],
+        "core_correction": lines[3][0],
+        "z_valence": lines[5][0],
+        "mesh_size": lines[sizes][0],
+        "number_of_wfc": lines[sizes + 1][0],
+        "number_of_proj": lines[sizes + 1][1],
+    }
 
 
-def _check_kind(header: dict[str, str]) -> None:
+def _kind(header: dict[str, str]) -> str:
     kind = header.get("pseudo_type", "NC").upper()
-    if kind == "PAW" or _is_true(header.get("is_paw", "")):
-        raise InputError("it is a PAW data set; only norm-conserving pseudopotentials can be used")
-    if kind.startswith("US") or _is_true(header.get("is_ultrasoft", "")):
-        raise InputError("it is ultrasoft; only norm-conserving pseudopotentials can be used")
-    if _is_true(header.get("has_so", "")):
-        raise InputError("it has spin-orbit coupling; use its scalar-relativistic version")
+    if kind == "PAW" or is_true(header.get("is_paw", "")):
+        if "version" in header:
+            raise InputError("it is a PAW data set in version 1 of UPF: convert it with upfconv.x -u")
+        return "PAW"
+    if kind.startswith("US") or is_true(header.get("is_ultrasoft", "")):
+        return "ultrasoft"
     if kind not in ("NC", "SL"):
-        raise InputError(f"it is of type {kind!r}; only norm-conserving pseudopotentials can be used")
+        what = "a bare Coulomb potential" if kind == "1/R" else f"of the unknown type {kind!r}"
+        raise InputError(f"it is {what}: use a norm-conserving, ultrasoft or PAW data set")
+    return "norm-conserving"
 
 
-def _projectors_of_version_1(text: str, count: int) -> tuple[list[tuple[int, np.ndarray]], np.ndarray]:
+def _projectors_of_version_1(text: str, count: int) -> tuple[Projectors, np.ndarray]:
     projectors, coupling = [], np.zeros((count, count))
-    for _, body in _sections(text, "PP_BETA"):
+    for _, body in sections(text, "PP_BETA"):
         first, second, rest = body.strip().split("\n", 2)
-        size, words = int(second.split()[0]), rest.split()
-        if len(words) < size:
-            raise InputError(f"a PP_BETA has {len(words)} of {size} values")
-        projectors.append((int(first.split()[1]), numbers_in(" ".join(words[:size]), "PP_BETA")))
-    lines = _sections(text, "PP_DIJ")[0][1].strip().splitlines()
+        projectors.append((int(first.split()[1]), first_numbers(rest, "PP_BETA", int(second.split()[0]))))
+    lines = section(text, "PP_DIJ")[1].strip().splitlines()
     for place in range(int(lines[0].split()[0])):
-        i, j, value = numbers_in(" ".join(lines[1 + place].split()[:3]), "PP_DIJ")
+        i, j, value = first_numbers(lines[1 + place], "PP_DIJ", 3)
         coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = value
     return projectors, coupling
 
 
-def _projectors_of_version_2(
-    text: str, count: int, size: int
-) -> tuple[list[tuple[int, np.ndarray]], np.ndarray]:
-    sections, projectors = _sections(text, r"PP_BETA\.[\d*]+"), []
-    # pw.x integrates all of them out to the largest of their radii.
-    last = max(
-        (int(attributes.get("cutoff_radius_index", 0)) or size for attributes, _ in sections), default=0
-    )
-    for attributes, body in sections:
+def _projectors_of_version_2(text: str, count: int, size: int, sphere: int) -> tuple[Projectors, np.ndarray]:
+    """pw.x integrates all of them out to the largest of their radii, and of a PAW `sphere`."""
+    listed, projectors = sections(text, r"PP_BETA\.[\d*]+"), []
+    last = max([sphere, *(int(attributes.get("cutoff_radius_index", 0)) or size for attributes, _ in listed)])
+    for attributes, body in listed:
         values = numbers_in(body, "PP_BETA")
         if len(values) < min(int(attributes.get("size", size)), size):
             raise InputError(f"a PP_BETA has only {len(values)} values")
         projectors.append((int(attributes["angular_momentum"]), values[:last]))
-    return projectors, _table(text, "PP_DIJ", count**2).reshape(count, count)
+    return projectors, table(text, "PP_DIJ", count**2).reshape(count, count)
+
+
+def _total_momenta(text: str, header: dict[str, str], count: int) -> list[float]:
+    """The j of each projector, if the file is fully relativistic."""
+    if is_true(header.get("has_so", "")):
+        found = [float(attributes["jjj"]) for attributes, _ in sections(text, r"PP_RELBETA\.[\d*]+")]
+        if len(found) != count:
+            raise InputError("it has spin-orbit coupling, but its PP_SPIN_ORB is damaged or cut off")
+        return found
+    if "version" not in header or not sections(text, "PP_ADDINFO"):
+        return []
+    lines = section(text, "PP_ADDINFO")[1].strip().splitlines()[int(header["number_of_wfc"]) :]
+    found = [float(line.split()[1]) for line in lines[:count]]
+    return found if any(found) else []
+
+
+def _averaged_over_j(
+    projectors: Projectors, coupling: np.ndarray, totals: list[float]
+) -> tuple[Projectors, np.ndarray]:
+    """As pw.x does without spin-orbit coupling: each pair of j becomes one projector, weighted by 2j + 1."""
+    merged, diagonal, places = [], [], iter(range(len(projectors)))
+    for first in places:
+        momentum = projectors[first][0]
+        pair = [first, next(places)] if momentum else [first]
+        shares = np.array([(totals[i] + 0.5) / (2 * momentum + 1) for i in pair])
+        strengths = coupling[pair, pair]
+        if (
+            abs(shares.sum() - 1) > 1e-6
+            or projectors[pair[-1]][0] != momentum
+            or strengths.prod() < 0 < momentum
+        ):
+            raise InputError(
+                "it is fully relativistic, and its two j cannot be averaged: use a scalar version"
+            )
+        diagonal.append(shares @ strengths)
+        factors = shares * np.sqrt(strengths / (diagonal[-1] or 1.0))
+        size = max(len(projectors[i][1]) for i in pair)
+        padded = [np.pad(projectors[i][1], (0, size - len(projectors[i][1]))) for i in pair]
+        merged.append((momentum, factors @ padded))
+    return merged, np.diag(diagonal)
+
+
+def _read(text: str) -> Pseudopotential:
+    header = _header(text)
+    kind, old = _kind(header), "version" in header
+    size, count = int(header["mesh_size"]), int(header.get("number_of_proj", 0))
+    r = table(text, "PP_R", size)
+    waves = upf_augmentation.read_partial_waves(text, r, count) if kind == "PAW" else None
+    sphere = 0 if waves is None else int((r <= waves.radius).sum())
+    projectors: Projectors = []
+    coupling, charges = np.zeros((0, 0)), None
+    if count and old:
+        projectors, coupling = _projectors_of_version_1(text, count)
+    elif count:
+        projectors, coupling = _projectors_of_version_2(text, count, size, sphere)
+    if len(projectors) != count:
+        raise InputError(f"it has {len(projectors)} of its {count} projectors")
+    if totals := _total_momenta(text, header, count):
+        if kind != "norm-conserving":
+            raise InputError(f"it is a fully relativistic {kind} data set, which needs spin-orbit coupling")
+        projectors, coupling = _averaged_over_j(projectors, coupling, totals)
+    if kind != "norm-conserving" and count:
+        reader = upf_augmentation.charges_of_version_1 if old else upf_augmentation.charges_of_version_2
+        charges = reader(text, r, np.array([momentum for momentum, _ in projectors]))
+        charges[..., sphere or max(len(values) for _, values in projectors) :] = 0
+    return Pseudopotential.from_tables(
+        header["element"],
+        float(numbers_in(header["z_valence"], "z_valence")[0]),
+        r,
+        table(text, "PP_RAB", size),
+        _RYDBERG * table(text, "PP_LOCAL", size),
+        projectors,
+        _RYDBERG * coupling,
+        table(text, "PP_NLCC", size) if is_true(header.get("core_correction", "")) else None,
+        table(text, "PP_RHOATOM"),
+        charges,
+        waves,
+    )
 
 
 def read_upf(text: str) -> Pseudopotential:
-    text = re.sub(r"<PP_INFO>.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL)
     try:
-        header = _header(text)
-        _check_kind(header)
-        size, count = int(header["mesh_size"]), int(header.get("number_of_proj", 0))
-        projectors: list[tuple[int, np.ndarray]] = []
-        coupling = np.zeros((0, 0))
-        if count:
-            old = "old" in header
-            projectors, coupling = (
-                _projectors_of_version_1(text, count) if old else _projectors_of_version_2(text, count, size)
-            )
-        if len(projectors) != count:
-            raise InputError(f"it has {len(projectors)} of its {count} projectors")
-        return Pseudopotential.from_tables(
-            header["element"],
-            float(numbers_in(header["z_valence"], "z_valence")[0]),
-            _table(text, "PP_R", size),
-            _table(text, "PP_RAB", size),
-            _RYDBERG * _table(text, "PP_LOCAL", size),
-            projectors,
-            _RYDBERG * coupling,
-            _table(text, "PP_NLCC", size) if _is_true(header.get("core_correction", "")) else None,
-            _table(text, "PP_RHOATOM"),
-        )
+        return _read(re.sub(r"<PP_INFO>.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL))
     except InputError:
         raise
     except (LookupError, ValueError, StopIteration) as error:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from sable_hpc.io.fields.request import NAMES, Request
 from sable_hpc.io.fields.stated_units import Stated
 from sable_hpc.io.fields.table import Table, bare_name
 from sable_hpc.model import units
+from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.samples import Samples
 
 _SPIN = re.compile(r"(^|[\W_])(up|down|dn|alpha|beta|mag\w*|spin)($|[\W_])|[↑↓]", re.IGNORECASE)
+_ERRORS = re.compile(r"(^|[\W_])(err\w*|erbar|sigma|std\w*|stderr|uncertaint\w+|σ)($|[\W_])", re.IGNORECASE)
 
 
 def _columns(table: Table, request: Request) -> tuple[list[int], int]:
@@ -73,6 +76,12 @@ def on_cell_grid(values: np.ndarray, request: Request, origin: np.ndarray | None
     return grids.even_samples(values, None, start, cell, request.endpoint)
 
 
+def _are_fractions(positions: np.ndarray, cell: Lattice) -> bool:
+    """Whether they span the unit cube, in a cell that is far larger than it."""
+    spans = np.ptp(positions, axis=0)
+    return bool(((spans > 0.6) & (spans < 1.001)).all() and np.linalg.norm(cell.vectors, axis=1).min() > 3.2)
+
+
 def from_table(table: Table, request: Request) -> Samples:
     axes, column = _columns(table, request)
     values, stated, notes = table.numbers(column), _stated(table, axes, column), []
@@ -80,6 +89,11 @@ def from_table(table: Table, request: Request) -> Samples:
         notes.append(f"the {request.quantity} was read from column {column + 1} of {table.width}")
         if request.quantity == "density" and any(map(_SPIN.search, table.names)):
             notes.append("the file's columns of spin were not used: name both, up and down, with column")
+    unused = [name for name in table.names if _ERRORS.search(name)]
+    if request.quantity == "density" and not request.has_error_column and unused:
+        notes.append(
+            f"the column {unused[0]!r} was not used: if it holds error bars, name it with error_column"
+        )
     if not axes:
         stated.length = stated.length or stated.per
     unit = request.lengths(stated, notes)
@@ -90,6 +104,7 @@ def from_table(table: Table, request: Request) -> Samples:
         and not (stated.per or request.value_unit)
     ):
         raise InputError(f"it speaks of atomic units and of {unit}: set value_unit")
+    options: Any
     points, options = (
         [table.numbers(axis) for axis in axes],
         (units.LENGTHS[unit], request.cell, request.endpoint),
@@ -97,7 +112,20 @@ def from_table(table: Table, request: Request) -> Samples:
     if len(axes) == 1:
         samples = grids.samples_on_line(points[0], values, table.lines, *options)
     elif axes:
-        samples = grids.samples_at_points(np.stack(points, axis=1), values, *options)
+        positions = np.stack(points, axis=1)
+        if (
+            request.cell is not None
+            and unit in ("bohr", "angstrom")
+            and _are_fractions(positions, request.cell)
+        ):
+            notes.append("the coordinates were read as fractions of the lattice vectors")
+            positions = positions @ request.cell.vectors / options[0]
+            options = (
+                *options,
+                grids.print_resolution(np.concatenate(points))
+                * np.abs(request.cell.vectors).sum(axis=0).max(),
+            )
+        samples = grids.samples_at_points(positions, values, *options)
     else:
         samples = on_cell_grid(values, request)
     factor = request.factor(

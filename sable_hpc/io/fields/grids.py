@@ -168,10 +168,15 @@ def samples_on_line(
 
 
 def samples_at_points(
-    points: np.ndarray, values: np.ndarray, unit: float, cell: Lattice | None, endpoint: bool | None
+    points: np.ndarray,
+    values: np.ndarray,
+    unit: float,
+    cell: Lattice | None,
+    endpoint: bool | None,
+    resolution: float = 0.0,
 ) -> Samples:
     """From Cartesian points (n, d), in any order, that fill an even grid along the lattice vectors."""
-    resolution = unit * print_resolution(points.ravel())
+    resolution = resolution or unit * print_resolution(points.ravel())
     frame = (
         np.eye(points.shape[1])
         if cell is None

@@ -1,5 +1,6 @@
 """A density or a potential from a file of any supported kind, as samples in atomic units."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -21,9 +22,22 @@ from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.samples import Samples
 
 
+def _refuse_other_files(path: Path, start: bytes) -> None:
+    if start[257:262] == b"ustar" or (
+        start.startswith(b"PK\x03\x04") and b".npy" not in start[:400] and path.suffix == ".zip"
+    ):
+        raise InputError("it is an archive: unpack it, and give the .save folder or the density's file")
+    if re.match(rb".*\n( +\d+){8} *\r?\n +-?\d+( +-?\d+\.\d+){6} *\r?\n", start[:2000]):
+        raise InputError(
+            "it is pp.x's own filplot file: give the .save folder, or let pp.x write a cube "
+            "(iflag = 3, output_format = 6)"
+        )
+
+
 def _reader(path: Path) -> Callable[[Request], Samples]:
     """The file is parsed once, however many of its columns are asked for."""
     name, content = plain_name(path), unpacked(path) if is_packed(path) else None
+    _refuse_other_files(path, content or read_bytes(path, 2000))
     marked = (content or read_bytes(path, 8)).startswith((b"\x93NUMPY", b"PK\x03\x04", b"\x89HDF"))
     if marked or h5py.is_hdf5(path) or name.endswith((".npy", ".npz", ".h5", ".hdf5")):
         return lambda request: from_binary(path, content, request)
@@ -103,11 +117,12 @@ def read_field(
         column=None,
         coordinates=coordinates,
         dataset=None,
+        has_error_column=error_column is not None,
         **given,
     )
 
     def read(place: int, **changes: Any) -> Samples:
-        file = Path(paths[place % len(paths)])
+        file = Path(paths[place % len(paths)]).expanduser()
         chosen = {
             "column": columns[place % len(columns)],
             "dataset": datasets[place % len(datasets)],

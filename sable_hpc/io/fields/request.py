@@ -22,6 +22,7 @@ class Request:
     length_unit: str | None
     value_unit: str | None
     endpoint: bool | None
+    has_error_column: bool = False
 
     def lengths(self, stated: Stated, notes: list[str]) -> str:
         """The unit of the coordinates."""

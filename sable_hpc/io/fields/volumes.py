@@ -1,5 +1,6 @@
 """A field from a cube, XSF or VASP file, in the units that its format or its comments give."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,15 @@ from sable_hpc.io.fields import grids, volumetric
 from sable_hpc.io.fields.request import Request
 from sable_hpc.io.fields.stated_units import Stated
 from sable_hpc.model import units
-from sable_hpc.model.atoms import Atom
+from sable_hpc.model.atoms import Atom, coinciding
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.samples import Samples
 
 _PRINTED = 2e-5  # the error of a fractional position that six decimals in a grid's step explain
+_SAME_PLACE = 2e-3  # bohr
 _PAW = (
-    "a VASP density is a PAW pseudo-density with compensation charges, which no norm-conserving Hamiltonian "
-    "has: near the atoms its potential is not VASP's, and only that between them can be compared"
+    "a VASP density is a PAW pseudo-density with compensation charges, which only VASP's own data sets "
+    "give: near the atoms its potential is not VASP's, and only that between them can be compared"
 )
 
 
@@ -24,7 +26,11 @@ def format_of(name: str) -> str | None:
     if name.endswith((".cube", ".cub", ".xsf")):
         return "xsf" if name.endswith(".xsf") else "cube"
     marked = any(mark in name for mark in ("chgcar", "locpot", "aeccar", "parchg"))
-    return "vasp" if marked or name == "chg" or name.endswith(".vasp") else None
+    return (
+        "vasp"
+        if marked or re.match(r"chg($|[-_.](?!(csv|dat|txt)$))", name) or name.endswith(".vasp")
+        else None
+    )
 
 
 def _atoms(volume: volumetric.Volume, cell: Lattice) -> tuple[Atom, ...]:
@@ -35,12 +41,11 @@ def _atoms(volume: volumetric.Volume, cell: Lattice) -> tuple[Atom, ...]:
     fractions = np.array(positions) @ np.linalg.inv(cell.vectors)
     simple = np.rint(48 * fractions) / 48
     fractions = np.where(np.abs(fractions - simple) < _PRINTED, simple, fractions) % 1
-    atoms = []
-    for place, (symbol, fraction) in enumerate(zip(symbols, fractions, strict=True)):
-        apart = fractions[:place] - fraction
-        if not (np.abs(apart - np.rint(apart)).max(axis=1) < 1e-4).any():
-            atoms.append(Atom(symbol, tuple(fraction.tolist())))
-    return tuple(atoms)
+    repeated = {later for _, later in coinciding(fractions, cell, _SAME_PLACE)}
+    listed = enumerate(zip(symbols, fractions.tolist(), strict=True))
+    return tuple(
+        Atom(symbol, tuple(fraction)) for place, (symbol, fraction) in listed if place not in repeated
+    )
 
 
 def _open_density_unit(samples: Samples, electrons: float | None, notes: list[str]) -> str:

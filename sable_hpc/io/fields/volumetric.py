@@ -64,8 +64,8 @@ class _Lines:
             raise InputError(f"line {self.position}: {numbers.tolist()} cannot be numbers of grid points")
         return tuple(int(n) for n in numbers)
 
-    def block(self, count: int) -> np.ndarray:
-        """The next `count` numbers, however they are spread over lines."""
+    def block(self, count: int, padded: bool = False) -> np.ndarray:
+        """The next `count` numbers, however they are spread over lines. If `padded`, zeros may fill the last."""
         values: list[float] = []
         recent: list[str] = []
         while len(values) < count:
@@ -81,11 +81,11 @@ class _Lines:
                 numbers = [finite_number(word, self.position) for word in words]
             values += numbers
             recent = recent[-8:] + words
-        if len(values) > count:
+        if len(values) > count and (not padded or any(values[count:])):
             raise InputError(f"line {self.position}: there are more than the {count} values announced")
         if self.position == len(self.lines):
             check_last_number(recent, self.position)
-        return np.array(values)
+        return np.array(values[:count])
 
 
 def _symbol(word: str) -> str:
@@ -251,14 +251,14 @@ def read_chgcar(text: str, is_density: bool, which: int | None) -> Volume:
     lines = images[which - 1]
     cell, atoms = _vasp_head(lines)
     shape = lines.counts(lines.row(3))
-    again, grids = [str(count) for count in shape], [lines.block(math.prod(shape))]
+    again, grids = [str(count) for count in shape], [lines.block(math.prod(shape), padded=True)]
     while later := [
         i
         for i, line in enumerate(lines.lines[lines.position :], 1)
         if len(line) < 40 and line.split() == again
     ]:
         lines.position += later[0]
-        grids.append(lines.block(math.prod(shape)))
+        grids.append(lines.block(math.prod(shape), padded=True))
     if len(grids) > 2:
         raise InputError("it holds a non-collinear magnetisation, which cannot be inverted")
     if len(grids) == 2 and not is_density:

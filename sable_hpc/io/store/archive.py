@@ -8,6 +8,7 @@ import json
 import math
 import shutil
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -20,12 +21,13 @@ import numpy as np
 
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
+from sable_hpc.io.store import checksums
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.text import read_bytes
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PROGRAM = "sable_hpc"
 
 
@@ -59,7 +61,7 @@ def _read_group(group: Any, arrays: bool, prefix: str = "") -> Record:
         if isinstance(item, h5py.Group):
             record |= _read_group(item, arrays, f"{prefix}{name}/")
         else:
-            record[prefix + name] = item[()] if arrays else _outline(item.shape, item.dtype)
+            record[prefix + name] = np.asarray(item[()]) if arrays else _outline(item.shape, item.dtype)
     return record
 
 
@@ -76,6 +78,11 @@ def _outline_of(part: Path) -> dict[str, Any]:
         return {}
 
 
+def _header_checksum(header: Record) -> int:
+    names = "text", "settings", "runs", "fingerprint", "job", "needs_hartree_fock", "version", "defaults"
+    return zlib.crc32("\n".join(str(header.get(name)) for name in names).encode(errors="replace"))
+
+
 class Archive:
     """The records of a result file and of its journal, by name: "basis", "inversions/3" and so on."""
 
@@ -86,14 +93,17 @@ class Archive:
         parts = {part.stem.replace("-", "/"): part for part in parts_folder(path).glob("*.npz")}
         with self._open() as file:
             if _plain(file.attrs.get("program")) != _PROGRAM:
-                raise InputError(f"{path} is not a result file of sable_hpc")
+                raise InputError(
+                    f"{path} is not a result file of sable_hpc{', or is damaged' * ('case' in file)}"
+                )
             self.header = {name: _plain(value) for name, value in file.attrs.items()}
             if self.header["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path} is of format {self.header['format_version']}: upgrade sable_hpc")
             self.header |= {name: _plain(file["case"][name][()]) for name in file["case"]}
-            self.header["runs"] = json.loads(self.header["runs"])
             names = [name for name in file if name not in ("case", "inversions")]
             names += [f"inversions/{index}" for index in file["inversions"]]
+            self._checksums = self._read_checksums(names)
+            self.header["runs"] = json.loads(self.header["runs"])
         # A part of another job, or one that the disk has lost, counts as work not done.
         outlines = {name: _outline_of(part) for name, part in parts.items()}
         self._parts = {
@@ -103,6 +113,26 @@ class Archive:
         }
         self.names = {*names, *self._parts}
 
+    def _damaged(self, part: str) -> InputError:
+        return InputError(
+            f"{self.path} is damaged, or was edited: {part} does not match its checksum. Restore it from a "
+            "copy, or run the case again with --force"
+        )
+
+    def _read_checksums(self, names: list[str]) -> dict[str, list[int]]:
+        """By record: of its values, and of its arrays. Formats 1 and 2 have none."""
+        if self.header["format_version"] in (1, 2) and "checksums" not in self.header:
+            return {}
+        found = json.loads(self.header.pop("checksums"))
+        if found.pop("case") != _header_checksum(self.header) or not set(found) <= set(names):
+            raise self._damaged("its header")
+        return found
+
+    def verify(self) -> None:
+        """Read all of it, so that any damage is found now."""
+        for name in sorted({*self._checksums, *self._parts}):
+            self.read(name)
+
     @contextmanager
     def _open(self) -> Iterator[Any]:
         try:
@@ -111,7 +141,7 @@ class Archive:
                 yield file
         except InputError:
             raise
-        except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        except (OSError, LookupError, RuntimeError, ValueError, TypeError) as error:
             raise InputError(
                 f"{self.path} is not a result file of sable_hpc, or is damaged ({error})"
             ) from None
@@ -128,10 +158,15 @@ class Archive:
                     return outline["values"] | {key: part[key] for key in outline["arrays"]}
             except FileNotFoundError:
                 pass  # a running job has just moved it into the file
-            except zipfile.BadZipFile:
+            except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
                 raise InputError(f"{path} is damaged: delete it, and run the case again") from None
         with self._open() as file:
-            return _read_group(file[name], arrays)
+            record = _read_group(file[name], arrays)
+        if name in self._checksums:
+            values, contents = self._checksums[name]
+            if values != checksums.of_values(record) or (arrays and contents != checksums.of_arrays(record)):
+                raise self._damaged(f"its record {name}")
+        return record
 
 
 @dataclass(frozen=True)
@@ -175,7 +210,9 @@ def _lay_out(file: Any, name: str, record: Record) -> None:
         if isinstance(value, np.ndarray):
             holder.create_dataset(leaf, value.shape, value.dtype)
         else:
-            holder.attrs[leaf] = _fixed_text(value[:30000]) if isinstance(value, str) else value
+            holder.attrs[leaf] = (
+                _fixed_text(value[: checksums.LONGEST_TEXT]) if isinstance(value, str) else value
+            )
 
 
 def write_file(
@@ -202,6 +239,18 @@ def write_file(
         "format_version": FORMAT_VERSION
     }
 
+    def share_of_checksums() -> dict[str, list[int]]:
+        mine = names[comm.rank :: comm.size]
+        return {
+            name: [checksums.of_values(outlines[name]), checksums.of_arrays(read(name, True))]
+            for name in mine
+        }
+
+    sums = {
+        name: pair for share in comm.gather(comm.together(share_of_checksums)) for name, pair in share.items()
+    }
+    texts["checksums"] = json.dumps(sums | {"case": _header_checksum(header | texts)}, sort_keys=True)
+
     def make_room() -> None:
         values = [value for record in outlines.values() for value in record.values()]
         sizes = (math.prod(value.shape) * value.itemsize for value in values if isinstance(value, np.ndarray))
@@ -210,7 +259,8 @@ def write_file(
 
     def write() -> None:
         options = {"driver": "mpio", "comm": comm.mpi} if parallel else {"locking": False}
-        with h5py.File(scratch, "w", **options) as file:
+        # From the layout of version 1.8 on, HDF5 has checksums of its own structure, and so does not crash on it.
+        with h5py.File(scratch, "w", libver=("v108", "v110"), **options) as file:
             # Every rank makes the same calls for the structure; only the raw data are divided.
             _lay_out(file, "/", attributes | {"driver": "mpio" if parallel else "serial"})
             file.create_group("inversions")

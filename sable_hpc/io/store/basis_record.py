@@ -11,7 +11,7 @@ from sable_hpc.io.codes.pseudopotentials import System
 from sable_hpc.io.store.records import Record, encode
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.potentials import Tabulated
-from sable_hpc.model.pseudopotential import Pseudopotential
+from sable_hpc.model.pseudopotential import PartialWaves, Pseudopotential
 
 
 def encode_basis(basis: PlaneWaveBasis) -> Record:
@@ -54,6 +54,21 @@ def encode_basis(basis: PlaneWaveBasis) -> Record:
     }
 
 
+def _species(record: Record, prefix: str) -> Pseudopotential:
+    def stored(kind: type, prefix: str) -> Record:
+        return {key.name: record[prefix + key.name] for key in fields(kind) if prefix + key.name in record}
+
+    keys = stored(Pseudopotential, prefix)
+    if prefix + "strengths" in record:  # format 2
+        keys |= {
+            "angular_momenta": record[prefix + "degrees"],
+            "coupling": np.diag(record[prefix + "strengths"]),
+        }
+    if waves := stored(PartialWaves, prefix + "partial_waves/"):
+        keys["partial_waves"] = PartialWaves(**waves)
+    return Pseudopotential(**keys)
+
+
 def _crystal(record: Record) -> Record:
     """The keys of `System` for atoms."""
     labels = {place: record[f"species/{place}/label"] for place in record["atoms/species"].tolist()}
@@ -62,12 +77,7 @@ def _crystal(record: Record) -> Record:
     )
     return {
         "atoms": [Atom(labels[place], position, moment) for place, position, moment in listed],
-        "pseudopotentials": {
-            label: Pseudopotential(
-                **{key.name: record[f"species/{place}/{key.name}"] for key in fields(Pseudopotential)}
-            )
-            for place, label in labels.items()
-        },
+        "pseudopotentials": {label: _species(record, f"species/{place}/") for place, label in labels.items()},
     }
 
 

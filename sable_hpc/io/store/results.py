@@ -57,7 +57,7 @@ class Results:
     """A result file, finished or not. Its parts are read when first used."""
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
         self._archive = Archive(self.path)
         self._plan: list[dict[str, Any]] = self._archive.header["runs"]
         self._done = [index for index in range(len(self._plan)) if run_name(index) in self._archive.names]
@@ -187,8 +187,10 @@ class Results:
 
 
 def load(path: str | Path) -> Results:
-    """Open the result file at `path`, finished or not, as `Results`."""
-    return Results(path)
+    """Open the result file at `path`, finished or not, as `Results`. A damaged one is refused."""
+    results = Results(path)
+    results._archive.verify()
+    return results
 
 
 def comparisons(results: Results) -> dict[str, Record]:

@@ -10,7 +10,7 @@ from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
-from sable_hpc.solvers.results import Energies, Result, describe
+from sable_hpc.solvers.results import Energies, Result, describe, gap_within_spins
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -72,6 +72,11 @@ class Solution:
         """In X, without any barrier."""
         return self.problem.changed(barrier=None).penalty.norm(self.density - self.problem.reference)
 
+    @property
+    def _spins_are_tied(self) -> bool:
+        basis = self.problem.basis
+        return basis.channels == 2 and self.temperature > 0 and min(basis.system.bands_filled) > 1e-6
+
     def _constants(self, mean: float) -> tuple[float, tuple[float, ...]]:
         """The mean of (v↑ - v↓) / 2, and the shift of each spin's levels.
 
@@ -79,8 +84,7 @@ class Solution:
         does not tie the two constants, and the potentials get equal means.
         """
         basis, levels = self.problem.basis, self.state.filling.levels
-        tied = basis.channels == 2 and self.temperature > 0 and min(basis.system.bands_filled) > 0
-        half = (levels[1] - levels[0]) / 2 if tied else 0.0
+        half = (levels[1] - levels[0]) / 2 if self._spins_are_tied else 0.0
         means = basis.by_channel(self.state.hamiltonian.potential)[:, basis.fields.origin]
         shift, spin = mean - float(means[0]), half - (float(means[1]) if basis.channels == 2 else 0.0)
         return half, (shift + spin, shift - spin)
@@ -93,6 +97,8 @@ class Solution:
         (v_s, _), (v_xc, v_spin), (u, u_spin), (reference, magnetisation) = basis.channels_of(vectors)
         half, shifts = self._constants(v_s.mean)
         common: dict[str, Any] = describe(self.state, self.density, shifts)
+        if basis.channels == 2 and not self._spins_are_tied:
+            common["gap"] = gap_within_spins(basis, common["bands"])
         if basis.channels < basis.k.spins:
             signed = filling.occupations * (1 - 2 * basis.k.spin)[:, None]
             common["magnetisation"] = basis.field(density_of(basis, self.state.orbitals, signed))

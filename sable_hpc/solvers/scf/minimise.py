@@ -7,7 +7,7 @@ import numpy as np
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
-from sable_hpc.model.functionals import functional_named
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.smearing import SMEARINGS
 from sable_hpc.operators.model import Weights
 from sable_hpc.operators.state import State

@@ -1,0 +1,102 @@
+"""What each setting in pw.x's XML means for an inversion: it is reproduced, noted, or refused by name.
+
+The elements are those of Modules/qes_types_module.f90 in Quantum ESPRESSO 7.5.
+"""
+
+import re
+from xml.etree.ElementTree import Element
+
+from sable_hpc.errors import InputError
+
+_REFUSED = {
+    "output/band_structure/spinorbit": "spin-orbit coupling",
+    "output/band_structure/noncolin": "non-collinear spin",
+    "input/twoch_/twochem": "two chemical potentials (twochem), so its density is no ground state's",
+}
+# No local potential stands for these. Each is named with the element that switches it on.
+_NON_LOCAL = {
+    "output/dft/hybrid": "a hybrid functional",
+    "output/dft/dftU": "a Hubbard term",
+    "input/ekin_functional/qcutz": "a modified kinetic energy (qcutz)",
+    "output/electric_field/finiteElectricFieldInfo": "a finite electric field (lelfield)",
+    "output/algorithmic_info/real_space_q": "augmentation charges in real space (tqr)",
+    "output/algorithmic_info/real_space_beta": "projectors in real space",
+    "input/electron_control/tq_smoothing": "smoothed augmentation charges",
+    "input/electron_control/tbeta_smoothing": "smoothed projectors",
+}
+_LOCAL = {
+    "input/electric_field": "an electric field, a dipole correction or a gate",
+    "input/boundary_conditions": "a correction for isolated systems",
+    "input/spin_constraints": "a constraint on the spins",
+    "input/control_variables/rism": "a solvent (RISM)",
+}
+_META_GGA = re.compile(r"TPSS|M06|SCAN|TB09|META|MGGA|PKZB", re.IGNORECASE)
+# By parent, the elements that are reproduced or noted, or that cannot change the Hamiltonian.
+_KNOWN = {
+    "input": """control_variables atomic_species atomic_structure dft spin bands basis electron_control
+        k_points_IBZ ion_control cell_control symmetry_flags boundary_conditions fcp_settings rism_settings
+        solvents ekin_functional external_atomic_forces free_positions starting_atomic_velocities
+        electric_field atomic_constraints spin_constraints twoch_""",
+    "input/spin": "lsda noncolin spinorbit",
+    "input/bands": "nbnd smearing tot_charge tot_magnetization occupations inputOccupations",
+    "input/basis": "gamma_only ecutwfc ecutrho fft_grid fft_smooth fft_box spline_ps",
+    "output": """convergence_info algorithmic_info atomic_species atomic_structure symmetries basis_set dft
+        boundary_conditions magnetization total_energy band_structure forces stress electric_field fcp_force
+        fcp_tot_charge FCP_force FCP_tot_charge rism3d rismlaue two_chem""",
+    "output/dft": "functional hybrid dftU vdW",
+    "output/algorithmic_info": "real_space_q real_space_beta uspp paw",
+}
+
+
+def is_on(root: Element, path: str) -> bool:
+    """Whether the element is there, and is neither false nor zero."""
+    if (found := root.find(path)) is None:
+        return False
+    return re.fullmatch(r"false|none|[-+]?0*\.?0+(e[-+]?\d+)?", (found.text or "").strip().lower()) is None
+
+
+def refuse_what_cannot_be_inverted(root: Element) -> None:
+    creator = root.find("general_info/creator")
+    if (creator is not None and creator.get("NAME", "").upper() == "CP") or root.find("cpstatus") is not None:
+        raise InputError("cp.x wrote it, and stores no k-points or smearing: run pw.x at this geometry")
+    for path, what in _REFUSED.items():
+        if is_on(root, path):
+            raise InputError(f"the calculation uses {what}. It cannot be inverted: run it again without that")
+    status = (root.findtext("status") or root.findtext("exit_status") or "0").strip()
+    calculation = root.findtext("input/control_variables/calculation", "scf").strip()
+    if status == "2":
+        raise InputError("pw.x stopped before its density had converged: run it again, with more iterations")
+    relaxed = root.findtext("output/convergence_info/opt_conv/convergence_achieved", "true").strip() == "true"
+    if "relax" in calculation and (not relaxed or status != "0"):
+        raise InputError(
+            "the relaxation did not finish. pw.x has moved the atoms since it last solved for the density, "
+            "which so belongs to no geometry: finish the relaxation, or run scf at the last positions"
+        )
+    if status == "255":
+        raise InputError("pw.x was stopped before its end, as by max_seconds: restart it, and let it finish")
+
+
+def absorbed_terms(root: Element, has_kinetic_density: bool) -> tuple[list[str], bool | None]:
+    """Notes on what the inversion lacks; and whether the Hamiltonian was local, if that is known."""
+    non_local = [what for path, what in _NON_LOCAL.items() if is_on(root, path)]
+    if has_kinetic_density or _META_GGA.search(root.findtext("output/dft/functional", "")):
+        non_local.append("a meta-GGA")
+    local = [what for path, what in _LOCAL.items() if is_on(root, path)]
+    if re.match("ts|mbd", root.findtext("output/dft/vdW/vdw_corr", "").strip().lower()):
+        local.append("a dispersion correction with a potential of its own")
+    notes = [
+        f"the calculation has {what}, which the inversion lacks: v_xc absorbs it"
+        for what in non_local + local
+    ]
+    unknown = [
+        f"{parent}/{child.tag}"
+        for parent, known in _KNOWN.items()
+        for child in root.findall(f"{parent}/*")
+        if child.tag not in known.split() and is_on(child, ".")
+    ]
+    if unknown:
+        names = ", ".join(unknown[:5])
+        notes.append(
+            f"the calculation sets {names}, which is unknown here: v_xc absorbs any term that it adds"
+        )
+    return notes, False if non_local else None if unknown else True

@@ -1,0 +1,15 @@
+"""dpnp under CuPy's name: a real device library, whose kernels, FFT and LAPACK are its own."""
+
+from contextlib import nullcontext
+from types import SimpleNamespace
+
+import dpnp
+
+dpnp.ndarray.get = lambda self: self.asnumpy()
+cuda = SimpleNamespace(
+    Device=nullcontext, runtime=SimpleNamespace(getDeviceCount=lambda: 1, memGetInfo=lambda: (2**33, 2**33))
+)
+
+
+def __getattr__(name):
+    return getattr(dpnp, name)

@@ -1,0 +1,3 @@
+from dpnp.scipy.special import erfc
+
+__all__ = ["erfc"]
