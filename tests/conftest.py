@@ -39,7 +39,6 @@ def device(monkeypatch):
     from support import load_standin
 
     monkeypatch.setitem(sys.modules, "cupy", load_standin())
-    monkeypatch.setitem(sys.modules, "cupyx.scipy.special", sys.modules["cupy"].special)
     return sys.modules["cupy"]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 import sable_hpc as sb
 from sable_hpc.analysis.spread import weighted_spread
+from sable_hpc.io.codes.upf import read_upf
 
 DIAMOND = 5.13 * (1 - np.eye(3))
 LOPSIDED = np.array([[5.0, 0.2, 5.2], [0.1, 5.2, 5.0], [5.3, 5.1, -0.1]])  # left-handed
@@ -94,6 +95,34 @@ def upf_1(coupling=COUPLING):
     entries = [f"{i + 1} {j + 1} {2 * coupling[i, j]}" for i, j in np.argwhere(np.triu(coupling))]
     table = "\n".join([f"{len(entries)} Number of nonzero Dij", *entries])
     return _upf("\n".join(["<PP_HEADER>", *lines, "</PP_HEADER>"]), f"{betas}<PP_DIJ>\n{table}\n</PP_DIJ>\n")
+
+
+def augmented(paw=False):
+    """An invented ultrasoft or PAW data set of three electrons, with two s projectors and one p."""
+    momenta, inside = [0, 0, 1], R < 2.4
+    shapes = [values * inside for _, values in PROJECTORS[:3]]
+    smooth = [each * np.exp(-0.2 * R**2) for each in shapes]
+    sharp = [each * (1 + 0.4 * np.exp(-2 * R**2)) for each in smooth]
+    pairs = [(i, j) for i in range(3) for j in range(i, 3)]
+    charges = "".join(
+        f"<PP_QIJ.{i + 1}.{j + 1}>\n{_columns(R ** (momenta[i] + momenta[j] + 2) * np.exp(-3 * R**2) * (2 + i - j / 2))}\n</PP_QIJ.{i + 1}.{j + 1}>\n"
+        for i, j in pairs
+    )
+
+    def listed(name, tables, attributes=lambda i: ""):
+        return "".join(
+            f"<PP_{name}.{i + 1}{attributes(i)}>\n{_columns(each)}\n</PP_{name}.{i + 1}>\n"
+            for i, each in enumerate(tables)
+        )
+
+    body = listed("BETA", shapes, lambda i: f' angular_momentum="{momenta[i]}" cutoff_radius_index="241"')
+    body += f"<PP_DIJ>\n{_columns(2 * COUPLING[:3, :3].ravel())}\n</PP_DIJ>\n"
+    body += f'<PP_AUGMENTATION q_with_l="F" nqf="0" cutoff_r_index="241">\n{charges}</PP_AUGMENTATION>\n'
+    body += f"<PP_FULL_WFC>\n{listed('AEWFC', sharp)}{listed('PSWFC', smooth)}</PP_FULL_WFC>\n"
+    body += f"<PP_OCCUPATIONS>\n1 0 1\n</PP_OCCUPATIONS>\n<PP_AE_NLCC>\n{_columns(2 * CORE)}\n</PP_AE_NLCC>\n"
+    header = f'<PP_HEADER element="Al" pseudo_type="{"PAW" if paw else "US"}" core_correction="T" z_valence="3.0"\n'
+    header += f' mesh_size="{len(R)}" number_of_proj="3"/>'
+    return read_upf(_upf(header, body))
 
 
 def psp8():

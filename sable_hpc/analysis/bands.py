@@ -11,7 +11,7 @@ from sable_hpc.basis.symmetry import POSITION_TOLERANCE, spglib_cell
 from sable_hpc.errors import InputError, finite_array, integer
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.system import System
-from sable_hpc.operators.hamiltonian import Hamiltonian
+from sable_hpc.operators.model import Model
 from sable_hpc.operators.state import Filling
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.result import Proximal
@@ -133,9 +133,9 @@ def _levels(result: GroundState | Proximal, k: np.ndarray, count: int) -> tuple[
         return Filling(basis.xp.ones((len(energies), max(1, count - 1))), 0, (0.0, 0.0))
 
     with target.working():
-        exchange, weight = None, 0.0
+        model, exchange, weight = Model.independent(target), None, 0.0
         if isinstance(result, GroundState):
-            hamiltonian = Hamiltonian(target, basis.vector(result.v_local, result.v_local_spin))
+            hamiltonian = model.hamiltonian(basis.vector(result.v_local, result.v_local_spin))
             if result.lambda_x and basis.system.strength:
                 source, weight = (
                     basis if basis.system.atoms else basis.at(basis.k_fractional),
@@ -144,7 +144,7 @@ def _levels(result: GroundState | Proximal, k: np.ndarray, count: int) -> tuple[
                 filled = source.k.share(result.orbitals), source.k.share(result.occupations[:, :-1])
                 exchange = Exchange(source, target=target).build(*filled)
         else:
-            hamiltonian = Hamiltonian(target, basis.vector(result.v_s, result.v_spin))
+            hamiltonian = model.hamiltonian(basis.vector(result.v_s, result.v_spin))
         if exchange is None and basis.system.atoms:
             state = eigensolver.solve(hamiltonian, fill, None, _ACCURACY)
             converged = state.error <= _ACCURACY

@@ -10,7 +10,13 @@ from sable_hpc.analysis.guides import guide_potential
 from sable_hpc.analysis.own_levels import level_notes, with_own_splitting
 from sable_hpc.analysis.resolution import barrier
 from sable_hpc.analysis.results import Inversion, Scan
-from sable_hpc.analysis.uncertainty import ErrorAnalysis, cutoff_notes, representability_notes, ripple_notes
+from sable_hpc.analysis.uncertainty import (
+    ErrorAnalysis,
+    cutoff_notes,
+    paw_notes,
+    representability_notes,
+    ripple_notes,
+)
 from sable_hpc.analysis.walker import WALK_SHARE, Trail, Walker
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
@@ -164,7 +170,11 @@ def run_inversion(
                 notes.append("v_xc is not split: Hartree-Fock or its inversion did not converge")
         if inverter.electrons.local and not solution.state.filling.temperature:
             notes += filling_notes(result, local=True, exchange=False)
-        notes += [*cutoff_notes(problem, reference), *ripple_notes(solution, reference)]
+        notes += [
+            *cutoff_notes(problem, reference),
+            *ripple_notes(solution, reference),
+            *paw_notes(reference),
+        ]
         found |= meter.account(result, [*notes, *representability_notes(result, limited)])
     return Inversion.around(result, **found, iterations=result.iterations + walked)
 
@@ -272,7 +282,9 @@ def invert(
         "max_iterations": max_iterations,
         "coupling": coupling or 0.0,
     }
-    inverter = Inverter(basis, method=method, diis_error=diis_error, **occupations, **limits)
+    inverter = Inverter(
+        basis, method=method, diis_error=diis_error, levels=reference.levels, **occupations, **limits
+    )
     if start is not None:
         if not isinstance(start, Inversion):
             raise InputError(f"start must be an Inversion, not {type(start).__name__}")

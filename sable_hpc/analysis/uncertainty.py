@@ -164,7 +164,7 @@ class ErrorAnalysis:
         if all_waves or (part == "regularisation" and not self.reference.local):
             return whole.sample()[1]
         long = basis.fields.field(whole.coefficients * (basis.fields.g_squared <= 2 * basis.e_cut))
-        if part != _DETAILS[1]:
+        if part != _DETAILS[1] or basis.system.is_augmented:
             return long.sample()[1]
         return long.sample()[1] + (whole - long).sample()[1] / (1 + (density / _THIN) ** 4)
 
@@ -204,6 +204,18 @@ def cutoff_notes(problem: DualProblem, reference: Reference) -> list[str]:
     return [
         f"the density ends at twice the wave number of {basis.cutoff_key} = {value:.4g}. If that cut-off "
         "made it, invert with the same"
+    ]
+
+
+def paw_notes(reference: Reference) -> list[str]:
+    if (spheres := reference.basis.spheres) is None:
+        return []
+    absorbed = ". What else the calculation has there, such as a Hubbard term, shows as a local potential"
+    return [
+        f"inside the PAW spheres v_xc is the smooth part of the potential, and rests on the functional "
+        f"{spheres.functional}: the one-centre terms are frozen at the calculation's occupancies"
+        + absorbed
+        * (reference.local is False)
     ]
 
 

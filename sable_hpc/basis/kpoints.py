@@ -41,7 +41,7 @@ class KPoints:
         self.mine = slice(self.count * comm.rank // comm.size, self.count * (comm.rank + 1) // comm.size)
         self.fractional = self.whole[self.solved][self.mine]
         self.all_weights = backend.to_device(self.multiplicity / len(self.whole))
-        self.weights = self.all_weights[self.mine]
+        self.weights = backend.to_device(self.multiplicity[self.mine] / len(self.whole))
         # The electrons per cell in a full band.
         self.capacity = backend.to_device(
             ELECTRONS_PER_ORBITAL * self.multiplicity[self.mine] / len(self.whole)
@@ -73,7 +73,7 @@ class KPoints:
             return partial
         return self.backend.to_device(self.comm.sum(self.backend.to_host(partial)))
 
-    def agreed(self, array: Array) -> Array:
+    def broadcast(self, array: Array) -> Array:
         """The root's array on every rank, so that round-off never lets the ranks drift apart."""
         return array if self.comm.size == 1 else self.sum(array * (self.comm.rank == 0))
 

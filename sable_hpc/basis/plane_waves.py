@@ -17,6 +17,7 @@ from sable_hpc.basis.mesh import Mesh, folded
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.basis.vectors import FieldVectors
 from sable_hpc.errors import InputError, integer, number
+from sable_hpc.model.one_centre import Spheres
 from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Array, Backend, Tally, select_backend
@@ -96,8 +97,7 @@ class PlaneWaveBasis(FieldVectors):
         self.comm = as_communicator(comm)
         self.backend = select_backend(backend, self.comm)
         self.xp = self.backend.xp
-        available, where = self.backend.memory(self.comm)
-        sizes.check_orbitals_fit(cell, self.g_cut * unit, self.occupied, available * self.comm.size, where)
+        sizes.check_orbitals_fit(cell, self.g_cut * unit, self.occupied, *self.backend.memory(self.comm))
         self.applications = Tally()  # of a Hamiltonian to one orbital, on this rank
         self.mesh, self.group = _mesh or Mesh.even(self.n_bvk, self.shift), SpaceGroup.trivial()
         if system.atoms:
@@ -105,8 +105,9 @@ class PlaneWaveBasis(FieldVectors):
             self._find_symmetry(symmetry is not False, _mesh is None, _group)
         else:
             self._prepare_model(density_cut, symmetry, matrix_free)
-        self.grid_shape = smallest_grid(self.fields.m)
-        self.field_fft = transform(self.backend, self.fields.m, self.grid_shape)
+        self.spheres: Spheres | None = None
+        self._cache_of_fields: dict[Any, Any] = {}
+        self._make_grids()
         self._settle(self._blocks(self.mesh))
 
     def _prepare_model(
@@ -133,6 +134,17 @@ class PlaneWaveBasis(FieldVectors):
         sizes.check_limits(cell, math.sqrt(self.density_cut / 2), self.n_bvk, "density_cut")
         self.fields = FieldSpace(cell, waves.sphere(cell, math.sqrt(2 * self.density_cut)), self.system.gamma)
 
+    def _make_grids(self) -> None:
+        """The orbitals' grid holds their products. The fields' is finer if the density's cut-off is higher."""
+        m = self.fields.m
+        self.field_fft = self.product_fft = transform(self.backend, m, smallest_grid(m))
+        self._products = None
+        if self.density_cut > 4 * self.e_cut * (1 + 1e-9):
+            places = np.flatnonzero(waves.within(self.fields.g_squared / 2, 4 * self.e_cut))
+            self._products = self.backend.to_device(places)
+            self.product_fft = transform(self.backend, m[places], smallest_grid(m[places]))
+        self.grid_shape = self.product_fft.shape
+
     def _find_symmetry(self, wanted: bool, complete: bool, known: SpaceGroup | None) -> None:
         """The mesh is completed even if the group is not to be used, so that both ways give one answer."""
         group = known or SpaceGroup.of(self.system)
@@ -158,11 +170,9 @@ class PlaneWaveBasis(FieldVectors):
         return KPoints(mesh.points, mesh.weights, partners, spins, self.backend, self.comm)
 
     def _settle(self, k: KPoints) -> None:
-        """Set all that depends on the k-points or on the ranks, and forget what was derived from others."""
-        for name in ("kinetic", "mask", "shell_energies", "_symmetriser"):
-            self.__dict__.pop(name, None)
+        """Set all that depends on the k-points or on the ranks."""
         self.k, self.comm, self.k_fractional, self.k_weights = k, k.comm, k.points, k.point_weights
-        self._kept: dict[Any, Any] = {}
+        self._cache: dict[Any, Any] = {}
         if self.system.atoms:
             self.m, self.fewest_waves = waves.union_of_spheres(self.system.cell, self.e_cut, k.points)
         else:
@@ -182,8 +192,10 @@ class PlaneWaveBasis(FieldVectors):
     def _changed(self, k: KPoints | None = None, **attributes: Any) -> "PlaneWaveBasis":
         other = copy.copy(self)
         other.__dict__.update(attributes)
-        for name in ("g_squared", "varying", "hartree_kernel", "spin_signs", "external"):
-            other.__dict__.pop(name, None)
+        # All that is derived is made anew, but for the external potential, which nothing here changes.
+        for name in set(other.__dict__) - {"v_ext", "_added_potential"}:
+            if isinstance(getattr(PlaneWaveBasis, name, None), cached_property):
+                del other.__dict__[name]
         other._settle(other._blocks(other.mesh) if k is None else k)
         return other
 
@@ -207,9 +219,9 @@ class PlaneWaveBasis(FieldVectors):
         if group is self.group:
             return self
         key = group.rotations.tobytes(), group.translations.tobytes()
-        return self.kept(key, lambda: self._changed(group=group))
+        return self.cached(key, lambda: self._changed(group=group))
 
-    def suiting(
+    def with_symmetry_of(
         self, fields: Sequence[Field], tolerance: float = EXACT_SYMMETRY
     ) -> tuple["PlaneWaveBasis", np.ndarray]:
         """With only the operations that change no field by more than `tolerance`; and each one's change."""
@@ -221,7 +233,9 @@ class PlaneWaveBasis(FieldVectors):
 
     def with_one_potential(self) -> "PlaneWaveBasis":
         """With fields of one channel: both spins share a potential, and only their total density counts."""
-        return self if self.channels == 1 else self.kept("shared", lambda: self._changed(self.k, channels=1))
+        return (
+            self if self.channels == 1 else self.cached("shared", lambda: self._changed(self.k, channels=1))
+        )
 
     def with_mesh(self, counts: tuple[int, ...]) -> "PlaneWaveBasis":
         """On another even mesh, with the same fields."""
@@ -239,11 +253,22 @@ class PlaneWaveBasis(FieldVectors):
         images = np.unique(np.concatenate(self.m @ self.group.point_group), axis=0)
         return self._changed(self.k, grid_shape=smallest_grid(images))
 
-    def kept(self, key: Any, make: Callable[[], Value]) -> Value:
-        """What `make` returns, made once for this basis."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
+    @cached_property
+    def for_exchange(self) -> "PlaneWaveBasis":
+        """Products of orbitals at two k-points reach a little further, so they get the finer grid if there is one."""
+        finer = self._products is not None and self.grid_shape == self.product_fft.shape
+        return self._changed(self.k, grid_shape=self.field_fft.shape) if finer else self
+
+    def with_spheres(self, spheres: Spheres | None) -> "PlaneWaveBasis":
+        """With PAW's one-centre terms frozen at these occupancies."""
+        return self if spheres is self.spheres else self._changed(self.k, spheres=spheres)
+
+    def cached(self, key: Any, make: Callable[[], Value], of_fields: bool = False) -> Value:
+        """What `make` returns, made once for this basis; or once for all that have its fields."""
+        cache = self._cache_of_fields if of_fields else self._cache
+        if key not in cache:
+            cache[key] = make()
+        return cache[key]
 
     @property
     def is_large_solid(self) -> bool:
@@ -322,7 +347,7 @@ class PlaneWaveBasis(FieldVectors):
             index = self.fields.index(self.m[low, None] - self.m[low])
             return self.backend.to_device(low), self.backend.to_device(index % len(self.fields.m))
 
-        return self.kept(("low block", count), make)
+        return self.cached(("low block", count), make)
 
     def __repr__(self) -> str:
         mesh = "×".join(map(str, self.n_bvk))

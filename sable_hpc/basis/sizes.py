@@ -54,8 +54,8 @@ def check_orbitals_fit(cell: Lattice, radius: float, bands: int, available: floa
     needed = 16 * bands * _plane_waves(cell, radius)
     if needed > available:
         raise InputError(
-            f"one set of its {bands:,} orbitals needs about {needed / 1e9:.3g} GB, but all ranks of {where} have "
-            f"{available / 1e9:.3g} GB. Take a smaller cell or cut-off, or more nodes"
+            f"its {bands:,} orbitals alone need about {needed / 1e9:.3g} GB per rank, but {where} has "
+            f"{available / 1e9:.3g} GB for each. Take a smaller cell or cut-off"
         )
 
 

@@ -24,6 +24,8 @@ class FieldVectors:
     system: System
     fields: FieldSpace
     field_fft: Transform
+    product_fft: Transform  # of the fields' components that products of orbitals have, on the orbitals' grid
+    _products: Array | None  # their places, unless they are all
     group: SpaceGroup
     channels: int
     k: KPoints
@@ -91,6 +93,20 @@ class FieldVectors:
         """The inverse of `on_grid`."""
         hartley = to_hartley(self.field_fft.from_grid(values))
         return hartley.reshape((*values.shape[:-2], self.channels * len(self.fields.m)))
+
+    def on_orbital_grid(self, vector: Array) -> Array:
+        """All of a potential that the orbitals' plane waves feel, (..., channel, points)."""
+        if self._products is None:
+            return self.on_grid(vector)
+        return self.product_fft.to_grid(from_hartley(self.by_channel(vector)[..., self._products])).real
+
+    def from_orbital_grid(self, values: Array) -> Array:
+        """The vector of products of orbitals, (channel, points)."""
+        if self._products is None:
+            return self.from_grid(values)
+        whole = self.xp.zeros((self.channels, len(self.fields.m)))
+        whole[:, self._products] = to_hartley(self.product_fft.from_grid(values))
+        return whole.ravel()
 
     def pair(self, left: Array, right: Array) -> float:
         """The integral over the cell of the product of two vectors' fields."""

@@ -11,12 +11,12 @@ from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.potentials import Gaussian
 from sable_hpc.model.system import System
-from sable_hpc.operators.model import Weights
 from sable_hpc.solvers.progress import Progress
 from sable_hpc.solvers.scf.driver import SelfConsistency
 from sable_hpc.solvers.scf.mean_field import MeanField
 from sable_hpc.solvers.scf.minimise import hartree_fock, minimise
 from sable_hpc.solvers.scf.time_reversal import TimeReversal
+from sable_hpc.terms.term import Weights
 
 # By fault, the part of the stated error that concerns it.
 FAULTS = {

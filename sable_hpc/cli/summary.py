@@ -4,9 +4,8 @@ import textwrap
 from dataclasses import fields
 from typing import Any
 
-from sable_hpc.analysis.results import Correlation, Errors
+from sable_hpc.analysis.results import Errors
 from sable_hpc.model import units
-from sable_hpc.solvers.results import Energies
 from sable_hpc.workflow.plan import describe_run
 
 _WIDTH = 80
@@ -15,6 +14,20 @@ _PARAMETERS |= {"seed": "seed", "perturbation": "δρ", "coupling": "λ", "epsil
 _NUMBERS = {"residual": ".1e", "distance": ".6e", "gap": ".6f", "vxc_norm": ".7f", "Q": ".4f", "R": ".4f"}
 _OF_CONNECTION = {"lieb": ".7f", "interaction_energy": ".7f"}
 _TITLES = {"hartree-fock": "Hartree-Fock", "dft": "Kohn-Sham", "fci": "FCI", "ccsd": "CCSD"}
+_ORDER = (
+    "kinetic",
+    "external",
+    "hartree",
+    "exchange",
+    "non_local",
+    "xc",
+    "correlation",
+    "ions",
+    "T_s",
+    "T_c",
+    "E_x",
+    "E_c",
+)
 _SHOWN_MISSING = 10
 
 
@@ -89,10 +102,10 @@ def _spin(entry: dict[str, Any]) -> list[str]:
     return [f"Spin: {', '.join(parts)}"] * bool(parts)
 
 
-def _listed(energies: dict[str, float], kind: Any) -> str:
-    """In the order of the dataclass `kind`, which a file does not keep."""
-    names = (each.name for each in fields(kind) if each.name != "total" and energies.get(each.name))
-    return ", ".join(f"{name}\xa0{energies[name]:.10f}" for name in names)
+def _listed(energies: dict[str, float]) -> str:
+    """In the usual order, which a file does not keep; terms that it does not know come last."""
+    names = [*(name for name in _ORDER if name in energies), *sorted(energies.keys() - {*_ORDER, "total"})]
+    return ", ".join(f"{name}\xa0{energies[name]:.10f}" for name in names if energies[name])
 
 
 def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
@@ -101,7 +114,7 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
         f" ({entry['functional']})" if "functional" in entry else ""
     )
     lines = [f"total energy {entry['energy']['total']:.10f} hartree per cell, gap {entry['gap']:.6f}"]
-    lines += [_listed(entry["energy"], Energies), *_gaps(entry, atoms), *_spin(entry)]
+    lines += [_listed(entry["energy"]), *_gaps(entry, atoms), *_spin(entry)]
     lines += [f"Tested: {entry['stability']}"] if "stability" in entry else []
     head = f"{title}: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})"
     return [head, *(_wrapped(line, "  ") for line in lines)]
@@ -152,7 +165,7 @@ def print_summary(summary: dict[str, Any]) -> None:
     if entries:
         lines += [*_table(entries), *_last_run(entries[-1], atoms)]
     for position, entry in [each for each in enumerate(entries) if "correlation" in each[1]][-1:]:
-        parts = _listed(entry["correlation"], Correlation)
+        parts = _listed(entry["correlation"])
         lines.append(_wrapped(f"From run {position}, in hartree per cell: {parts}"))
     lines += _notes(summary)
     if missing := summary["missing"]:

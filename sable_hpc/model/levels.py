@@ -10,6 +10,8 @@ class Levels:
     k: np.ndarray  # (k, 3), in units of the reciprocal vectors
     eigenvalues: np.ndarray  # (spin, k, band), in hartree
     occupations: np.ndarray  # the same shape, from 0 to 1
+    weights: np.ndarray  # (k,)
+    fermi_levels: np.ndarray  # (spin,); empty if the file has none
 
     @property
     def gap(self) -> float | None:

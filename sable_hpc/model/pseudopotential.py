@@ -64,6 +64,8 @@ class Pseudopotential:
     atomic_density: np.ndarray  # (r,): 4π r² ρ(r) of the free atom, or zeros if it is not known
     augmentation: np.ndarray | None = None  # (L, p, p, r): r² Q_pq^L(r), if it is ultrasoft or PAW
     partial_waves: PartialWaves | None = None
+    reach: int = 0  # the points over which an augmented data set's β and Q are integrated
+    counts_last_point: bool = True  # whether an even number of them counts in full, as from pw.x 7.5 on
 
     @classmethod
     def from_tables(
@@ -115,7 +117,17 @@ class Pseudopotential:
             atomic_density=on_grid(atomic_density),
             augmentation=None if augmentation is None else on_grid(augmentation),
             partial_waves=partial_waves,
+            reach=0 if augmentation is None else max(len(values) for _, values in projectors),
         )
+
+    @property
+    def taper(self) -> np.ndarray:
+        """The factor that ends Simpson's rule at `reach`. β is not zero there, and the levels feel it."""
+        factors = np.ones(len(self.r))
+        if 2 < self.reach <= len(self.r):
+            even = (15 / 16, 3 / 2, 5 / 16) if self.counts_last_point else (1, 1 / 2, 0)
+            factors[self.reach - 3 : self.reach] = (1, 1, 1 / 2) if self.reach % 2 else even
+        return factors
 
     def transform(self, integrands: np.ndarray, momentum: int, q: np.ndarray) -> np.ndarray:
         """∫ integrand(r) j_l(q r) dr at any q, for one integrand (r,) or several (n, r).
@@ -162,7 +174,7 @@ class Pseudopotential:
         directions = momenta / np.maximum(q, 1e-300)[..., None]
         harmonics = {each: real_harmonics(each, directions) for each in set(self.angular_momenta.tolist())}
         parts = [
-            4 * np.pi * harmonics[momentum] * self.transform(self.r * projector, momentum, q)
+            4 * np.pi * harmonics[momentum] * self.transform(self.r * self.taper * projector, momentum, q)
             for momentum, projector in zip(self.angular_momenta, self.projectors, strict=True)
         ]
         return np.concatenate([np.zeros((0, *q.shape)), *parts])

@@ -5,7 +5,7 @@ Each has s' = x f', which makes Σ f e - T Σ s stationary in the occupations.
 
 import math
 from abc import ABC, abstractmethod
-from importlib import import_module
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -65,9 +65,25 @@ class FermiDirac(Smearing):
         return product * -xp.expm1(-spacing) / spacing
 
 
+@cache
+def _erfc_series() -> np.ndarray:
+    """Chebyshev's series of log(exp(x²) erfc(x) / t) in 2t - 1, with t = 2 / (2 + x) for x ≥ 0."""
+    from scipy.special import erfcx
+
+    return np.polynomial.chebyshev.chebinterpolate(lambda y: np.log(erfcx(4 / (y + 1) - 2) * 2 / (y + 1)), 27)
+
+
 def _half_erfc(xp: Any, x: Array) -> Array:
-    special = import_module("scipy.special" if xp is np else "cupyx.scipy.special")
-    return special.erfc(x) / 2
+    """A device has only elementary functions under NumPy's names, so there it is a series."""
+    if xp is np:
+        from scipy.special import erfc
+
+        return erfc(x) / 2
+    size = xp.minimum(xp.abs(x), 26.0)
+    t, series = 2 / (2 + size), xp.asarray(_erfc_series())
+    polynomials = xp.cos(xp.arccos(2 * t - 1)[..., None] * xp.arange(len(series)))
+    tail = t * xp.exp(polynomials @ series - size * size) / 2
+    return xp.where(x < 0, 1 - tail, tail)
 
 
 def _bell(xp: Any, x: Array) -> Array:

@@ -1,38 +1,42 @@
-"""A model is a list of terms. Hartree-Fock, a functional and every (α, ξ) differ only in their lists."""
+"""A model is a list of terms, and the only maker of Hamiltonians."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import inspect
+import pkgutil
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import import_module
 from typing import TypeVar
 
+import sable_hpc.terms
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.model.functionals import Functional
-from sable_hpc.operators.hamiltonian import one_body_terms
+from sable_hpc.basis.projectors import overlap_power
+from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.runtime.backend import Array
-from sable_hpc.terms.ewald import Ewald
-from sable_hpc.terms.exchange import Exchange
-from sable_hpc.terms.hartree import Hartree
-from sable_hpc.terms.local import Local
-from sable_hpc.terms.penalty import Penalty
-from sable_hpc.terms.term import Electrons, Part, Term
-from sable_hpc.terms.xc import ExchangeCorrelation
+from sable_hpc.terms.term import Electrons, Operator, Part, Recipe, Term
 
 Kind = TypeVar("Kind", bound=Term)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Weights:
-    """Of T + α⟨v_ext, ρ⟩ + λ_H E_H + λ_x E_x + (ζ / 2) ‖ρ - ρ_ref‖²_X, whose norm `gamma` screens."""
-
-    alpha: float = 1.0
-    lambda_h: float = 1.0
-    lambda_x: float = 1.0
-    zeta: float = 0.0
-    gamma: float = 1.0
+def _kinds_of_term() -> Iterator[type[Term]]:
+    """Those of every module in `terms`, so that a new term is one new file."""
+    for listed in pkgutil.iter_modules(sable_hpc.terms.__path__, "sable_hpc.terms."):
+        for _, kind in inspect.getmembers(import_module(listed.name), inspect.isclass):
+            if issubclass(kind, Term) and kind.__module__ == listed.name and not inspect.isabstract(kind):
+                yield kind
 
 
 class Model:
     def __init__(self, basis: PlaneWaveBasis, terms: Sequence[Term]) -> None:
         self.basis, self.terms = basis, terms
+
+    @classmethod
+    def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> "Model":
+        return cls(basis, list(filter(None, (kind.of(basis, recipe) for kind in _kinds_of_term()))))
+
+    @classmethod
+    def independent(cls, basis: PlaneWaveBasis) -> "Model":
+        """Of the fixed terms alone: Kohn and Sham's electrons, in whatever local potential they are given."""
+        fixed = (kind.of(basis, Recipe()) for kind in _kinds_of_term() if kind.is_fixed)
+        return basis.cached("independent", lambda: cls(basis, list(filter(None, fixed))))
 
     def find(self, kind: type[Kind]) -> Kind | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
@@ -42,7 +46,9 @@ class Model:
         """The second derivative by the density, of the terms that have a diagonal one."""
         return 0 * self.basis.g_squared + sum(term.kernel for term in self.terms)
 
-    def evaluate(self, electrons: Electrons) -> dict[str, Part]:
+    def evaluate(self, orbitals: Array, occupations: Array, density: Array) -> dict[str, Part]:
+        """At the solvers' orbitals."""
+        electrons = Electrons(overlap_power(self.basis, -0.5, orbitals), occupations, density)
         return {term.name: term.evaluate(electrons) for term in self.terms}
 
     def potential(self, density: Array) -> Array:
@@ -51,28 +57,19 @@ class Model:
         parts = (term.evaluate(electrons) for term in self.terms if not term.needs_orbitals)
         return sum((part.potential for part in parts if part.potential is not None), 0 * density)
 
+    def hamiltonian(self, potential: Array, operators: Mapping[str, Operator] | None = None) -> Hamiltonian:
+        """With the given `operators`, by the names of their terms, and otherwise those that the terms start with."""
+        own = {term.name: term.operator for term in self.terms if term.operator is not None}
+        return Hamiltonian(self.basis, potential, {**own, **(operators or {})})
+
+    def varying(self, hamiltonian: Hamiltonian) -> dict[str, Operator]:
+        """Its operators that follow the electrons."""
+        names = (term.name for term in self.terms if not term.is_fixed)
+        return {name: hamiltonian.operators[name] for name in names if name in hamiltonian.operators}
+
+    def energies(self, parts: dict[str, Part]) -> dict[str, float]:
+        """Of the physical terms, and not weighted."""
+        return {term.name: parts[term.name].energy for term in self.terms if term.is_physical}
+
     def value(self, parts: dict[str, Part]) -> float:
         return sum(term.weight * parts[term.name].energy for term in self.terms)
-
-
-def build_model(
-    basis: PlaneWaveBasis,
-    weights: Weights,
-    reference: Array | None = None,
-    functional: Functional | None = None,
-) -> Model:
-    """The modified energy, with a functional added if one is given. α does not scale the projectors."""
-    terms: list[Term] = [
-        *one_body_terms(basis),
-        Local.external(basis, weights.alpha),
-        Hartree(basis, weights.lambda_h),
-    ]
-    if weights.lambda_x and basis.system.strength:
-        terms.append(Exchange(basis, weights.lambda_x))
-    if functional is not None:
-        terms.append(ExchangeCorrelation(basis, functional))
-    if reference is not None:
-        terms.append(Penalty(basis, reference, weights.zeta, weights.gamma))
-    if basis.system.atoms:
-        terms.append(Ewald(basis))
-    return Model(basis, terms)

@@ -9,11 +9,12 @@ Sternheimer equation, or for the dense matrix from full diagonalisation at a few
 import numpy as np
 
 from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.density import density
-from sable_hpc.operators.hamiltonian import LocalPotential
+from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, dagger, largest
-from sable_hpc.terms.term import Blocks, overlap
+from sable_hpc.terms.term import Blocks
 
 _MAX_STERNHEIMER_STEPS = 60
 
@@ -50,7 +51,7 @@ class Response:
                 return weighted / mean
         return 0 * self.state.hamiltonian.potential
 
-    def _elements(self, local: LocalPotential, shifts: Array, ks: slice, bands: int) -> tuple[Array, Array]:
+    def _elements(self, local: Hamiltonian, shifts: Array, ks: slice, bands: int) -> tuple[Array, Array]:
         """δv - δμ on the first `bands` orbitals, and its elements with all that are carried."""
         carried = self.state.orbitals[ks]
         pushed = local.action(ks)(carried[:, :bands])
@@ -61,7 +62,7 @@ class Response:
     def apply(self, potential: Array, tolerance: float) -> Array:
         """A δv, with the Sternheimer equations solved to a relative `tolerance`."""
         basis, state, active = self.basis, self.state, self.state.filling.active
-        local, shifts = LocalPotential(basis, potential), self._fermi_densities @ potential
+        local, shifts = Hamiltonian.of_potential(basis, potential), self._fermi_densities @ potential
 
         def block(ks: slice) -> Array:
             carried = state.orbitals[ks]
@@ -111,7 +112,7 @@ class Response:
         The second result is what first order misses of each occupation, as when two levels swap.
         """
         xp, state = self.basis.xp, self.state
-        local, shifts = LocalPotential(self.basis, potential), self._fermi_densities @ potential
+        local, shifts = Hamiltonian.of_potential(self.basis, potential), self._fermi_densities @ potential
         elements = self._elements(local, shifts, slice(None), state.orbitals.shape[1])[1]
         change, filling = -self._kappa * elements, state.filling
         moves, linear = (xp.diagonal(part, axis1=1, axis2=2).real for part in (elements, change))
@@ -121,7 +122,7 @@ class Response:
         )
         return change, after - before - linear
 
-    def warming(self) -> Array:
+    def temperature_derivative(self) -> Array:
         """T ∂ρ/∂T at a fixed potential and number of electrons."""
         basis, state = self.basis, self.state
         gains = state.slopes * state.above_fermi_level[:, : state.filling.active]

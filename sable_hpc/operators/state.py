@@ -13,7 +13,7 @@ from sable_hpc.terms.term import Action
 class Filling:
     occupations: Array  # (k, active), about 0 to 1; the bands past `active` are empty at every k
     full: int  # bands that are full in every block
-    levels: tuple[float, ...]  # the Fermi level of each spin
+    fermi_levels: tuple[float, ...]  # of each spin
     temperature: float = 0.0
     entropy: float = 0.0
     separation: float = 0.0  # at zero temperature, how far levels can move before the occupations jump
@@ -42,7 +42,7 @@ class State:
     @property
     def above_fermi_level(self) -> Array:
         """e - μ, (k, band)."""
-        return self.energies - self.hamiltonian.basis.k.per_block(self.filling.levels)
+        return self.energies - self.hamiltonian.basis.k.per_block(self.filling.fermi_levels)
 
     @property
     def slopes(self) -> Array:

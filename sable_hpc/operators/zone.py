@@ -14,7 +14,8 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.waves import differences
 from sable_hpc.errors import InputError
 from sable_hpc.model.lattice import Lattice
-from sable_hpc.operators.hamiltonian import EVERY_K, one_body_terms
+from sable_hpc.operators.hamiltonian import EVERY_K
+from sable_hpc.operators.model import Model
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.terms.exchange_pairs import probe_charge
 from sable_hpc.terms.term import Operator
@@ -78,7 +79,10 @@ class Zone(ZoneWaves):
         # As in Hartree-Fock, each electron meets its own Coulomb images: a constant.
         images = 0.0 if system.interaction.screening else probe_charge(basis) / self.cell.volume
         self.self_energy = -sum(self.electrons) * images / 2
-        self.fixed = {term.name: self._of_blocks(term) for term in one_body_terms(self._whole)}
+        fixed = Model.independent(self._whole).terms
+        self.fixed = {
+            term.name: self._of_blocks(term.operator) for term in fixed if term.operator is not None
+        }
 
     def _of_blocks(self, term: Operator) -> np.ndarray:
         whole, matrix = self._whole, np.zeros((self.size, self.size), dtype=complex)

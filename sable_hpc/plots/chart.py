@@ -10,6 +10,7 @@ from typing import Any, cast
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from sable_hpc.io import files
@@ -66,6 +67,7 @@ class Map:
     title: str = ""
     hidden: np.ndarray | None = None
     atoms: Sequence[tuple[Any, ...]] = ()  # x, y and the name of each
+    circles: Sequence[tuple[Any, ...]] = ()  # x, y and the radius of each PAW sphere's cut
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,8 @@ def _draw_map(axes: Any, picture: Map) -> None:
     values = np.ma.masked_array(picture.values, False if picture.hidden is None else picture.hidden)
     mesh = axes.pcolormesh(picture.x, picture.y, values, shading="nearest", cmap="viridis", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=typeset(picture.label))
+    for x, y, radius in picture.circles:
+        axes.add_artist(Circle((x, y), radius, fill=False, color="white", linestyle="--", linewidth=0.6))
     for x, y, name in picture.atoms:
         circle = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.5}
         axes.text(x, y, typeset(name), ha="center", va="center", fontsize=6.5, bbox=circle)

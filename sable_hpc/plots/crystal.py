@@ -52,6 +52,8 @@ class CrystalView:
     def __init__(self, system: System) -> None:
         self.system = system
         self._positions, self._kinds = _neighbourhood(system)
+        waves = (system.pseudopotentials[atom.element].partial_waves for atom in system.atoms)
+        self._radii = np.array([0.0 if each is None else each.radius for each in waves])
         chain = _chain(system, self._positions, self._kinds)
         atoms = self._positions[chain]
         # The path goes on past both ends by a bond's length, into the voids.
@@ -86,7 +88,15 @@ class CrystalView:
     ) -> list[Panel | Map]:
         """The fields along the path, and the first as a map. The first gets the band of `fit`."""
         curves = [Curve(name, self._x, field(self._path)) for name, field in fields.items()]
-        line = Panel("along the bonds (bohr)", label, curves, marks=self._ticks)
+        distances = (
+            np.linalg.norm(self._path[:, None] - self._positions, axis=2) if self._radii.any() else None
+        )
+        shaded = (
+            None
+            if distances is None
+            else (self._x, (distances < self._radii[self._kinds]).any(axis=1), "PAW spheres")
+        )
+        line = Panel("along the bonds (bohr)", label, curves, shaded=shaded, marks=self._ticks)
         line = with_band(line, fit, lambda field: field(self._path))
         name, first = next(iter(fields.items()))
         return [line, self._map(label, first, fit, name)]
@@ -115,12 +125,7 @@ class CrystalView:
             (np.abs(height) < _IN_PLANE) & (np.abs(flat) < 0.95 * self._half_width).all(axis=1)
         )
         hidden = undetermined(fit, values)
-        return Map(
-            x,
-            y,
-            values(field),
-            label,
-            title,
-            hidden,
-            [(*flat[place], self.system.atoms[kinds[place]].element) for place in shown],
-        )
+        cut = np.sqrt(np.maximum(self._radii[kinds] ** 2 - height**2, 0))
+        circles = [(*flat[place], cut[place]) for place in np.flatnonzero(cut)]
+        atoms = [(*flat[place], self.system.atoms[kinds[place]].element) for place in shown]
+        return Map(x, y, values(field), label, title, hidden, atoms, circles)

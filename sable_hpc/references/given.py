@@ -11,12 +11,14 @@ from sable_hpc.basis.plane_waves import EXACT_SYMMETRY, PlaneWaveBasis
 from sable_hpc.basis.symmetry import Symmetriser
 from sable_hpc.errors import InputError, finite_array
 from sable_hpc.model.levels import Levels
+from sable_hpc.model.one_centre import Spheres
 from sable_hpc.model.samples import Samples
 from sable_hpc.references.atom_match import check_atoms
 from sable_hpc.references.miscount import grid_faults, likely_cause
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.solvers.results import GroundState
+from sable_hpc.terms.paw import check_spheres
 
 RESCALED_BELOW = 1e-3
 # The relative asymmetry in X that the printing of values, or of atoms' positions, explains.
@@ -37,6 +39,7 @@ class CalculatedDensity(Field):
     local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
     levels: Levels | None = None
     scf_error: float = 0.0  # in X
+    spheres: Spheres | None = None
 
 
 def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tuple[str, ...]]:
@@ -154,7 +157,7 @@ def _symmetric(
     exact = isinstance(first, Field) and not isinstance(first, CalculatedDensity)
     tolerance = EXACT_SYMMETRY if exact else _PRINTED_SYMMETRY
     noisy = len(fields) == 1 and _is_noise(fields[0] - _symmetrised(basis, fields)[0], density, noise_level)
-    suited, changes = basis.suiting(fields, np.inf if noisy else tolerance)
+    suited, changes = basis.with_symmetry_of(fields, np.inf if noisy else tolerance)
     notes = []
     if suited is not basis:
         notes.append(
@@ -176,6 +179,9 @@ def as_reference(
 ) -> Reference:
     """From a ground state, a field, samples or an array; or a pair of these, for up and down."""
     local = getattr(density, "local", None)
+    spheres = density.basis.spheres if isinstance(density, GroundState) else getattr(density, "spheres", None)
+    if basis.system.has_paw:
+        check_spheres(spheres := spheres or basis.spheres)
     if isinstance(density, GroundState):
         local = density.has_local_potential
         if density.basis.fields is basis.fields:
@@ -209,7 +215,7 @@ def as_reference(
     elif local and (noise_level or not native):
         local = None
     return Reference(
-        basis=suited if len(parts) == 2 else suited.with_one_potential(),
+        basis=(suited if len(parts) == 2 else suited.with_one_potential()).with_spheres(spheres),
         density=fields[0],
         magnetisation=fields[1] if len(parts) == 2 else None,
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),

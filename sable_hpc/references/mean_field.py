@@ -10,6 +10,7 @@ from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham
 from sable_hpc.solvers.scf.options import check_count, check_method
+from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.exchange_pairs import check_mesh
 
 
@@ -20,6 +21,7 @@ class HartreeFock(Computed):
         self.options = options
 
     def check(self, basis: PlaneWaveBasis) -> None:
+        check_exchange(basis)
         check_count(basis, self.options["temperature"])
         check_method(basis, *(self.options[key] for key in ("method", "diis_error", "aufbau", "temperature")))
         check_mesh(basis)

@@ -4,15 +4,20 @@ Each spin keeps its own count of electrons, and so its own Fermi level.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import FERMI_DIRAC, GAUSSIAN, Smearing
 from sable_hpc.operators.state import Filling
 from sable_hpc.runtime.backend import Array
 
+Offsets = Sequence[float | None]
 _DEGENERATE = 1e-9  # hartree; at zero temperature, levels this close share their electrons
 _NEGLIGIBLE = 1e-16
 _COUNT_ERROR = 1e-9  # of a sum of weights, in levels
@@ -56,9 +61,13 @@ class _OneSpin:
 
 
 def global_aufbau(
-    basis: PlaneWaveBasis, energies: Array, temperature: float, smearing: Smearing = FERMI_DIRAC
+    basis: PlaneWaveBasis,
+    energies: Array,
+    temperature: float,
+    smearing: Smearing = FERMI_DIRAC,
+    offsets: Offsets = (None, None),
 ) -> Filling:
-    """The lowest levels of the whole mesh, or smeared occupations."""
+    """The lowest levels of the whole mesh, or smeared occupations. For `offsets`, see `fermi_offsets`."""
     if temperature == 0 and has_whole_bands(basis):
         insulator = local_aufbau(basis, energies)
         if insulator.separation > _DEGENERATE:
@@ -68,13 +77,15 @@ def global_aufbau(
     for spin, bands in enumerate(basis.system.bands_filled):
         own = every[k.of_spin(spin)], counts[k.of_spin(spin)]
         cold = _lowest_levels(xp, *own, bands * len(k.points))
-        spins.append(_warmed(xp, *own, cold, temperature, smearing) if temperature and bands else cold)
+        spins.append(
+            _warmed(xp, *own, cold, temperature, smearing, offsets[spin]) if temperature and bands else cold
+        )
     f = xp.concatenate([each.occupations for each in spins])
     active = int(((xp.abs(f).max(axis=0) > _NEGLIGIBLE) * xp.arange(1, f.shape[1] + 1)).max())
     return Filling(
         f[k.mine, :active],
         full=int((xp.abs(1 - f).max(axis=0) <= _NEGLIGIBLE).sum()),
-        levels=tuple(each.level for each in spins),
+        fermi_levels=tuple(each.level for each in spins),
         temperature=temperature,
         entropy=ELECTRONS_PER_ORBITAL * sum(each.entropy for each in spins) / len(k.whole),
         separation=min(each.separation for each in spins),
@@ -107,14 +118,57 @@ def _lowest_levels(xp: Any, energies: Array, counts: Array, places: float) -> _O
 
 
 def _warmed(
-    xp: Any, energies: Array, counts: Array, cold: _OneSpin, temperature: float, smearing: Smearing
+    xp: Any,
+    energies: Array,
+    counts: Array,
+    cold: _OneSpin,
+    temperature: float,
+    smearing: Smearing,
+    offset: float | None,
 ) -> _OneSpin:
     scaled, shift = (energies - cold.level) / temperature, 0.0
     if not smearing.monotonic:  # several levels may give the count: take the one next to a Gaussian's
         shift = _fermi_shift(xp, scaled, counts, cold.occupations, GAUSSIAN, shift)
-    shift = _fermi_shift(xp, scaled, counts, cold.occupations, smearing, shift)
+    chosen = (
+        None if offset is None else _root_near(xp, scaled, counts, cold.occupations, smearing, shift + offset)
+    )
+    shift = _fermi_shift(xp, scaled, counts, cold.occupations, smearing, shift) if chosen is None else chosen
     f, entropy = smearing.occupation(xp, scaled - shift), smearing.entropy(xp, scaled - shift)
     return _OneSpin(f, cold.level + temperature * shift, cold.separation, float((counts * entropy).sum()))
+
+
+def fermi_offsets(levels: Levels | None, temperature: float, smearing: Smearing) -> Offsets:
+    """For a spin whose count several Fermi levels give: the calculation's own, in units of T from a Gaussian's.
+
+    A magnet's one Fermi level may lie where cold smearing lets the count of a full spin fall as it rises.
+    """
+    found: list[float | None] = [None, None]
+    if levels is None or not temperature or smearing.monotonic:
+        return found
+    for spin, level in enumerate(levels.fermi_levels):
+        scaled, filled = (levels.eigenvalues[spin] - level) / temperature, levels.occupations[spin]
+        counts = levels.weights[:, None]
+        if abs(smearing.occupation(np, scaled) - filled).max() < 1e-6:
+            gaussian = _fermi_shift(np, scaled, counts, filled, GAUSSIAN, 0.0)
+            usual = smearing.occupation(
+                np, scaled - _fermi_shift(np, scaled, counts, filled, smearing, gaussian)
+            )
+            found[spin] = -gaussian if abs(usual - filled).max() > 1e-4 else None
+    return found
+
+
+def _root_near(
+    xp: Any, scaled: Array, counts: Array, cold: Array, smearing: Smearing, start: float
+) -> float | None:
+    """By Newton's method, whichever way the count slopes."""
+    shift = start
+    for _ in range(30):
+        excess = float((counts * (smearing.occupation(xp, scaled - shift) - cold)).sum())
+        step = excess / (float((counts * smearing.slope(xp, scaled - shift)).sum()) or 1e-300)
+        shift -= max(-0.25, min(0.25, step))
+        if abs(step) < 1e-10:
+            return shift if abs(shift - start) < 1.5 else None
+    return None
 
 
 def _fermi_shift(

@@ -1,5 +1,6 @@
 """What the solvers return. Arrays live on the host and cover all k-points, on every rank."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,14 @@ from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 
 
-@dataclass(frozen=True, kw_only=True)
-class Energies:
-    """In hartree per cell, and not weighted by α or λ. A part that the model lacks is None.
+def _part(name: str) -> Any:
+    return property(lambda energies: energies.get(name))
+
+
+class Energies(Mapping[str, float]):
+    """In hartree per cell, and not weighted by α or λ. It maps the name of every term to its energy.
+
+    These are attributes too, and None where the model lacks the term.
 
     Attributes:
         kinetic: T.
@@ -25,27 +31,33 @@ class Energies:
         non_local: Of the pseudopotentials' projectors.
         xc: Of a functional.
         correlation: W of a correlated state, less its density matrix's E_H and E_x.
+        one_centre: Of PAW's spheres.
         ions: Ewald's sum.
         smearing: -T S, with atoms or a functional, as other codes of solids count it.
     """
 
-    kinetic: float
-    external: float
-    hartree: float
-    exchange: float
-    total: float
-    non_local: float | None = None
-    xc: float | None = None
-    correlation: float | None = None
-    ions: float | None = None
-    smearing: float | None = None
+    kinetic, external, hartree, exchange = map(_part, ("kinetic", "external", "hartree", "exchange"))
+    non_local, xc, correlation = map(_part, ("non_local", "xc", "correlation"))
+    one_centre, ions, smearing = map(_part, ("one_centre", "ions", "smearing"))
 
-    @classmethod
-    def of(cls, parts: dict[str, float]) -> "Energies":
-        physical = {"exchange": 0.0} | {
-            name: parts[name] for name in parts if name in cls.__dataclass_fields__
-        }
-        return cls(**physical, total=sum(physical.values()))
+    def __init__(self, parts: Mapping[str, float]) -> None:
+        self._parts = {"exchange": 0.0, **parts}
+
+    @property
+    def total(self) -> float:
+        return sum(self._parts.values())
+
+    def __getitem__(self, name: str) -> float:
+        return self._parts[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __repr__(self) -> str:
+        return f"Energies({', '.join(f'{name}={value}' for name, value in self.items())}, total={self.total})"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -64,7 +76,8 @@ class Result:
         residual: The norm of [F, P] for a ground state, and the certificate for an inversion.
         density: Of both spins, per bohr^d.
         magnetisation: ρ↑ - ρ↓, if the spins are free.
-        orbitals: (k, band, G), at `basis.m`: the occupied bands and the next.
+        orbitals: (k, band, G), at `basis.m`: the occupied bands and the next. They are orthonormal,
+            so with ultrasoft or PAW data sets they are S^½ ψ.
         occupations: (k, band), from 0 to 1.
         bands: (k, band).
         gap: The lowest empty level of the mesh less the highest full one, or 0.
@@ -263,6 +276,6 @@ def describe(state: State, density: Array, shifts: tuple[float, ...] = (0.0, 0.0
         "occupations": occupations,
         "bands": bands,
         "gap": gaps(basis, bands)["gap"],
-        "fermi_level": max(level + shift for level, shift in zip(filling.levels, shifts, strict=False)),
+        "fermi_level": max(level + shift for level, shift in zip(filling.fermi_levels, shifts, strict=False)),
         "smearing": filling.smearing.name,
     }

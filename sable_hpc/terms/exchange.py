@@ -3,28 +3,29 @@
 Its energy is -(1/2) Σ f ⟨u|K|u⟩ over the electrons, with P = Σ_n f_n |u_n⟩⟨u_n|.
 """
 
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.errors import InputError
 from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.terms.exchange_chain import ChainExchange
 from sable_hpc.terms.exchange_mutual import mutual_exchange, pays
 from sable_hpc.terms.exchange_pairs import PairExchange
-from sable_hpc.terms.term import Action, Blocks, Electrons, LowRank, Part, Term, overlap
+from sable_hpc.terms.low_rank import LowRank
+from sable_hpc.terms.term import Action, Electrons, Part, Recipe, Term
 
 
-class CompressedExchange(LowRank):
-    """-λ K, exact on the orbitals that it was made from. `exact` is K itself, where it is known."""
-
-    def __init__(self, vectors: Array, strengths: Array, exact: Action | None = None) -> None:
-        self._vectors, self.strengths, self.exact = vectors, strengths, exact
-
-    def vectors(self, ks: Blocks, kind: str = "complex128") -> Array:
-        return self._vectors[ks].astype(kind, copy=False)
+def check_exchange(basis: PlaneWaveBasis) -> None:
+    if basis.system.is_augmented:
+        raise InputError(
+            "Fock exchange, and so Hartree-Fock, hybrids, the OEP, FCI and CCSD, need norm-conserving "
+            "pseudopotentials: these are ultrasoft or PAW"
+        )
 
 
 def compress(
     basis: PlaneWaveBasis, orbitals: Array, exchanged: Array, weight: float, exact: Action | None = None
-) -> CompressedExchange:
-    """From K on the orbitals, by adaptive compression (Lin 2016).
+) -> LowRank:
+    """-λ K, exact on the orbitals whose K is given, by adaptive compression (Lin 2016).
 
     Only the lower triangle is read, so errors in the later rows leave it exact on the earlier orbitals.
     """
@@ -34,22 +35,32 @@ def compress(
     # K is positive, but need not be definite: it vanishes for a spin without electrons.
     safe = basis.xp.maximum(values, 1e-14 * values[:, -1:] + 1e-300)
     projectors = (vectors.conj() * safe[:, None, :] ** -0.5).swapaxes(1, 2) @ exchanged
-    return CompressedExchange(projectors, basis.xp.full(orbitals.shape[1], -weight), exact)
+    return LowRank.of(basis, projectors, basis.xp.full(orbitals.shape[1], -weight), exact)
 
 
 class Exchange(Term):
     """With a `target`, K is wanted at that basis's k-points."""
 
-    name, needs_orbitals = "exchange", True
+    name = "exchange"
+    needs_orbitals = True
 
     def __init__(
         self, basis: PlaneWaveBasis, weight: float = 1.0, target: PlaneWaveBasis | None = None
     ) -> None:
         super().__init__(basis, weight)
+        check_exchange(basis)
         self.target = target or basis
         pairs = len(basis.k_fractional) * basis.occupied * basis.band_count
         by_diagonals = basis.system.dimension == 1 and not basis.matrix_free and pairs > basis.size
-        self._builder = (ChainExchange if by_diagonals else PairExchange)(basis, self.target)
+        self._builder = (ChainExchange if by_diagonals else PairExchange)(
+            basis.for_exchange, self.target.for_exchange
+        )
+
+    @classmethod
+    def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:
+        return (
+            cls(basis, recipe.weights.lambda_x) if recipe.weights.lambda_x and basis.system.strength else None
+        )
 
     def build(self, orbitals: Array, occupations: Array) -> Action:
         """K of orbitals on the mesh, whose occupations may have either sign."""

@@ -1,11 +1,17 @@
 """The kinetic energy: T = Σ f ⟨u| |k + G|² / 2 |u⟩."""
 
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array, squares
 from sable_hpc.terms.term import Action, Blocks, Electrons, Part, Term
 
 
 class Kinetic(Term):
-    name, needs_orbitals = "kinetic", True
+    name = "kinetic"
+    needs_orbitals = is_fixed = True
+
+    def __init__(self, basis: PlaneWaveBasis) -> None:
+        super().__init__(basis)
+        self.operator = self
 
     def evaluate(self, electrons: Electrons) -> Part:
         f = electrons.occupations

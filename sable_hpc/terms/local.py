@@ -1,18 +1,17 @@
-"""A fixed local potential, such as the external one or a guide: E = ∫ v ρ."""
+"""The local external potential: E = ∫ v_ext ρ."""
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array
-from sable_hpc.terms.term import Electrons, Part, Term
+from sable_hpc.terms.term import Electrons, Part, Recipe, Term
 
 
-class Local(Term):
-    def __init__(self, basis: PlaneWaveBasis, name: str, potential: Array, weight: float = 1.0) -> None:
-        super().__init__(basis, weight)
-        self.name, self._unweighted, self.potential = name, potential, weight * potential
+class External(Term):
+    name = "external"
 
     @classmethod
-    def external(cls, basis: PlaneWaveBasis, weight: float = 1.0) -> "Local":
-        return cls(basis, "external", basis.external, weight)
+    def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term:
+        return cls(basis, recipe.weights.alpha)
 
     def evaluate(self, electrons: Electrons) -> Part:
-        return Part(self.basis.pair(self._unweighted, electrons.density), self.potential)
+        return Part(
+            self.basis.pair(self.basis.external, electrons.density), self.weight * self.basis.external
+        )

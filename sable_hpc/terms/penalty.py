@@ -2,7 +2,7 @@
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
-from sable_hpc.terms.term import Electrons, Part, Term
+from sable_hpc.terms.term import Electrons, Part, Recipe, Term
 
 
 class Penalty(Term):
@@ -12,6 +12,7 @@ class Penalty(Term):
     """
 
     name = "penalty"
+    is_physical = False
 
     def __init__(
         self, basis: PlaneWaveBasis, reference: Array, zeta: float, gamma: float, barrier: Array | None = None
@@ -19,6 +20,11 @@ class Penalty(Term):
         super().__init__(basis, zeta)
         self.reference = reference
         self.duality = 1 / (gamma**2 + basis.g_squared + (0.0 if barrier is None else zeta * barrier))
+
+    @classmethod
+    def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:
+        weights = recipe.weights
+        return None if recipe.reference is None else cls(basis, recipe.reference, weights.zeta, weights.gamma)
 
     def norm(self, density: Array) -> float:
         """In X."""

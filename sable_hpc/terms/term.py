@@ -1,15 +1,36 @@
-"""What a term of the energy gives: its value, its operator and, if it has one, its kernel."""
+"""The contract of a term of the energy. A model is whichever terms `of` returns, and H is the sum of theirs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array, dagger
+from sable_hpc.model.functionals import Functional
+from sable_hpc.runtime.backend import Array
 
 Blocks: TypeAlias = slice | Array  # some of this rank's k-blocks
 Action: TypeAlias = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weights:
+    """Of T + α⟨v_ext, ρ⟩ + λ_H E_H + λ_x E_x + (ζ / 2) ‖ρ - ρ_ref‖²_X, whose norm `gamma` screens."""
+
+    alpha: float = 1.0
+    lambda_h: float = 1.0
+    lambda_x: float = 1.0
+    zeta: float = 0.0
+    gamma: float = 1.0
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a model is to be. Each term reads from it whether it belongs."""
+
+    weights: Weights = field(default_factory=Weights)
+    reference: Array | None = None  # the density that the penalty draws to
+    functional: Functional | None = None
 
 
 @dataclass(frozen=True)
@@ -42,11 +63,21 @@ class Part:
 
 
 class Term(ABC):
+    """Every subclass in a module of this package is offered to every model."""
+
     name: str  # of its energy in a result
     needs_orbitals = False  # or the density alone
+    is_fixed = False  # whether its operator is the same for any electrons, and so part of an inversion's H
+    is_physical = True  # whether the total energy counts it
+    operator: Operator | None = None  # before any electrons are known
 
     def __init__(self, basis: PlaneWaveBasis, weight: float = 1.0) -> None:
         self.basis, self.weight = basis, weight
+
+    @classmethod
+    def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> "Term | None":
+        """The term of this model, or None if the model lacks it."""
+        return cls(basis)
 
     @abstractmethod
     def evaluate(self, electrons: Electrons) -> Part: ...
@@ -55,29 +86,3 @@ class Term(ABC):
     def kernel(self) -> Array | float:
         """The weighted second derivative by the density, if that is diagonal in G."""
         return 0.0
-
-
-def overlap(left: Array, right: Array) -> Array:
-    """⟨right_m|left_n⟩ as (k, n, m), so that `overlap(a, b) @ b` projects a on b."""
-    if left.shape[-2] < right.shape[-2]:  # conjugating copies, so take the smaller
-        return (left.conj() @ right.swapaxes(-1, -2)).conj()
-    return left @ dagger(right)
-
-
-class LowRank(ABC):
-    """Σ_p strengths_p |ξ_p⟩⟨ξ_p|."""
-
-    strengths: Array  # (p,), real
-
-    @abstractmethod
-    def vectors(self, ks: Blocks, kind: str = "complex128") -> Array:
-        """ξ, as (k, p, G)."""
-
-    def action(self, ks: Blocks, single: bool = False) -> Action:
-        kind = "complex64" if single else "complex128"
-        vectors, strengths = self.vectors(ks, kind), self.strengths.astype(kind)
-        return lambda orbitals: (overlap(orbitals.astype(kind, copy=False), vectors) * strengths) @ vectors
-
-    def matrices(self, waves: Array, ks: Blocks) -> Array:
-        low = self.vectors(ks)[:, :, waves]
-        return (low.swapaxes(1, 2) * self.strengths) @ low.conj()

@@ -11,7 +11,7 @@ from sable_hpc.errors import InputError
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.runtime.backend import Array
-from sable_hpc.terms.term import Electrons, Part, Term
+from sable_hpc.terms.term import Electrons, Part, Recipe, Term
 
 
 def _quadrature_grid(basis: PlaneWaveBasis) -> tuple[int, ...]:
@@ -40,6 +40,10 @@ class ExchangeCorrelation(Term):
         self._derivatives = basis.backend.to_device(1j * (m @ system.cell.reciprocal).T)
         self._core = basis.vector(basis.fields.field(system.atomic_sum(Pseudopotential.core_transform, m)))
         self._signs = basis.backend.to_device(np.array([[1.0, 1.0], [1.0, -1.0]])[:, : basis.channels] / 2)
+
+    @classmethod
+    def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:
+        return None if recipe.functional is None else cls(basis, recipe.functional)
 
     def at(self, density: Array) -> tuple[float, Array]:
         """The energy and the potential of a valence density."""

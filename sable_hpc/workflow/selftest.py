@@ -21,8 +21,8 @@ from sable_hpc.solvers.results import Result
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham, minimise
 
 # From NumPy on one rank, whose terms the tests hold against pw.x and PySCF.
-_MAGNET_ENERGY = -4.190561289
-_HARTREE_FOCK_ENERGY = -inf
+_MAGNET_ENERGY = -4.17386655
+_HARTREE_FOCK_ENERGY = -7.2794392365
 
 
 def _if_converged(error: float, *results: Result) -> float:
@@ -69,7 +69,7 @@ def _silicon(backend: Backend, comm: Communicator, atoms: int, **keys: Any) -> P
     positions = [("Si", (0.1, 0.0, 0.2)), ("Si", (0.37, 0.24, 0.42))][:atoms]
     lattice = np.array([[0.2, 5.0, 5.2], [5.2, 0.1, 5.0], [5.1, 5.3, -0.1]]) * (atoms / 2) ** (1 / 3)
     system = System(lattice=lattice, atoms=positions, pseudopotentials="gth-lda", **keys)
-    return PlaneWaveBasis(system, n_bvk=(3, 1, 1), e_cut=3, backend=backend, comm=comm)
+    return PlaneWaveBasis(system, n_bvk=(3, 1, 1), e_cut=2.5, backend=backend, comm=comm)
 
 
 def _magnet(backend: Backend, comm: Communicator) -> float:
@@ -84,7 +84,7 @@ def _magnet(backend: Backend, comm: Communicator) -> float:
 
 
 def _crystal_exchange(backend: Backend, comm: Communicator) -> float:
-    state = hartree_fock(_silicon(backend, comm, 2), tolerance=1e-6, stability=False)
+    state = hartree_fock(_silicon(backend, comm, 2), stability=False)
     return _if_converged(abs(state.energy.total - _HARTREE_FOCK_ENERGY), state)
 
 

@@ -79,7 +79,14 @@ class Sweep:
         if method == "newton" and any(map(is_perturbed, self.runs)):
             # Q and R are quotients of small differences between runs.
             keys["tolerance"] = self.table.tolerance or default_tolerance(basis, method, coupling) / 100
-        return Inverter(basis, method=method, coupling=coupling, **keys, **self.setup.occupations)
+        return Inverter(
+            basis,
+            method=method,
+            coupling=coupling,
+            levels=self.reference.levels,
+            **keys,
+            **self.setup.occupations,
+        )
 
     def _perturbed(self, run: Run) -> Reference:
         clean, density = self.reference, self.reference.density

@@ -15,7 +15,6 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
-from scipy.special import erfc
 
 transfers = Counter()  # arrays "to_host" and "to_device", and "scalars"
 calls = set()  # (name, positional arguments, keywords), for the check against the real CuPy
@@ -201,7 +200,6 @@ class _Module:
 
 
 linalg, fft = _Module("linalg"), _Module("fft")
-special = SimpleNamespace(erfc=_on_device("cupyx.scipy.special.erfc", erfc))
 cuda = SimpleNamespace(
     Device=_device,
     runtime=SimpleNamespace(

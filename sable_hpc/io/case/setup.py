@@ -30,6 +30,7 @@ from sable_hpc.solvers.correlated.size import check_size
 from sable_hpc.solvers.inversion.inverter import check_coupling
 from sable_hpc.solvers.occupations import has_whole_bands
 from sable_hpc.solvers.scf.options import check_method
+from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.exchange_pairs import check_mesh
 
 
@@ -188,6 +189,7 @@ def _check_options(settings: schema.Settings, basis: PlaneWaveBasis, temperature
     with naming("inversion"):
         check_guide(basis, inversion.guide)
         if inversion.coupling is not None:
+            check_exchange(basis)
             check_mesh(basis)
             if any(inversion.coupling):
                 check_size(basis, "fci")

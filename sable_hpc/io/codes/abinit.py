@@ -112,7 +112,9 @@ def _from_netcdf(data: bytes) -> dict[str, Any]:
     plain = "usepaw occopt ecutsm ecut_eff tphysel nelect kptopt icoulomb kptrlatt_orig shiftk_orig"
     plain += " zionpsp density ixc"
     with _netcdf_variables(data) as (file, spinors):
-        head = {name: np.array(file[names.get(name, name)][...]) for name in [*names, *plain.split()]}
+        head: dict[str, Any] = {
+            name: np.array(file[names.get(name, name)][...]) for name in [*names, *plain.split()]
+        }
         head["md5_pseudos"] = [row.tobytes().decode("ascii", "replace") for row in file["md5_pseudos"][...]]
         head["nspinor"] = spinors
     return head | {"nspden": len(head["density"]), "ngfft": head["density"].shape[3:0:-1]}

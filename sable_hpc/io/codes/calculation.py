@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, naming
 from sable_hpc.io.codes import espresso
 from sable_hpc.io.codes.abinit import is_abinit, read_abinit
+from sable_hpc.io.codes.espresso_paw import read_spheres
 from sable_hpc.io.codes.output import CodeOutput
 from sable_hpc.io.codes.pseudopotentials import System, locate
 from sable_hpc.io.text import read_bytes
@@ -134,6 +135,12 @@ def assemble(
     places = locate_pseudopotentials(output, system_keys.get("pseudopotentials"), folder)
     own |= system_keys | {"pseudopotentials": places}
     system = System(**own)
+    if system.is_augmented and output.version < (7, 5):
+        older = {
+            name: replace(each, counts_last_point=False) for name, each in system.pseudopotentials.items()
+        }
+        own["pseudopotentials"] = older
+        system = System(**own)
     notes = [*output.notes, *_pseudopotential_notes(output, places, system)]
 
     own_cut, own_mesh = not {"e_cut", "g_cut"} & set(basis_keys), not {"n_bvk", "shift"} & set(basis_keys)
@@ -172,6 +179,7 @@ def assemble(
         local=output.local,
         levels=output.levels,
         scf_error=output.scf_error,
+        spheres=read_spheres(output, system) if system.has_paw else None,
     )
     return Calculation(basis, density)
 

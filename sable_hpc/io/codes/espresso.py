@@ -15,7 +15,7 @@ from sable_hpc.basis.mesh import Mesh
 from sable_hpc.errors import InputError, finite_array, naming
 from sable_hpc.io.codes.espresso_settings import absorbed_terms, is_on, refuse_what_cannot_be_inverted
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
-from sable_hpc.io.text import numbers_in, read_bytes, unpacked
+from sable_hpc.io.text import numbers_in, read_bytes, read_text, unpacked
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.levels import Levels
@@ -51,7 +51,12 @@ def _levels(bands: Element, cell: Lattice, alat: float) -> Levels:
     by_spin = (
         rows(name).reshape(len(points), spins, -1).swapaxes(0, 1) for name in ("eigenvalues", "occupations")
     )
-    return Levels(points, *by_spin)
+    eigenvalues, occupations = by_spin
+    weights = np.array([float(each.attrib["weight"]) for each in bands.findall("ks_energies/k_point")])
+    fermi = numbers_in(
+        bands.findtext("two_fermi_energies") or bands.findtext("fermi_energy", ""), "Fermi level"
+    )
+    return Levels(points, eigenvalues, occupations, weights, np.resize(fermi, spins * bool(fermi.size)))
 
 
 def _version(root: Element) -> tuple[int, ...]:
@@ -231,6 +236,7 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
             species.attrib["name"].strip(): folder / Path(species.findtext("pseudo_file", "").strip()).name
             for species in _child(output, "atomic_species").findall("species")
         },
+        "version": _version(root),
         "functional": output.findtext("dft/functional", "").strip(),
         "electrons": float(_numbers(bands, "nelec")[0]),
         "e_cut": float(_numbers(output, "basis_set/ecutwfc")[0]),
@@ -244,6 +250,11 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
         "spins": 1 + is_on(bands, "lsda"),
     }
     return fields, grid | {"moving": calculation == "vc-md"}
+
+
+def _with_repeats(text: str) -> str:
+    """Some Fortran compilers write 3*0.0 for three zeros, and commas."""
+    return re.sub(r"\b(\d{1,4})\*(\S+)", lambda match: f"{match[2]} " * int(match[1]), text.replace(",", " "))
 
 
 def save_folder(path: Path) -> Path | None:
@@ -283,4 +294,9 @@ def read_espresso(folder: Path) -> CodeOutput:
             ) from None
         except (ParseError, LookupError, ValueError) as error:
             raise InputError(f"it is cut off or damaged ({error})") from None
-    return CodeOutput(code="Quantum ESPRESSO", **fields, **_density(folder, **grid))
+    fields |= _density(folder, **grid)
+    if (paw := folder / "paw.txt").exists():
+        with naming(str(paw)):
+            fields["occupancies"] = numbers_in(_with_repeats(read_text(paw)), "list of occupancies")
+        fields["files"].insert(1, paw)
+    return CodeOutput(code="Quantum ESPRESSO", **fields)

@@ -36,8 +36,10 @@ class CodeOutput:
     smearing: str = "fermi-dirac"
     unknown_occupations: str | None = None
     local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
+    version: tuple[int, ...] = ()
     functional: str = ""  # by the code's own name
     levels: Levels | None = None
+    occupancies: np.ndarray | None = None  # of PAW's spheres, as the code packs them
     scf_error: float = 0.0  # of the density, in X
     notes: list[str] = field(default_factory=list)
 

@@ -10,7 +10,8 @@ from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
-from sable_hpc.solvers.results import GroundState, Result
+from sable_hpc.model.one_centre import Spheres
+from sable_hpc.solvers.results import Energies, GroundState, Result
 
 Record: TypeAlias = dict[str, Any]  # "/" in a key makes a subgroup
 
@@ -20,8 +21,12 @@ def encode(value: Any, prefix: str = "") -> Record:
     record: Record = {}
     for name in (field.name for field in fields(value)):
         if isinstance(item := getattr(value, name), PlaneWaveBasis):
-            continue
-        if isinstance(item, Field):
+            record |= {} if item.spheres is None else encode(item.spheres, f"{prefix}spheres/")
+        elif isinstance(item, Energies):
+            record |= {
+                f"{prefix}{name}/{key}": float(each) for key, each in {**item, "total": item.total}.items()
+            }
+        elif isinstance(item, Field):
             record[prefix + name] = item.coefficients
         elif is_dataclass(item):
             record |= encode(item, f"{prefix}{name}/")
@@ -90,6 +95,15 @@ class Decoder:
             if of is PlaneWaveBasis:
                 two = "v_spin" in record or "v_local_spin" in record
                 values[name] = self.basis if two else self.basis.with_one_potential()
+                if "spheres/functional" in record:
+                    values[name] = values[name].with_spheres(self.decode(Spheres, record, "spheres/"))
+            elif of is Energies:
+                parts = {
+                    each.removeprefix(key + "/"): record[each]
+                    for each in record
+                    if each.startswith(key + "/")
+                }
+                values[name] = Energies({term: each for term, each in parts.items() if term != "total"})
             elif of is not Field and is_dataclass(of):
                 if any(other.startswith(key + "/") for other in record):
                     values[name] = self.decode(of, record, key + "/")

@@ -145,7 +145,7 @@ def _solve(
         matrices = found.matrices
         density = basis.symmetrised(basis.backend.to_device(zone.density(matrices, basis.channels)))
         state = natural_state(zone, matrices, external, 1.0, found.gap, found.residual)
-        energy = Energies.of(energy_parts(zone, matrices, found.energy - float((matrices * core).sum())))
+        energy = Energies(energy_parts(zone, matrices, found.energy - float((matrices * core).sum())))
         common: dict[str, Any] = describe(state, density)
         common["gap"] = found.gap
         result = GroundState(

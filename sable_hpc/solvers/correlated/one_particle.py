@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sable_hpc.operators.hamiltonian import Hamiltonian
+from sable_hpc.operators.model import Model
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.operators.zone import Zone
 from sable_hpc.runtime.backend import Array
@@ -22,7 +22,7 @@ def natural_state(
     orbitals, occupations, levels = zone.natural_orbitals(matrices, fock, basis.band_count)
     middle = float(levels[:, occupied - 1].max() + levels[:, occupied].min()) / 2
     filling = Filling(basis.k.share(occupations), 0, (middle,) * basis.k.spins, separation=gap)
-    hamiltonian = Hamiltonian(basis, potential)
+    hamiltonian = Model.independent(basis).hamiltonian(potential)
     inverse = LowWaves(hamiltonian, basis.band_count)
     return State(hamiltonian, basis.k.share(orbitals), basis.k.share(levels), filling, error, inverse)
 

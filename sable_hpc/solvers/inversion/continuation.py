@@ -96,7 +96,7 @@ class Continuation:
     def _chill(self, iterate: Iterate, colder: float) -> Iterate | None:
         """Follow the tangent of the path: on a kink, the levels close in proportion to the temperature."""
         problem, basis, ratio = self.problem, self.basis, colder / iterate.temperature
-        right = problem.gradient(iterate) + (ratio - 1) * iterate.response.warming()
+        right = problem.gradient(iterate) + (ratio - 1) * iterate.response.temperature_derivative()
         step = self.newton.direction(problem, iterate, right, 1e-2 * ratio)
         predicted = self._ground_state(iterate.potential + step, colder, iterate, FINE)
         if problem.residual(predicted) > 0.01 * problem.penalty.norm(iterate.density):

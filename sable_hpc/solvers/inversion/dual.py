@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.operators.model import Weights
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.starts import rough_xc_potential
 from sable_hpc.terms.hartree import Hartree
-from sable_hpc.terms.local import Local
 from sable_hpc.terms.penalty import Penalty
+from sable_hpc.terms.term import Weights
 
 
 class DualProblem:
@@ -38,7 +37,7 @@ class DualProblem:
     ) -> None:
         self.basis, self.weights, self.reference, self.epsilon = basis, weights, reference, epsilon
         self.guide = 0 * reference if guide is None else guide
-        self.fixed = Local.external(basis, weights.alpha).potential + self.guide
+        self.fixed = weights.alpha * basis.external + self.guide
         self.coupling, self.hartree_share = coupling, weights.lambda_h * max(0.0, 1 - coupling)
         self.hartree = Hartree(basis, self.hartree_share).kernel
         self.barrier = barrier

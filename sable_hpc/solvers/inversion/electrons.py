@@ -1,20 +1,20 @@
 """The inner problem of an inversion: the ground state of the model's electrons in a given potential."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
 from sable_hpc.operators.density import density
-from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.operators.model import Weights, build_model
+from sable_hpc.operators.model import Model
 from sable_hpc.operators.response import Response
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.runtime.backend import Array, dagger, largest
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.linear.krylov import newton_system
-from sable_hpc.solvers.occupations import fixed_bands, global_aufbau, has_whole_bands
-from sable_hpc.terms.term import Electrons
+from sable_hpc.solvers.occupations import fermi_offsets, fixed_bands, global_aufbau, has_whole_bands
+from sable_hpc.terms.term import Recipe, Weights
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,28 @@ class Iterate:
 
 
 class IndependentElectrons:
-    """Kohn-Sham's model. If `local`, the same bands are full at every k at zero temperature."""
+    """Kohn-Sham's model. If `local`, the same bands are full at every k at zero temperature.
+
+    The `levels` of the calculation that made the density settle any doubt about the Fermi level.
+    """
 
     coupling = 0.0
 
-    def __init__(self, basis: PlaneWaveBasis, smearing: Smearing = FERMI_DIRAC, local: bool = False) -> None:
+    def __init__(
+        self,
+        basis: PlaneWaveBasis,
+        smearing: Smearing = FERMI_DIRAC,
+        local: bool = False,
+        levels: Levels | None = None,
+    ) -> None:
+        self._offsets = cache(lambda temperature: fermi_offsets(levels, temperature, smearing))
         self.basis, self.smearing, self.local = basis, smearing, local and has_whole_bands(basis)
         self._system = newton_system(basis)  # keeps what it learns of the response
 
     def _fill(self, energies: Array, temperature: float) -> Filling:
         if self.local and not temperature:
             return fixed_bands(self.basis, energies)
-        return global_aufbau(self.basis, energies, temperature, self.smearing)
+        return global_aufbau(self.basis, energies, temperature, self.smearing, self._offsets(temperature))
 
     def ground_state(
         self, potential: Array, temperature: float, start: Iterate | None, accuracy: float
@@ -60,7 +70,7 @@ class IndependentElectrons:
         """With an error of about `accuracy` in each orbital."""
         basis = self.basis
         state = eigensolver.solve(
-            Hamiltonian(basis, potential),
+            Model.independent(basis).hamiltonian(potential),
             lambda energies: self._fill(energies, temperature),
             None if start is None else start.state,
             accuracy,
@@ -77,9 +87,8 @@ class IndependentElectrons:
 
     def energies(self, state: State, density: Array, iterate: Iterate) -> dict[str, float]:
         """Per cell, and not weighted."""
-        model = build_model(self.basis, Weights(lambda_x=0))
-        parts = model.evaluate(Electrons(state.orbitals, state.filling.occupations, density))
-        return {name: part.energy for name, part in parts.items()}
+        model = Model.of(self.basis, Recipe(Weights(lambda_x=0)))
+        return model.energies(model.evaluate(state.orbitals, state.filling.occupations, density))
 
 
 def settled(iterate: Iterate, step: Array) -> Iterate | None:

@@ -4,8 +4,8 @@ import math
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
+from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import FERMI_DIRAC, SMEARINGS
-from sable_hpc.operators.model import Weights
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.continuation import ROUGH, Continuation, coldest
 from sable_hpc.solvers.inversion.dual import DualProblem
@@ -19,6 +19,7 @@ from sable_hpc.solvers.progress import Callback, OutOfIterations, Progress
 from sable_hpc.solvers.scf.diis import DIIS_ERRORS
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 from sable_hpc.solvers.scf.options import SCF_TOLERANCE, check_method, iteration_limit
+from sable_hpc.terms.term import Weights
 
 METHODS = ("newton", "diis", "rotation")
 # Bounds on the solver's error of u in X*. A real density has far larger errors of its own than a model's.
@@ -55,6 +56,7 @@ class Inverter:
         tolerance: float | None = None,
         max_iterations: int | None = None,
         coupling: float = 0.0,
+        levels: Levels | None = None,
     ) -> None:
         self.basis, self.method = basis, choice("method", method, METHODS)
         self.temperature = number("temperature", temperature, least=0)
@@ -68,7 +70,9 @@ class Inverter:
         self.limit = iteration_limit(method, max_iterations)
         local = choice("aufbau", aufbau, ("local", "global")) == "local"
         self.electrons = (
-            InteractingElectrons(basis, coupling) if coupling else IndependentElectrons(basis, kind, local)
+            InteractingElectrons(basis, coupling)
+            if coupling
+            else IndependentElectrons(basis, kind, local, levels)
         )
         self.primal = PrimalRoute(method, diis_error, self.temperature, kind)
         self._newton = Newton(self.electrons)

@@ -80,7 +80,7 @@ class Newton:
     def direction(self, problem: DualProblem, iterate: Iterate, right: Array, forcing: float) -> Array:
         """(A + c)⁻¹ `right`."""
         step = self.electrons.solve_linear(iterate, problem.stiffness, right, problem.metric, forcing)
-        return self.basis.k.agreed(step)
+        return self.basis.k.broadcast(step)
 
     def _moved(self, iterate: Iterate, step: Array | float, accuracy: float) -> Iterate:
         return self.electrons.ground_state(iterate.potential + step, iterate.temperature, iterate, accuracy)

@@ -83,7 +83,7 @@ class Solution:
         Smeared spins get one Fermi level, as in the calculation that made them. Otherwise the density
         does not tie the two constants, and the potentials get equal means.
         """
-        basis, levels = self.problem.basis, self.state.filling.levels
+        basis, levels = self.problem.basis, self.state.filling.fermi_levels
         half = (levels[1] - levels[0]) / 2 if self._spins_are_tied else 0.0
         means = basis.by_channel(self.state.hamiltonian.potential)[:, basis.fields.origin]
         shift, spin = mean - float(means[0]), half - (float(means[1]) if basis.channels == 2 else 0.0)
@@ -118,7 +118,7 @@ class Solution:
         own = sum(shares.get(name, 1.0) * energy for name, energy in parts.items())
         return Proximal(
             **common,
-            energy=Energies.of(parts),
+            energy=Energies(parts),
             method=self.method,
             converged=self.failure is None,
             failure=self.failure,

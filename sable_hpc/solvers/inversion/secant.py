@@ -54,7 +54,7 @@ class Secant:
     def direction(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
         """About (A + c)⁻¹ `right`: exact within the span of the remembered steps."""
         inverse = self._approximation(problem, iterate).inverse(problem.stiffness)
-        return self.basis.k.agreed(self._known.improve(inverse, problem.stiffness)(right))
+        return self.basis.k.broadcast(self._known.improve(inverse, problem.stiffness)(right))
 
     def estimate(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
         """(A + c)⁻¹ `right` to about one digit. Where the steps have stalled, it needs the exact A."""

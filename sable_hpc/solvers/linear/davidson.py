@@ -4,10 +4,11 @@ Corrections are applied in place while that converges fast, as it does in one di
 they enlarge a block Davidson space. Bands that have converged get no more of them.
 """
 
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Preconditioner
 from sable_hpc.runtime.backend import Array, dagger, largest, squares
-from sable_hpc.terms.term import Action, overlap
+from sable_hpc.terms.term import Action
 
 _MAX_STEPS = 150
 _IDLE_STEPS = 15  # without a gain, after which the iteration is stuck

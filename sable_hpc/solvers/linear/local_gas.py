@@ -22,14 +22,14 @@ def uniform_response(state: State) -> Array:
     basis, xp, f = state.hamiltonian.basis, state.hamiltonian.basis.xp, state.filling.occupations
     weights = basis.k.weights[:, None, None] * f[:, :, None]
     momenta = basis.k.sum((weights * squares(state.orbitals[:, : state.filling.active])).sum(axis=(0, 1)))
-    shells = basis.kept("shells", lambda: basis.backend.to_device(basis.shell_energies))
+    shells = basis.cached("shells", lambda: basis.backend.to_device(basis.shell_energies))
     typical = basis.k.trace(f, state.energies[:, -1:] - state.energies) / basis.system.electrons
     finals = 1 / (shells + typical + 1e-3)
     if basis.mask is not None:
         finals = finals * basis.k.sum(basis.k.weights @ (1.0 * basis.mask))
     left, right = (basis.orbital_fft.to_grid(part.astype(complex)) for part in (momenta, finals))
     products = xp.stack([left.real * right.real] * basis.channels)
-    return 4 / basis.system.cell.volume * xp.abs(basis.from_grid(products))
+    return 4 / basis.system.cell.volume * xp.abs(basis.from_orbital_grid(products))
 
 
 class LocalGas:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.runtime.backend import Array, largest
+from sable_hpc.runtime.backend import Array, dagger, largest
+from sable_hpc.terms.low_rank import LowRank
 from sable_hpc.terms.term import Action
 
 _LARGEST_PARTIAL = 300  # past this its eigh costs more than the iterations that it saves
@@ -40,6 +42,7 @@ class LowWaves:
     def __init__(self, hamiltonian: Hamiltonian, bands: int) -> None:
         basis, backend = hamiltonian.basis, hamiltonian.basis.backend
         self.hamiltonian, self.bands, self.xp = hamiltonian, bands, basis.xp
+        self._projectors = Projectors.of(basis) if basis.system.is_augmented else None
         order = _order(hamiltonian, bands)
         self.whole = order == basis.size
         self._waves = basis.low_block(order)[0]
@@ -48,7 +51,7 @@ class LowWaves:
         self._kept = min(order, max(room, 3 * bands))
 
         def block(ks: slice) -> tuple[Array, Array]:
-            values, vectors = backend.eigh(hamiltonian.matrices(order, ks))
+            values, vectors = self._eigenpairs(order, ks)
             return values, self.xp.ascontiguousarray(vectors[:, :, : self._kept].swapaxes(1, 2))
 
         parts = backend.map(block, backend.blocks(len(basis.k), 16 * order**2))
@@ -56,6 +59,22 @@ class LowWaves:
         self._edge = self.values[:, min(bands, order - 1), None]
         # No denominator falls below a fraction of the mean spacing of the levels.
         self._floor = (0.2 / bands * (self._edge - self.values[:, :1]) + 1e-8)[:, :, None]
+
+    def _eigenpairs(self, order: int, ks: slice) -> tuple[Array, Array]:
+        """Of H c = e S c."""
+        basis, matrices = self.hamiltonian.basis, self.hamiltonian.matrices(order, ks)
+        if self._projectors is None or not len(matrices):
+            return basis.backend.eigh(matrices)
+        charges = LowRank(basis, self._projectors.vectors, self._projectors.charges).matrices(self._waves, ks)
+        inverse = basis.backend.inverse_cholesky(charges + self.xp.eye(order))
+        values, vectors = basis.backend.eigh(inverse @ matrices @ dagger(inverse))
+        return values, dagger(inverse) @ vectors
+
+    def _overlap_root(self, ks: slice, kind: str) -> Action:
+        """From ψ, in which this works, to the solvers' orbitals."""
+        return (
+            (lambda rows: rows) if self._projectors is None else self._projectors.overlap_power(0.5, ks, kind)
+        )
 
     def _masked(self, rows: Array, ks: slice) -> Array:
         mask = self.hamiltonian.basis.mask
@@ -65,14 +84,14 @@ class LowWaves:
         low = self._vectors[ks, : self.bands]
         result = self.xp.zeros((*low.shape[:2], self.hamiltonian.basis.size), dtype=complex)
         result[:, :, self._waves] = low
-        return self._masked(result, ks)
+        return self._overlap_root(ks, "complex128")(self._masked(result, ks))
 
     def serves(self, hamiltonian: Hamiltonian, bands: int, wanted: int) -> bool:
         """Whether a later Hamiltonian is near enough to this one, next to the levels' spacing."""
         basis, own = hamiltonian.basis, self.hamiltonian
         if (
             bands != self.bands
-            or (hamiltonian.exchange is None) != (own.exchange is None)
+            or hamiltonian.operators.keys() != own.operators.keys()
             or _is_tiny(basis, bands)
         ):
             return False
@@ -93,11 +112,14 @@ class LowWaves:
         rest = scale(self.values[ks, self._kept, None]) if self._kept < len(self._waves) else None
         low = low if rest is None else low - rest
 
+        root = self._overlap_root(ks, "complex64")
+
         def apply(residuals: Array) -> Array:
+            residuals = root(residuals)
             part = residuals[:, :, self._waves]
             solved = ((part.conj() @ vectors.swapaxes(1, 2)).conj() * low) @ vectors
             result = residuals * high
             result[:, :, self._waves] = solved if rest is None else solved + part * rest
-            return self._masked(result, ks)
+            return root(self._masked(result, ks))
 
         return apply

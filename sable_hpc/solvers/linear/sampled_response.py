@@ -8,18 +8,22 @@ precision it costs a small part of one iteration over the mesh, so conjugate gra
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from sable_hpc.basis.augmentation import Augmentation
 from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, squares
 from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.solvers.linear.local_gas import LocalGas
-from sable_hpc.terms.term import Action, overlap
+from sable_hpc.terms.term import Action
 
 _REDUCTION = 0.15  # of the residual in one solve; the model is no better than this
 _MAX_STEPS = 40
@@ -57,18 +61,31 @@ class _Sample:
         shares = xp.minimum(count - xp.arange(filled)[mine], 1.0)[:, None] / len(chosen)
         scale = _ATTRACTION * 2 * ELECTRONS_PER_ORBITAL / (k.spins * basis.system.cell.volume) * shares
         green = scale * inside / (kinetic + excitations)
-        self._green, self._orbitals = green.astype(np.float32), orbitals.astype(np.complex64)
+        self._green = green.astype(np.float32)
+        # ψ and S ψ, of which Q is made.
+        self._orbitals = self._duals = orbitals.astype(np.complex64)
+        if basis.system.is_augmented:
+            projectors = Projectors.of(basis)
+            own = state.orbitals[here, : basis.occupied]
+            self._orbitals, self._duals = (
+                k.gather(projectors.overlap_power(power, here)(own))[:, :filled].astype(np.complex64)
+                for power in (-0.5, 0.5)
+            )
+            self._projectors = k.gather(projectors.vectors(here, "complex64"))
+            self._projections = overlap(self._orbitals[:, mine], self._projectors)
         self._values = basis.orbital_fft.to_grid(self._orbitals[:, mine].reshape(-1, basis.size))
 
-    def apply(self, potential: Array) -> Array:
-        """From values on the grid to values on the grid."""
+    def apply(self, potential: Array, coupling: Array | None) -> tuple[Array, list[Array]]:
+        """From δv on the orbitals' grid and its ∫ δv Q, to δρ there and the change of the atoms' occupancies."""
         fft, xp, backend = self.basis.orbital_fft, self.basis.xp, self.basis.backend
         blocks, factor = backend.blocks(len(self._values), 8 * fft.points), potential.astype(np.complex64)
         pushed = backend.join(lambda some: fft.from_grid(self._values[some] * factor), blocks)
         pushed = pushed.reshape(self._green.shape)
-        pushed -= overlap(pushed, self._orbitals) @ self._orbitals
+        if coupling is not None:
+            pushed += (self._projections @ coupling.astype(np.complex64)) @ self._projectors
+        pushed -= overlap(pushed, self._orbitals) @ self._duals
         pushed *= self._green
-        pushed -= overlap(pushed, self._orbitals) @ self._orbitals
+        pushed -= overlap(pushed, self._duals) @ self._orbitals
         rows = pushed.reshape(len(self._values), self.basis.size)
 
         def products(some: slice) -> Array:
@@ -76,8 +93,12 @@ class _Sample:
                 "bx,bx->x", *(each.view(np.float32) for each in (fft.to_grid(rows[some]), self._values[some]))
             )
 
-        total = backend.total(products, blocks)
-        return total[::2] + total[1::2]
+        total, occupancies = backend.total(products, blocks), []
+        if coupling is not None:
+            weights = xp.full((1, *pushed.shape[:2]), self.basis.system.cell.volume)
+            moved = overlap(pushed, self._projectors)
+            occupancies = Projectors.of(self.basis).occupancies(self._projections, weights, moved)
+        return total[::2] + total[1::2], occupancies
 
 
 class _FermiSurface:
@@ -111,9 +132,22 @@ class SampledResponse:
 
     def apply(self, potential: Array) -> Array:
         basis, size = self.basis, abs(potential).max() + 1e-300  # single precision has a narrow range
-        values = self._signs @ basis.on_grid((potential / size).astype(np.float32))
-        change = basis.xp.stack([sample.apply(values[spin]) for spin, sample in enumerate(self._samples)])
-        total = size * basis.k.sum(basis.from_grid(self._signs.T @ change).astype(float))
+        values = self._signs @ basis.on_orbital_grid((potential / size).astype(np.float32))
+        couplings: Any = [None] * basis.k.spins
+        if basis.system.is_augmented:
+            integrals = Augmentation.of(basis).integrals(
+                basis.spin_signs @ basis.by_channel(potential / size)
+            )
+            couplings = Projectors.of(basis).whole_matrix(integrals)
+        changes, occupancies = zip(
+            *(sample.apply(values[spin], couplings[spin]) for spin, sample in enumerate(self._samples)),
+            strict=True,
+        )
+        total = basis.from_orbital_grid(self._signs.T @ basis.xp.stack(changes)).astype(float)
+        if basis.system.is_augmented:
+            by_species = [basis.xp.concatenate(each) for each in zip(*occupancies, strict=True)]
+            total += (basis.spin_signs.T @ Augmentation.of(basis).density(by_species)).ravel()
+        total = size * basis.k.sum(total)
         return basis.symmetrised(total if self._surface is None else total + self._surface.apply(potential))
 
     def inverse(self, stiffness: Array) -> Action:

@@ -6,13 +6,14 @@ DIIS seeks any stationary point. This only ever lowers the energy.
 from collections.abc import Callable
 from dataclasses import replace
 
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.solvers.linear.eigensolver import ROUND_OFF
 from sable_hpc.solvers.linear.low_waves import LowWaves
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.time_reversal import TimeReversal
-from sable_hpc.terms.term import Action, overlap
+from sable_hpc.terms.term import Action
 
 _MEMORY = 20
 _LARGEST_ANGLE = 0.4

@@ -6,6 +6,7 @@ The history holds orbitals, local potentials and compressed exchange, never a Fo
 from collections.abc import Callable
 from dataclasses import replace
 
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, dagger
@@ -14,8 +15,7 @@ from sable_hpc.solvers.scf.descent import iterate_descent
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.mixing import pulay_weights
 from sable_hpc.solvers.scf.time_reversal import TimeReversal
-from sable_hpc.terms.exchange import CompressedExchange
-from sable_hpc.terms.term import overlap
+from sable_hpc.terms.low_rank import combination
 
 DIIS_ERRORS = ("per-k", "averaged")
 _HISTORY = 8
@@ -25,16 +25,17 @@ _COARSE_RESIDUAL, _COARSE_STALLED = 1e-4, 3  # where the coarse grid is left
 
 def _without_exact_exchange(fock: Fock) -> Fock:
     """The history needs only the compressed form, which is far smaller."""
-    basis, potential, exchange = fock.hamiltonian.basis, fock.hamiltonian.potential, fock.hamiltonian.exchange
-    light = (
-        None if exchange is None else CompressedExchange(exchange.vectors(slice(None)), exchange.strengths)
+    if (exchange := fock.hamiltonian.exchange) is None:
+        return fock
+    return replace(
+        fock, hamiltonian=fock.hamiltonian.with_operator("exchange", replace(exchange, exact=None))
     )
-    return replace(fock, hamiltonian=Hamiltonian(basis, potential, light))
 
 
 class Diis:
     def __init__(self, field: MeanField, error: str) -> None:
-        self.basis, self.averaged = field.basis, error == "averaged"
+        self.basis, self.model = field.basis, field.model
+        self.averaged = error == "averaged"
         self.history: list[Fock] = []
         self._products = self.basis.xp.zeros((0, 0))
 
@@ -77,12 +78,9 @@ class Diis:
     def combine(self, weights: Array) -> Hamiltonian:
         xp, parts = self.basis.xp, [fock.hamiltonian for fock in self.history]
         potential = weights @ xp.stack([part.potential for part in parts])
-        exchanges = [part.exchange for part in parts if part.exchange is not None]
-        if not exchanges:
-            return Hamiltonian(self.basis, potential)
-        strengths = xp.concatenate([weights[i] * each.strengths for i, each in enumerate(exchanges)])
-        vectors = xp.concatenate([each.vectors(slice(None)) for each in exchanges], axis=1)
-        return Hamiltonian(self.basis, potential, CompressedExchange(vectors, strengths))
+        varying = [self.model.varying(part) for part in parts]
+        operators = {name: combination([each[name] for each in varying], weights) for name in varying[0]}
+        return self.model.hamiltonian(potential, operators)
 
 
 def iterate_diis(

@@ -3,6 +3,9 @@
 import math
 from dataclasses import replace
 
+from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.projectors import overlap_power
+from sable_hpc.model.one_centre import Spheres
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import largest, squares
 from sable_hpc.solvers.linear import eigensolver
@@ -11,9 +14,10 @@ from sable_hpc.solvers.results import Energies, GroundState, describe
 from sable_hpc.solvers.scf.descent import iterate_descent
 from sable_hpc.solvers.scf.diis import iterate_diis
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
-from sable_hpc.solvers.scf.mixing import iterate_mixing
+from sable_hpc.solvers.scf.mixing import can_mix, iterate_mixing
 from sable_hpc.solvers.scf.rotation import iterate_rotation
-from sable_hpc.terms.term import overlap
+from sable_hpc.terms.paw import occupancies_of
+from sable_hpc.terms.term import Electrons
 
 _LEAKED = 1e-3  # of an electron outside F's lowest states, which shows another filling
 
@@ -50,7 +54,7 @@ class SelfConsistency:
                 iterate_descent(field, state, tolerance, report)
             elif self.method == "rotation":
                 iterate_rotation(field, state, tolerance, report)
-            elif field.functional is not None:
+            elif can_mix(field):
                 iterate_mixing(field, state, tolerance, report)
             else:
                 iterate_diis(field, state, tolerance, self.diis_error, report, cold)
@@ -85,10 +89,16 @@ class SelfConsistency:
         field, fock, basis = self.field, self.fock, self.field.basis
         heat = -field.temperature * state.filling.entropy
         as_in_other_codes = field.temperature > 0 and (basis.system.atoms or field.functional is not None)
+        common = describe(state, fock.density)
+        if basis.system.has_paw and field.functional is not None:
+            electrons = Electrons(overlap_power(basis, -0.5, fock.orbitals), fock.occupations, fock.density)
+            common["basis"] = basis.with_spheres(
+                Spheres(field.functional.name, occupancies_of(basis, electrons))
+            )
         return GroundState(
-            **describe(state, fock.density),
+            **common,
             **vars(field.weights),
-            energy=Energies.of(fock.energies | ({"smearing": heat} if as_in_other_codes else {})),
+            energy=Energies(fock.energies | ({"smearing": heat} if as_in_other_codes else {})),
             method=self.method,
             converged=failure is None,
             failure=failure,

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.runtime.backend import Array, largest, squares
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.terms.exchange import compress
-from sable_hpc.terms.term import Action, overlap
+from sable_hpc.terms.term import Action
 
 _ORBITAL_ACCURACY = 1e-10
 # On the residual of an empty band. Its level's error is about the square, and the solve after the test
@@ -43,14 +44,14 @@ def exact_levels(
     damping = xp.maximum(basis.kinetic / _SHORT_WAVES, 1)[:, None] ** -2
     first, last = 0, sources.shape[1]
     if known is not None and hamiltonian.exchange is not None:
-        first, projectors = known.shape[1], hamiltonian.exchange.vectors(slice(None))
+        first, projectors = known.shape[1], hamiltonian.exchange.vectors(slice(None), "complex128")
         sources[:, :first], exchanged[:, :first] = known, overlap(known, projectors) @ projectors
     for _ in range(_MAX_ROUNDS):
         if state.orbitals.shape != sources.shape:  # the filling has called for more bands
             return exact_levels(hamiltonian, exchange, weight, fill, state)
         sources[:, first:last] = state.orbitals[:, first:last]
         exchanged[:, first:last] = (rough or exchange)(state.orbitals[:, first:last])
-        hamiltonian = Hamiltonian(basis, hamiltonian.potential, compress(basis, sources, exchanged, weight))
+        hamiltonian = hamiltonian.with_operator("exchange", compress(basis, sources, exchanged, weight))
         wanted = min(state.filling.active + 1, sources.shape[1])
         orbitals, levels = state.orbitals[:, :last], state.energies[:, :last, None]
         misfit = squares(hamiltonian.apply(orbitals) - levels * orbitals)

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
 from sable_hpc.operators.density import density
 from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.operators.model import Model, Weights, build_model
+from sable_hpc.operators.model import Model
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.runtime.backend import Array, squares
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.occupations import global_aufbau, has_whole_bands, local_aufbau
 from sable_hpc.solvers.scf.levels import exact_levels
 from sable_hpc.solvers.starts import atomic_density, rough_xc_potential
-from sable_hpc.terms.exchange import CompressedExchange, Exchange
-from sable_hpc.terms.term import Electrons, overlap
+from sable_hpc.terms.exchange import Exchange
+from sable_hpc.terms.term import Recipe, Weights
 
 START_ACCURACY = 1e-3  # of the orbitals of a potential that is only a guess
 _COLD_MISMATCH = 0.1  # hartree for one wrongly filled level at T = 0; above zero, 4T turns f into energy
@@ -60,7 +61,7 @@ class MeanField:
         self.basis, self.weights, self.functional = basis, weights, functional
         self.temperature, self.smearing = temperature, smearing
         self._reference = basis.vector(reference) if reference is not None and weights.zeta else None
-        self.model = build_model(basis, weights, self._reference, functional)
+        self.model = Model.of(basis, Recipe(weights, self._reference, functional))
         self.exchange = self.model.find(Exchange)
         self.local = aufbau == "local" and temperature == 0 and has_whole_bands(basis)
 
@@ -94,21 +95,23 @@ class MeanField:
 
     def initial(self, rho: Array | None = None) -> State:
         return eigensolver.solve(
-            Hamiltonian(self.basis, self.initial_potential(rho)), self.fill, None, START_ACCURACY
+            self.model.hamiltonian(self.initial_potential(rho)), self.fill, None, START_ACCURACY
         )
 
     def evaluate(self, orbitals: Array, occupations: Array) -> Fock:
         """Exchange is compressed on all the `orbitals`, which may be more than are occupied."""
         basis, xp, active = self.basis, self.basis.xp, occupations.shape[1]
         rho = density(basis, orbitals, occupations)
-        parts = self.model.evaluate(Electrons(orbitals, occupations, rho))
+        parts = self.model.evaluate(orbitals, occupations, rho)
         potential = sum((part.potential for part in parts.values() if part.potential is not None), 0 * rho)
-        hamiltonian = Hamiltonian(basis, potential)
-        images = hamiltonian.apply(orbitals[:, :active] if self.local else orbitals)
-        for part in parts.values():
-            if isinstance(part.operator, CompressedExchange) and part.images is not None:
-                images += part.images[:, : images.shape[1]]
-                hamiltonian = Hamiltonian(basis, potential, part.operator)
+        operators = {name: part.operator for name, part in parts.items() if part.operator is not None}
+        hamiltonian = rest = self.model.hamiltonian(potential, operators)
+        known = {name: part.images for name, part in parts.items() if part.images is not None}
+        for name in known:
+            rest = rest.with_operator(name, None)
+        images = rest.apply(orbitals[:, :active] if self.local else orbitals)
+        for each in known.values():
+            images += each[:, : images.shape[1]]
 
         occupied, f = orbitals[:, :active], occupations[:, :, None]
         if self.local and basis.k.spins > 1:
@@ -130,7 +133,7 @@ class MeanField:
             error=error,
             mismatch=mismatch,
             residual=basis.comm.max(basis.k.average(norms) ** 0.5),
-            energies={name: part.energy for name, part in parts.items()},
+            energies=self.model.energies(parts),
             energy=self.model.value(parts),
         )
 

@@ -9,7 +9,6 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.smearing import SMEARINGS
-from sable_hpc.operators.model import Weights
 from sable_hpc.operators.state import State
 from sable_hpc.solvers import diagnostics
 from sable_hpc.solvers.linear import eigensolver
@@ -20,6 +19,7 @@ from sable_hpc.solvers.scf.driver import SelfConsistency
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY, MeanField
 from sable_hpc.solvers.scf.options import SCF_TOLERANCE, check_count, check_method, iteration_limit
 from sable_hpc.solvers.scf.search import Search
+from sable_hpc.terms.term import Weights
 
 _AUFBAU_ROUNDS = 3  # a stationary state that breaks the aufbau is left through F's lowest states
 _NOT_AUFBAU = (
@@ -134,7 +134,7 @@ def minimise(
     with basis.working():
         target = None if reference is None else basis.fields.adopt(reference)
         if target is not None:  # it says nothing of the spins, and may lack the crystal's symmetry
-            basis = basis.with_one_potential().suiting([target])[0]
+            basis = basis.with_one_potential().with_symmetry_of([target])[0]
         field = MeanField(
             basis,
             weights,
@@ -148,7 +148,7 @@ def minimise(
         solver = SelfConsistency(field, method, diis_error)
         result = _lowest(solver, state, tolerance, progress, stability, cold=start is None)
         notes = diagnostics.filling_notes(result, field.local, field.exchange is not None)
-        return replace(result, basis=basis, **meter.account(result, notes))
+        return replace(result, basis=basis.with_spheres(result.basis.spheres), **meter.account(result, notes))
 
 
 def hartree_fock(

@@ -7,13 +7,12 @@ them, which keeps P idempotent. To second order the energy is E - B t + A t².
 from collections.abc import Callable
 from dataclasses import replace
 
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.density import density
-from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, squares
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.time_reversal import TimeReversal
-from sable_hpc.terms.term import overlap
 
 
 def line_coefficients(field: MeanField, fock: Fock) -> tuple[float, float]:
@@ -24,7 +23,7 @@ def line_coefficients(field: MeanField, fock: Fock) -> tuple[float, float]:
         return basis.k.average((left.conj() * right).real.sum(axis=(1, 2)))
 
     length_squared = basis.k.average(squares(r).sum(axis=(1, 2)))
-    local = Hamiltonian(basis, fock.hamiltonian.potential)
+    local = fock.hamiltonian.with_operator("exchange", None)
     exchange = None if fock.hamiltonian.exchange is None else fock.hamiltonian.exchange.exact
     change = 2 * density(basis, u, fock.occupations, r)
     curvature = 2 * trace(r, local.apply(r) - fock.matrix @ r)

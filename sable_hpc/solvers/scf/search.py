@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.progress import Progress
@@ -63,7 +62,7 @@ class Search:
             abs(energies.get("exchange", energies.get("xc", energies["hartree"]))) / basis.system.electrons
         )
         noise = scale * _STRENGTHS[self.starts % len(_STRENGTHS)] * random_potential(basis, self.starts + 1)
-        hamiltonian = Hamiltonian(basis, field.initial_potential() + basis.k.agreed(noise))
+        hamiltonian = field.model.hamiltonian(field.initial_potential() + basis.k.broadcast(noise))
         state = eigensolver.solve(hamiltonian, field.fill, None, START_ACCURACY)
         return replace(state, orbitals=TimeReversal(basis).enforce(state.orbitals))
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sable_hpc.operators.hamiltonian import LocalPotential
+from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.scf.descent import Rotations
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
@@ -57,7 +57,7 @@ def _probe(field: MeanField, fock: Fock) -> Verdict:
     def dot(left: Array, right: Array) -> float:
         return basis.comm.max(rotations.dot(left, right))
 
-    pushed = LocalPotential(basis, random_potential(basis, seed=0)).action(slice(None))(fock.orbitals)
+    pushed = Hamiltonian.of_potential(basis, random_potential(basis, seed=0)).apply(fock.orbitals)
     residual = rotations.tangent(fock, pushed)
     direction = precondition(residual)
     first = size = dot(residual, direction)

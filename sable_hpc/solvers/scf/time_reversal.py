@@ -6,10 +6,10 @@ eigenvectors would carry a current, and the iteration could settle on a state th
 
 import numpy as np
 
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.potentials import lookup
 from sable_hpc.runtime.backend import Array, dagger, largest
-from sable_hpc.terms.term import overlap
 
 
 class TimeReversal:

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import CASES, ROOT, assert_matches
+from support import CASES, FEATURES, ROOT, assert_matches
 
 import sable_hpc as sb
 
@@ -42,6 +42,45 @@ def test_format_2_opens_with_its_atoms_and_both_spins():
     assert found == pytest.approx(np.array(expected["v_xc"]), abs=1e-12, rel=0)
     assert result.bands[:, 0] == pytest.approx(expected["lowest_levels"], abs=1e-12, rel=0)
     assert len(result.basis.system.atoms) == 2 and result.moment == pytest.approx(2)
+
+
+@pytest.mark.parametrize("name", ["crystal", "sheet"])
+def test_format_2_without_symmetry_opens_with_the_same_fields(name, cli, tmp_path):
+    expected, path = (
+        json.loads((FORMATS / "format-2-without-symmetry.json").read_text())[name],
+        FORMATS / f"{name}-format-2.h5",
+    )
+    last = sb.load(path).inversions[-1]
+    for field, values in expected["fields"].items():
+        found = np.array([each(expected["points"]) for each in last.by_spin(field)])
+        assert found == pytest.approx(np.array(values), abs=1e-12, rel=0)
+    assert last.bands[:, 0] == pytest.approx(expected["levels"], abs=1e-12, rel=0)
+    assert last.energy.total == pytest.approx(expected["energy"], abs=1e-12, rel=0)
+    point = [0.1, 0.2, 0.3][: last.basis.system.dimension]
+    assert sb.bands(last, path=[point], points=1).energies[0, :2] == pytest.approx(
+        expected["off_the_mesh"], abs=1e-8
+    )
+    assert (
+        cli("export", path, "-o", tmp_path / "f.npz").status == cli("plot", path, "-o", tmp_path).status == 0
+    )
+
+
+@pytest.mark.parametrize("length", [2000, 8])
+def test_a_damaged_file_gives_the_same_export_or_none(length, cli, tmp_path):
+    path, export = tmp_path / "out.h5", tmp_path / "out.npz"
+    sb.run(FEATURES / "radical.toml", path)
+    data, refused = path.read_bytes(), 0
+    assert cli("export", path, "-o", export).status == 0
+    expected = dict(np.load(export))
+    for place in np.linspace(0, len(data) - length, 100).astype(int):
+        path.write_bytes(data[:place] + bytes(length) + data[place + length :])
+        done = cli("export", path, "-o", export)
+        if done.status == 0:
+            assert all(np.array_equal(values, expected[name]) for name, values in np.load(export).items())
+        else:
+            refused += 1
+            assert done.status == 2 and "damaged" in done.err and cli("show", path).status == 2
+    assert refused > 50
 
 
 def test_format_1_counts_as_finished(cli, tmp_path):

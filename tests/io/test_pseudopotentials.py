@@ -9,7 +9,7 @@ from scipy.special import eval_legendre, spherical_jn
 
 import sable_hpc as sb
 from sable_hpc.io.codes.pseudopotentials import read_pseudopotential
-from sable_hpc.terms.projectors import Projectors
+from sable_hpc.terms.projectors import NonLocal
 
 POSITION = np.array([0.13, 0.41, 0.77])
 COUPLED = COUPLING + 0.7 * np.array([[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]])
@@ -42,7 +42,7 @@ def test_projectors_equal_the_sum_over_legendre_polynomials(name, text, coupling
         angular = (2 * degree + 1) * eval_legendre(degree, q @ q.T / np.outer(lengths, lengths))
         expected += 4 * np.pi / cell.volume * coupling[i, j] * angular * np.outer(radial[i], radial[j])
     phases = np.exp(-1j * q @ (POSITION @ cell.vectors))
-    found = Projectors(basis).matrices(inside, slice(None))[0]
+    found = NonLocal(basis).operator.matrices(inside, slice(None))[0]
     assert np.abs(found - expected * np.outer(phases, phases.conj())).max() < 1e-10
 
     own, wave = basis.system.pseudopotentials["Al"], 1.7
@@ -78,11 +78,11 @@ def test_files_are_read_as_people_save_them(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (upf_2().replace('is_ultrasoft="F"', 'is_ultrasoft=".true."'), "ultrasoft"),
-        (upf_1().replace("NC Norm", "US Ultrasoft"), "ultrasoft"),
-        (upf_2().replace('"NC"', '"PAW"'), "PAW"),
-        (upf_2().replace('has_so="F"', 'has_so="T"'), "spin-orbit"),
-        (psp8().replace("0 switch", "3 switch"), "spin-orbit"),
+        (upf_2().replace('is_ultrasoft="F"', 'is_ultrasoft=".true."'), "no PP_AUGMENTATION"),
+        (upf_1().replace("NC Norm", "PAW"), "PAW data set in version 1"),
+        (upf_2().replace('"NC"', '"1/r"'), "bare Coulomb"),
+        (upf_2().replace('has_so="F"', 'has_so="T"'), "PP_SPIN_ORB"),
+        (psp8().replace("8 11 3", "6 11 3"), "an fhi file"),
         (upf_2().replace('momentum="3"', 'momentum="4"'), "l = 4"),
         (upf_2().replace('"Al"', '"Si"'), "of Si, not of Al"),
     ],
@@ -112,4 +112,4 @@ def test_published_files_are_read_and_the_two_formats_agree(solids):
     upf, abinit = (read_pseudopotential(solids / "pseudos" / "pbe" / name) for name in ("C.upf", "C.psp8"))
     q = np.linspace(0.5, 10, 20)
     assert upf.local_transform(q) == pytest.approx(abinit.local_transform(q), abs=1e-3)
-    assert sorted(upf.strengths) == pytest.approx(sorted(abinit.strengths), rel=1e-5)
+    assert sorted(upf.coupling.diagonal()) == pytest.approx(sorted(abinit.coupling.diagonal()), rel=1e-5)

@@ -3,7 +3,6 @@
 import inspect
 import sys
 from functools import reduce
-from importlib import import_module
 
 import numpy as np
 import pytest
@@ -137,19 +136,13 @@ def test_every_call_exists_in_the_installed_cupy(monkeypatch, tmp_path):
     real, standin = pytest.importorskip("cupy"), load_standin()
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "cupy", standin)
-        patch.setitem(sys.modules, "cupyx.scipy.special", standin.special)
         for name in ("negative-moment", "exchange"):
             sb.run(FEATURES / f"{name}.toml", tmp_path / f"{name}.h5", backend="cupy")
         every_solver("cupy")
         sb.run(matrix_free_case("metal", tmp_path), tmp_path / "out.h5", backend="cupy")
     assert len(standin.calls) > 50
     for name, positional, keywords in standin.calls:
-        module, _, leaf = name.rpartition(".")
-        function = (
-            getattr(import_module(module), leaf)
-            if "cupyx" in name
-            else reduce(getattr, name.split("."), real)
-        )
+        function = reduce(getattr, name.split("."), real)
         try:
             signature = inspect.signature(function)
         except (TypeError, ValueError):  # ufuncs and compiled methods state their keywords in their text

@@ -136,7 +136,7 @@ def test_an_antiferromagnet_has_the_symmetry_of_its_spins():
 
 
 def test_a_magnets_potentials_come_back_with_their_splitting(tmp_path):
-    state = sb.run(FEATURES / "magnet.toml", tmp_path / "out.h5").ground_state
+    state = sb.run(FEATURES / "negative-moment.toml", tmp_path / "out.h5").ground_state
     result = sb.invert(state.basis, state, epsilon=1e-7)
     assert (
         long_wave_error(result.v_spin - state.v_local_spin, result)

@@ -156,8 +156,6 @@ def replacing(old, new):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("data-file-schema.xml", replacing("<uspp>false", "<uspp>true"), "ultrasoft"),
-        ("data-file-schema.xml", replacing("<paw>false", "<paw>true"), "PAW"),
         ("data-file-schema.xml", replacing("<spinorbit>false", "<spinorbit>true"), "spin-orbit"),
         ("data-file-schema.xml", replacing("<noncolin>false", "<noncolin>true"), "non-collinear"),
         (

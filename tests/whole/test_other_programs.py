@@ -3,9 +3,11 @@
 import re
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 from crystals import LOPSIDED, silicon
+from scipy.io import netcdf_file
 from support import ROOT
 
 import sable_hpc as sb
@@ -13,8 +15,8 @@ from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.benchmark.espresso import ONE_CORE
 from sable_hpc.benchmark.measure import measured
 from sable_hpc.model.units import ELECTRONVOLT
-from sable_hpc.operators.model import Weights
 from sable_hpc.solvers.scf.mean_field import MeanField
+from sable_hpc.terms.term import Weights
 
 pytestmark = pytest.mark.slow
 ABINIT = """acell 3*1.0 rprim 0.1 4.1 4.2  4.0 0.0 4.1  4.2 4.1 0.2
@@ -45,6 +47,33 @@ def test_abinits_density_gives_its_functionals_potential(text, solids, cli, tmp_
     printed = (tmp_path / "runo_EIG").read_text()
     levels = np.array(re.search(r"reduced coord\)\n(.*)", printed)[1].split()[:4], dtype=float)
     assert np.abs(np.diff(result.bands[:, :4]) - np.diff(levels)).max(axis=1).min() < 1e-4
+
+
+@pytest.mark.skipif(not shutil.which("abinit"), reason="needs abinit")
+def test_abinits_other_files_are_read_or_refused(tmp_path):
+    """With an HGH file, a second dataset along a band path, and classic netCDF."""
+    head = "Si\n14 4 010605\n3 7 1 0 2001 0\n0.44 -7.33610297 0 0 0\n"
+    (tmp_path / "soft.psp").write_text(
+        head + "0.42273813 5.90692831 3.25819622 0\n0.48427842 2.72701346 0 0\n0 0 0\n"
+    )
+    path = "ndtset 2 iscf2 -2 getden2 1 kptopt2 -1 ndivk2 2 kptbounds2 0 0 0 .5 0 0 tolwfr2 1e-8 prtden2 1 iomode1 3"
+    (tmp_path / "run.abi").write_text(
+        SYMMETRIC.replace("Si.psp8", "soft.psp").replace("tolvrs", "tolvrs1") + path
+    )
+    measured(["abinit", "run.abi"], folder=tmp_path, variables=ONE_CORE)
+    with pytest.raises(sb.InputError, match="band path"):
+        sb.read_calculation(tmp_path / "runo_DS2_DEN")
+    with h5py.File(tmp_path / "runo_DS1_DEN.nc") as new, netcdf_file(tmp_path / "old_DEN.nc", "w") as classic:
+        classic.createDimension("number_of_spinor_components", 1)
+        for name, values in (
+            (name, np.asarray(new[name])) for name in new if name != "number_of_spinor_components"
+        ):
+            axes = [f"{name}_{axis}" for axis in range(values.ndim)]
+            for axis, length in zip(axes, values.shape, strict=True):
+                classic.createDimension(axis, length)
+            classic.createVariable(name, values.dtype, axes).data[...] = values
+    found = sb.read_calculation(tmp_path / "old_DEN.nc")
+    assert found.density.local and sb.compare(sb.invert(found.basis, found.density), "lda").rms < 3e-3
 
 
 def test_pyscfs_periodic_hartree_fock_has_our_energy():

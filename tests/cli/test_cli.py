@@ -29,7 +29,7 @@ def test_the_starter_example_goes_from_case_to_picture(cli, tmp_path):
 
     assert cli("export", output, "-o", tmp_path / "f.csv", "--run", 1, "--points", 90).status == 0
     table = np.genfromtxt(tmp_path / "f.csv", delimiter=",", names=True)
-    assert table.dtype.names == ("x", "rho_ref", "rho", "v_ext", "v_h", "v_xc", "v_s", "u")
+    assert table.dtype.names == ("x", "rho_ref", "rho", "v_ext", "v_h", "v_xc", "v_s", "u", "v_xc_band")
     assert table["x"] == pytest.approx(np.arange(90) * 0.05)
     assert table["rho"].sum() * 0.05 == pytest.approx(4)
     assert table["v_s"] == pytest.approx(table["v_ext"] + table["v_h"] + table["u"])
@@ -127,7 +127,7 @@ norm_gamma = [2.0]
 def test_plain_h5py_reads_a_result(tmp_path):
     sb.run(CASES / "ring.toml", tmp_path / "out.h5")
     with h5py.File(tmp_path / "out.h5") as file:
-        assert file.attrs["format_version"] == 2 and b"hartree" in file.attrs["units"]
+        assert file.attrs["format_version"] == 3 and b"hartree" in file.attrs["units"]
         assert file["case/text"][()].decode() == RING
         mean = file["hartree_fock/density"][()][file["basis/field_m"][:, 0] == 0]
     assert mean == pytest.approx(4 / 3.1)

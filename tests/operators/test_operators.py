@@ -8,8 +8,6 @@ import pytest
 from support import chain, sheet
 
 import sable_hpc as sb
-from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.operators.model import Weights
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
 from sable_hpc.solvers.scf.descent import iterate_descent
@@ -19,6 +17,7 @@ from sable_hpc.solvers.scf.rotation import line_coefficients
 from sable_hpc.solvers.scf.time_reversal import TimeReversal
 from sable_hpc.terms.exchange_chain import ChainExchange
 from sable_hpc.terms.exchange_pairs import PairExchange
+from sable_hpc.terms.term import Weights
 
 
 def solid(n_bvk):
@@ -140,6 +139,6 @@ def test_descent_finds_the_minimum_from_random_orbitals():
 
 def test_descent_takes_over_when_diis_stalls(monkeypatch):
     expected = sb.hartree_fock(chain()).energy.total
-    monkeypatch.setattr(Diis, "extrapolate", lambda self, fock: Hamiltonian(self.basis, 0 * fock.density))
+    monkeypatch.setattr(Diis, "extrapolate", lambda self, fock: self.model.hamiltonian(0 * fock.density))
     state = sb.hartree_fock(chain(), max_iterations=60)
     assert state.converged and state.energy.total == pytest.approx(expected, abs=1e-11)

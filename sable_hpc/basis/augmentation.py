@@ -1,0 +1,99 @@
+"""The augmentation charges Q_ij(r) of ultrasoft and PAW data sets, as solvers' vectors.
+
+Q_ij(G) = (4π / Ω) exp(-iG·τ) Σ_LM (-i)^L gaunt_ij^LM Y_LM(Ĝ) ∫ r² Q^L j_L(G r) dr. The factors are held apart,
+since their products would take many times the memory of the orbitals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.projectors import Species, species_of
+from sable_hpc.model.harmonics import real_harmonics
+from sable_hpc.runtime.backend import Array
+
+_BLOCK_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class _Multipole:
+    """One L of one species."""
+
+    harmonics: Array  # (M, G), with the sign of the Hartley coefficients of (-i)^L
+    radial: Array  # (pair of projectors, G)
+    shares: Array  # (i and j, M and pair)
+    waves: Array  # (atom, G): cos G·τ ∓ sin G·τ, for even and odd L
+
+
+class Augmentation:
+    def __init__(self, basis: PlaneWaveBasis) -> None:
+        self.basis, self.species = basis, list(species_of(basis.system))
+        self._multipoles = [self._of_species(each) for each in self.species]
+
+    @classmethod
+    def of(cls, basis: PlaneWaveBasis) -> "Augmentation":
+        """One serves all bases that have the same fields."""
+        return basis.cached("augmentation", lambda: cls(basis), of_fields=True)
+
+    def _of_species(self, species: Species) -> list[_Multipole]:
+        own, system, to_device = species.pseudopotential, self.basis.system, self.basis.backend.to_device
+        if own.augmentation is None:
+            return []
+        space = self.basis.fields
+        lengths, shell = np.unique(np.sqrt(np.round(space.g_squared, 10)), return_inverse=True)
+        directions = space.m @ system.cell.reciprocal / np.maximum(lengths[shell], 1e-300)[:, None]
+        angles = 2 * np.pi * system.positions[species.atoms] @ space.m.T
+        waves = to_device(np.cos(angles) - np.sin(angles))
+        shares, found = own.multipoles(), []
+        for total, charges in enumerate(own.augmentation):
+            p, q = np.nonzero(np.triu(charges.any(axis=2)))
+            some = shares[total**2 : (total + 1) ** 2]
+            both = some[:, p, q] + some[:, q, p] * (p != q)[:, None, None]
+            radial = (
+                4
+                * np.pi
+                / system.cell.volume
+                * own.transform(charges[p, q] * own.taper, total, lengths)[:, shell]
+            )
+            harmonics = (1, -1, -1, 1)[total % 4] * real_harmonics(total, directions)
+            if len(p):
+                shares_by_row = both.reshape(-1, species.width**2).T
+                own_waves = waves[:, ::-1] if total % 2 else waves
+                found.append(
+                    _Multipole(to_device(harmonics), to_device(radial), to_device(shares_by_row), own_waves)
+                )
+        return found
+
+    def _atom_blocks(self, multipole: _Multipole, channels: int) -> list[slice]:
+        step = max(1, _BLOCK_BYTES // (8 * channels * multipole.harmonics.size))
+        return [slice(first, first + step) for first in range(0, len(multipole.waves), step)]
+
+    def density(self, occupancies: list[Array]) -> Array:
+        """Σ ρ_ij Q_ij as (c, G), from each species' ρ (c, atom, i, j)."""
+        channels = len(occupancies[0])
+        total = self.basis.xp.zeros((channels, len(self.basis.fields.m)))
+        for matrices, multipoles in zip(occupancies, self._multipoles, strict=True):
+            for each in multipoles:
+                for atoms in self._atom_blocks(each, channels):
+                    own = matrices[:, atoms]
+                    moments = own.reshape(-1, len(each.shares)) @ each.shares
+                    shapes = moments.reshape(-1, len(each.radial)) @ each.radial
+                    shapes = shapes.reshape(channels, own.shape[1], *each.harmonics.shape)
+                    shapes *= each.harmonics
+                    total += (shapes.sum(axis=2) * each.waves[atoms]).sum(axis=1)
+        return total
+
+    def integrals(self, potentials: Array) -> list[Array]:
+        """∫ v Q_ij of each species as (c, atom, i, j), for potentials (c, G): the adjoint of `density`."""
+        channels, found = len(potentials), []
+        for species, multipoles in zip(self.species, self._multipoles, strict=True):
+            matrices = self.basis.xp.zeros((channels, len(species.atoms), species.width, species.width))
+            for each in multipoles:
+                for atoms in self._atom_blocks(each, channels):
+                    seen = (potentials[:, None] * each.waves[atoms])[:, :, None] * each.harmonics
+                    moments = seen.reshape(-1, seen.shape[-1]) @ each.radial.T
+                    own = moments.reshape(-1, each.shares.shape[1]) @ each.shares.T
+                    matrices[:, atoms] += own.reshape(channels, -1, species.width, species.width)
+            found.append(self.basis.system.cell.volume * matrices)
+        return found

@@ -1,0 +1,51 @@
+"""The state of a pw.x calculation's PAW spheres."""
+
+import numpy as np
+
+from sable_hpc.errors import InputError
+from sable_hpc.io.codes.output import CodeOutput
+from sable_hpc.model.libxc import functional_named
+from sable_hpc.model.one_centre import Spheres
+from sable_hpc.model.system import System
+
+# pw.x writes a functional's short name if it has one, and else its four parts.
+_FUNCTIONALS = {
+    "PBE": "pbe",
+    "SLA PW PBX PBC": "pbe",
+    "SLA PW PBE PBE": "pbe",
+    "PW": "lda",
+    "SLA PW NOGX NOGC": "lda",
+    "PZ": "lda,pz",
+    "LDA": "lda,pz",
+    "SLA PZ NOGX NOGC": "lda,pz",
+    "PBESOL": "pbesol",
+    "SLA PW PSX PSC": "pbesol",
+    "REVPBE": "revpbe",
+    "RPBE": "rpbe",
+    "BLYP": "blyp",
+    "PW91": "pw91",
+    "WC": "gga_x_wc,gga_c_pbe",
+}
+
+
+def read_spheres(output: CodeOutput, system: System) -> Spheres:
+    """paw.txt lists ρ_ij for i ≤ j with the off-diagonal ones doubled, each atom's padded to the widest."""
+    name = _FUNCTIONALS.get(" ".join(output.functional.upper().replace("-", " ").split()))
+    if name is None:
+        raise InputError(
+            f"inside PAW's spheres the inversion needs the calculation's own potential, and it has that only "
+            f"for semilocal functionals such as PBE, PBEsol and PZ, not for {output.functional!r}. Use "
+            "ultrasoft or norm-conserving data sets"
+        )
+    functional_named(name)
+    if output.occupancies is None:
+        raise InputError("the occupancies of PAW's spheres are missing: pw.x writes them to paw.txt")
+    widths = [len(system.pseudopotentials[atom.element].rows[0]) for atom in system.atoms]
+    shape = len(output.densities), len(widths), max(widths) * (max(widths) + 1) // 2
+    if output.occupancies.size != np.prod(shape):
+        raise InputError("paw.txt is cut off, or is not of these atoms and data sets")
+    packed, matrices = output.occupancies.reshape(shape), np.zeros((*shape[:2], max(widths), max(widths)))
+    for atom, width in enumerate(widths):
+        rows, columns = np.triu_indices(width)
+        matrices[:, atom, rows, columns] = packed[:, atom, : len(rows)] / 2
+    return Spheres(name, matrices + matrices.swapaxes(2, 3))

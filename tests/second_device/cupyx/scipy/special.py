@@ -1,3 +1,0 @@
-from dpnp.scipy.special import erfc
-
-__all__ = ["erfc"]
