@@ -5,6 +5,7 @@ from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.invert import invert
 from sable_hpc.analysis.perturbation import Sensitivity, density_matrix_distance, random_noise, sensitivity
 from sable_hpc.analysis.results import Inversion
+from sable_hpc.analysis.scores import score
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
@@ -16,6 +17,7 @@ from sable_hpc.model.potentials import Fourier, Gaussian, Nucleus, SquareWell
 from sable_hpc.solvers.correlated.ground_states import ccsd, fci
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham, minimise
+from sable_hpc.solvers.scf.oep import oep
 from sable_hpc.workflow.job import run
 
 __all__ = [
@@ -44,10 +46,12 @@ __all__ = [
     "kohn_sham",
     "load",
     "minimise",
+    "oep",
     "random_noise",
     "read_calculation",
     "read_field",
     "run",
     "save",
+    "score",
     "sensitivity",
 ]

@@ -69,6 +69,8 @@ def finite_array(name: str, value: Any) -> np.ndarray:
         array = np.array(value)
     except ValueError:
         raise InputError(f"{name} must have rows of equal length") from None
+    if array.dtype.kind == "c" and array.size and np.abs(array.imag).max() <= 1e-10 * np.abs(array).max():
+        array = array.real  # as PySCF returns a density
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must hold real numbers")
     bad = ~(np.abs(array.astype(float)) < 1e100)

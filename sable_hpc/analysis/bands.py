@@ -10,6 +10,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.symmetry import POSITION_TOLERANCE, spglib_cell
 from sable_hpc.errors import InputError, finite_array, integer
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.system import System
 from sable_hpc.operators.model import Model
 from sable_hpc.operators.state import Filling
@@ -118,10 +119,7 @@ def _route(basis: PlaneWaveBasis, path: Any, points: int) -> dict[str, Any]:
 
 
 def has_bands(result: GroundState | Proximal) -> bool:
-    """Coulomb exchange is singular between a k-point and a point of the mesh next to it."""
-    system = result.basis.system
-    exchange = isinstance(result, GroundState) and result.lambda_x and system.strength
-    return not result.is_correlated and (not exchange or system.interaction.screening > 0)
+    return not result.is_correlated
 
 
 def _levels(result: GroundState | Proximal, k: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
@@ -136,13 +134,16 @@ def _levels(result: GroundState | Proximal, k: np.ndarray, count: int) -> tuple[
         model, exchange, weight = Model.independent(target), None, 0.0
         if isinstance(result, GroundState):
             hamiltonian = model.hamiltonian(basis.vector(result.v_local, result.v_local_spin))
-            if result.lambda_x and basis.system.strength:
+            if not result.has_local_potential:
                 source, weight = (
                     basis if basis.system.atoms else basis.at(basis.k_fractional),
                     result.lambda_x,
                 )
+                mixture = (
+                    None if result.functional is None else functional_named(result.functional).exact_exchange
+                )
                 filled = source.k.share(result.orbitals), source.k.share(result.occupations[:, :-1])
-                exchange = Exchange(source, target=target).build(*filled)
+                exchange = Exchange(source, target=target, mixture=mixture).build(*filled)
         else:
             hamiltonian = model.hamiltonian(basis.vector(result.v_s, result.v_spin))
         if exchange is None and basis.system.atoms:
@@ -167,10 +168,6 @@ def bands(result: GroundState | Proximal, *, path: Any = None, points: int = 20,
     basis = result.basis
     if result.is_correlated:
         raise InputError("a correlated state has no bands: invert its density at coupling = 0")
-    if not has_bands(result):
-        raise InputError(
-            "Hartree-Fock levels with the Coulomb interaction exist only on the mesh: see result.bands"
-        )
     route = _route(basis, path, integer("points", points, least=1))
     count = min(basis.occupied + integer("empty", empty, least=0), basis.fewest_waves)
     shares = -(-len(route["k"]) // (_AT_ONCE * basis.comm.size)) if basis.system.atoms else 1

@@ -5,21 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from sable_hpc.analysis.guides import guide_potential
-from sable_hpc.analysis.resolution import barrier
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.model import units
-from sable_hpc.model.libxc import functional_named
+from sable_hpc.model.libxc import local_functional_named
 from sable_hpc.model.smearing import SMEARINGS
-from sable_hpc.operators.response import Response
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
-from sable_hpc.solvers.linear.krylov import newton_system
-from sable_hpc.solvers.linear.sampled_response import SampledResponse
+from sable_hpc.solvers.inversion.resolution import barrier
+from sable_hpc.solvers.linear.krylov import rough_inverse
 from sable_hpc.solvers.results import describe, gaps
 from sable_hpc.terms.xc import ExchangeCorrelation
 
@@ -73,10 +71,7 @@ def _unresolved(result: Inversion, state: State, potential: Array) -> Array:
         stiffness = stiffness + barrier(basis, density)
     if (guide := guide_potential(basis, result.guide or "none", density)) is not None:
         potential = potential - guide
-    right = stiffness * potential * basis.varying
-    if basis.is_large_solid:
-        return SampledResponse(state).inverse(stiffness)(right)
-    return newton_system(basis).solve(Response(state), stiffness, right, 1 / stiffness, 0.1)
+    return rough_inverse(state, stiffness)(stiffness * potential * basis.varying)
 
 
 def compare(result: Inversion, functional: str = "lda") -> Comparison:
@@ -90,7 +85,7 @@ def compare(result: Inversion, functional: str = "lda") -> Comparison:
     """
     if result.is_correlated:
         raise InputError("only an inversion at coupling = 0 has a v_xc to compare")
-    basis, named = result.basis, functional_named(functional)
+    basis, named = result.basis, local_functional_named(functional)
     with basis.working():
         density = basis.vector(result.reference, result.reference_magnetisation)
         theirs = ExchangeCorrelation(basis, named).at(density)[1]

@@ -2,14 +2,14 @@
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
-from sable_hpc.model.libxc import functional_named
+from sable_hpc.model.libxc import local_functional_named
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.xc import ExchangeCorrelation
 
 
 def check_guide(basis: PlaneWaveBasis, name: str) -> None:
     if name not in ("none", "fermi-amaldi"):
-        functional_named(name)
+        local_functional_named(name)
         if basis.system.dimension != 3:
             raise InputError(f'the guide {name!r} needs three dimensions: use "fermi-amaldi" or "none"')
 
@@ -33,4 +33,4 @@ def guide_potential(basis: PlaneWaveBasis, name: str, density: Array) -> Array |
         return None
     if name == "fermi-amaldi":
         return _fermi_amaldi(basis, density) * basis.varying
-    return ExchangeCorrelation(basis, functional_named(name)).at(density)[1] * basis.varying
+    return ExchangeCorrelation(basis, local_functional_named(name)).at(density)[1] * basis.varying

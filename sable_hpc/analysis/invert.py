@@ -8,7 +8,6 @@ from sable_hpc.analysis.auto_epsilon import choose_epsilon, walk_for
 from sable_hpc.analysis.correlation import correlation, determinant_exchange
 from sable_hpc.analysis.guides import guide_potential
 from sable_hpc.analysis.own_levels import level_notes, with_own_splitting
-from sable_hpc.analysis.resolution import barrier
 from sable_hpc.analysis.results import Inversion, Scan
 from sable_hpc.analysis.uncertainty import (
     ErrorAnalysis,
@@ -20,12 +19,14 @@ from sable_hpc.analysis.uncertainty import (
 from sable_hpc.analysis.walker import WALK_SHARE, Trail, Walker
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
+from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.given import CalculatedDensity, as_reference
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.diagnostics import Meter, filling_notes
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.inversion.resolution import barrier
 from sable_hpc.solvers.inversion.result import Proximal, Solution
 from sable_hpc.solvers.progress import Callback, part_of
 from sable_hpc.solvers.results import GroundState
@@ -42,7 +43,7 @@ class Parameters:
 
 
 def _exchange_part(
-    inverter: Inverter, problem: DualProblem, state: GroundState, callback: Callback | None
+    inverter: Inverter, problem: DualProblem, state: GroundState, callback: Callback | None, with_energy: bool
 ) -> dict[str, Any]:
     """The potential of the Hartree-Fock density at the same parameters; nothing if that does not converge."""
     basis = inverter.basis
@@ -51,7 +52,34 @@ def _exchange_part(
     found = inverter.solve(problem.for_density(density), callback)
     if found.failure or not state.converged:
         return {}
-    return {"v_x": basis.field(found.v_xc), "v_x_spin": basis.spin_field(found.v_xc)}
+    energy = _hartree_fock_energy(found) if with_energy else None
+    return {
+        "v_x": basis.field(found.v_xc),
+        "v_x_spin": basis.spin_field(found.v_xc),
+        "determinant_energy": energy,
+    }
+
+
+def _hartree_fock_energy(solution: Solution) -> float:
+    parts = solution.electrons.energies(solution.state, solution.density, solution.iterate)
+    return sum(parts.values()) + determinant_exchange(solution)
+
+
+def _beside_the_reference(solution: Solution, reference: Reference) -> tuple[dict[str, Any], list[str]]:
+    """What a calculation with a non-local operator is to be compared by; and notes."""
+    state, levels = reference.state, reference.levels
+    if reference.local is not False or solution.problem.coupling:
+        return {}, []
+    if state is not None and not state.is_correlated:
+        # It takes one more build of exchange, which a sweep of given ε would pay for many times.
+        wanted = (
+            state.kind == "hartree-fock" and solution.problem.barrier is not None and not solution.failure
+        )
+        energy = _hartree_fock_energy(solution) if wanted else None
+        return {"generalised_gap": state.gap, "determinant_energy": energy}, []
+    if levels is not None and levels.gap is None:
+        return {}, ["the calculation holds no empty band, so its generalised gap is not known: raise nbnd"]
+    return {} if levels is None else {"generalised_gap": levels.gap}, []
 
 
 def _walk(
@@ -164,8 +192,14 @@ def run_inversion(
             found |= _errors(inverter, solution, result, reference, draws, callback)
             notes += found.pop("notes")
         found |= _determinant_energies(solution, result, reference, parameters.coupling is not None)
+        beside, doubts = _beside_the_reference(solution, reference)
+        found |= beside
+        notes += doubts
         if hartree_fock is not None and not result.is_correlated:
-            found |= _exchange_part(inverter, problem, hartree_fock, callback)
+            of_oep = reference.state is not None and reference.state.kind == "oep"
+            same = problem.changed(barrier=barrier(basis, density)) if of_oep and "scan" in found else problem
+            part = _exchange_part(inverter, same, hartree_fock, callback, of_oep)
+            found |= {name: value for name, value in part.items() if value is not None}
             if "v_x" not in found:
                 notes.append("v_xc is not split: Hartree-Fock or its inversion did not converge")
         if inverter.electrons.local and not solution.state.filling.temperature:
@@ -217,10 +251,23 @@ def occupation_notes(density: Any, options: dict[str, Any]) -> tuple[str, ...]:
     return ()
 
 
+def _basis_and_density(source: Any) -> tuple[PlaneWaveBasis, Any]:
+    if isinstance(source, GroundState):
+        return source.basis, source
+    if not isinstance(getattr(source, "density", None), CalculatedDensity):
+        raise InputError(
+            "invert takes a basis and a density; or alone a ground state, or what read_calculation returns, "
+            f"but not a {type(source).__name__}"
+        )
+    return source.basis, source.density
+
+
 def invert(
-    basis: PlaneWaveBasis,
-    density: Any,
+    basis: Any,
+    density: Any = None,
     *,
+    baseline: Any = None,
+    baseline_functional: str | None = None,
     epsilon: float | str = "auto",
     alpha: float = 1.0,
     xi: float = 1.0,
@@ -243,9 +290,12 @@ def invert(
     """The Moreau-Yosida inversion: minimise T + α⟨v_ext, ρ⟩ + ξ E_H + ⟨guide, ρ⟩ + ‖ρ - density‖²_X / 2ε.
 
     Args:
-        basis: The system, its mesh and its cut-off.
+        basis: The system, its mesh and its cut-off. Or, alone, a `Calculation` or a `GroundState`.
         density: Per bohr^d: a `Field`, samples from `read_field`, an array on the grid Σ (i_j / n_j) a_j,
-            or a `GroundState`. A pair of them, up and down, gives two potentials.
+            a function of position, or a `GroundState`. A pair of them, up and down, gives two potentials.
+        baseline: The same code's density of a simple functional, in any of those forms or as a `Calculation`.
+            The inversion then takes `density` less that, plus our own density of the functional.
+        baseline_functional: Its name, such as "lda" or "hartree-fock".
         epsilon: The regularisation ε, or "auto".
         alpha: The model's share of the local external potential.
         xi: Its share of the Hartree energy.
@@ -271,10 +321,22 @@ def invert(
     Returns:
         The `Inversion`. Check its `converged`.
     """
+    if density is None:
+        basis, density = _basis_and_density(basis)
     occupations = occupation_options(density, temperature, smearing, aufbau)
     level = None if noise_level is None else number("noise_level", noise_level, least=0)
     reference = as_reference(basis, density, normalise, level)
     reference = replace(reference, notes=(*reference.notes, *occupation_notes(density, occupations)))
+    if baseline is None and (own := getattr(density, "baseline", None)) is not None:
+        baseline, baseline_functional = own
+    if baseline is not None or baseline_functional is not None:
+        found = Baseline.of(
+            reference,
+            _basis_and_density(baseline)[1] if hasattr(baseline, "basis") else baseline,
+            baseline_functional,
+            occupations,
+        )
+        reference = found.applied(reference, found.ours.solve(basis, None, callback))
     basis = reference.basis
     basis.check_memory()
     limits: dict[str, Any] = {

@@ -27,6 +27,12 @@ def draws(reference: Reference) -> list[Array]:
     assert bars is not None
     space, cell, spread = basis.fields, basis.system.cell, bars.values
     symmetrise = None
+    if bars.deviations is not None:  # their correlations are the data's own
+        found = [
+            basis.vector(space.field(replace(bars, values=each).coefficients(basis.system, space.m)))
+            for each in bars.deviations
+        ]
+        return [basis.symmetrised(each) * basis.varying for each in found]
     if basis.system.atoms:
         group = SpaceGroup.of(basis.system)
         group = group.keeping(group.asymmetry(reference.density, reference.density.norm("X")) <= _SYMMETRISED)

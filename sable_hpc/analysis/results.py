@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.error_band import ErrorBand
+from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.solvers.inversion.result import Proximal
@@ -121,6 +121,10 @@ class Inversion(Proximal):
         scan: Of an automatic ε: the arrays `epsilon`, `distance`, `u_norm` and `change`, and the `reason`.
         resampling: With error bars: the standard errors `gap`, `direct_gap` and `gamma_gap`.
         correlation: For an FCI or CCSD reference: `T_s`, `T_c`, `E_x`, `E_c` and `E_xc`, per cell.
+        generalised_gap: That of the Hartree-Fock, hybrid or meta-GGA calculation that made the density.
+            Less the Kohn-Sham `gap`, it is the part that no local potential gives.
+        determinant_energy: The Hartree-Fock energy, per cell, of the determinant inverted from the
+            Hartree-Fock density. It lies above the OEP's.
         guide: Its name.
         v_x: v_xc of the Hartree-Fock density at the same parameters, if v_xc has been split.
     """
@@ -135,6 +139,8 @@ class Inversion(Proximal):
     scan: Scan | None = None
     resampling: Resampling | None = None
     correlation: Correlation | None = None
+    generalised_gap: float | None = None
+    determinant_energy: float | None = None
     guide: str | None = None
     v_x: Field | None = None
     v_x_spin: Field | None = None

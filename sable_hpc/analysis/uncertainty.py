@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.analysis.discretisation import cut_of_density, potential_changes
-from sable_hpc.analysis.error_band import as_band, half_widths
 from sable_hpc.analysis.own_levels import level_mismatch
-from sable_hpc.analysis.resolution import ripple, typical_potentials
 from sable_hpc.analysis.results import Errors, Uncertainty, density_floor
 from sable_hpc.analysis.spread import Spread
+from sable_hpc.basis.error_band import as_band, half_widths
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.inversion.resolution import ripple, typical_potentials
 from sable_hpc.solvers.inversion.result import Proximal, Solution
 from sable_hpc.solvers.linear.local_gas import uniform_response
 
@@ -23,6 +23,7 @@ _OF_ATOMS = 2.0  # their potentials settle as about √ε, so first order gives 
 _OF_TYPICAL = 1.5  # the true v_xc may have more detail than the typical one
 _DETAILS = ("detail of a gradient functional", "detail of a local functional")
 _OF_LEVELS = 3.0  # a level is a mean of the potential, and so errs by less than it
+_LEFT_BY_BASELINE = 0.25  # of its correction. In trials with Gaussian bases it left 0.1 to 0.2.
 _VACUUM = 0.1  # of the density's floor
 _THIN = 0.01  # electrons per bohr³; where there are fewer, the short waves count in the band too
 _DETERMINED = 9.0  # response over stiffness, at which nine tenths of a wave of the potential come back
@@ -123,7 +124,12 @@ class ErrorAnalysis:
         concave = self.solution.state.filling.smearing.monotonic
         # Lowering ε by its own size acts as moving the reference by ρ^ε - ρ_ref.
         misfit = problem.epsilon * problem.u(self.solution.iterate) / problem.penalty.duality
-        changes = {} if reference.native else potential_changes(self.inverter, self.solution)
+        changes: dict[str, Array | None] = {}
+        if reference.correction is not None:
+            left = _LEFT_BY_BASELINE * basis.vector(*reference.correction)
+            changes["basis"] = self.inverter.response_to(self.solution, left)
+        elif not reference.native:
+            changes = potential_changes(self.inverter, self.solution)
         parts = {name: self.spread(each) for name, each in changes.items() if each is not None}
         self._fields |= {name: [each] for name, each in changes.items() if each is not None}
         errors = Errors(
@@ -144,6 +150,10 @@ class ErrorAnalysis:
             errors = replace(errors, noise=noise) if self.mismatch else errors
         if reference.native:
             missing = ["the mesh and the cut-off, which are the density's own: converge the density in both"]
+        elif reference.correction is not None:
+            missing = [
+                "our mesh and cut-off, on which the baseline has put the density: converge the result in both"
+            ]
         else:
             missing = [f"the {name}" for name, each in changes.items() if each is None]
             missing.append("a density from a mesh or a cut-off further from these than the estimates try")
@@ -198,7 +208,7 @@ class ErrorAnalysis:
 
 def cutoff_notes(problem: DualProblem, reference: Reference) -> list[str]:
     basis = problem.basis
-    if reference.native or (own := cut_of_density(basis, problem.reference)) is None:
+    if reference.native or reference.correction or (own := cut_of_density(basis, problem.reference)) is None:
         return []
     value = own if basis.cutoff_key == "e_cut" else basis.g_cut * math.sqrt(own / basis.e_cut)
     return [

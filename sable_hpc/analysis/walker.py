@@ -7,12 +7,12 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 
 from sable_hpc.analysis.auto_epsilon import Rung
-from sable_hpc.analysis.resolution import ripple
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.inversion.resolution import ripple
 from sable_hpc.solvers.progress import Callback, part_of
 
 

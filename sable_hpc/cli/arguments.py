@@ -73,7 +73,7 @@ def _invert(command: Any) -> None:
     command.add_argument(
         "density",
         type=Path,
-        help="a .save folder, ABINIT's DEN, text, .npy, .npz, HDF5, a result, cube, XSF or CHGCAR",
+        help="a .save folder; a density of ABINIT, CASTEP, CASINO or QMCPACK; or a grid or a table",
     )
     command.add_argument(
         "down", type=Path, nargs="?", help="the density of spin down, if the first is of spin up"
@@ -142,6 +142,19 @@ def _invert(command: Any) -> None:
     add("--value-unit", choices=("bohr", "angstrom", "nm", "pm"), help="the length that the density is per")
     add("--endpoint", action=argparse.BooleanOptionalAction, help="whether the last point repeats the first")
     add("--normalise", action=argparse.BooleanOptionalAction, help="rescale any electron count, or none")
+    add("--vmc", type=Path, metavar="FILE", help="the VMC density, with which a DMC one is extrapolated")
+    add(
+        "--baseline",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="the same code's density of a simple functional, which cancels the error of its basis and mesh",
+    )
+    add(
+        "--baseline-functional",
+        metavar="NAME",
+        help="the functional that made it, such as lda or hartree-fock",
+    )
     add = command.add_argument_group("the inversion").add_argument
     add("--epsilon", nargs="+", default=["auto"], help="numbers, or auto (the default)")
     add("--alpha", type=float, nargs="+")
@@ -192,7 +205,8 @@ def parser() -> argparse.ArgumentParser:
     show = command("show", "reports", "print the results as a table or as JSON")
     export = command("export", "reports", "write one inversion's fields on a grid")
     plot = command("plot", "reports", "draw the figures that suit the results")
-    for reader in (show, export, plot):
+    score = command("score", "reports", "set several functionals against an inversion, in one table")
+    for reader in (show, export, plot, score):
         reader.add_argument("results", type=Path, metavar="OUT.h5")
     for reader in (export, plot):
         reader.add_argument(
@@ -202,6 +216,15 @@ def parser() -> argparse.ArgumentParser:
             metavar="FUNCTIONAL",
             help="add v_xc less that of lda, pbe or another",
         )
+    score.add_argument("functionals", nargs="+", metavar="FUNCTIONAL", help="such as lda, pbe or pbe0")
+    score.add_argument(
+        "--run", type=int, default=-1, metavar="I", help="an index into the inversions (default: the last)"
+    )
+    export.add_argument(
+        "--for-fitting",
+        action="store_true",
+        help="write an .npz of what a functional sees, on a grid, as libxc has it",
+    )
     show.add_argument("--json", action="store_true", help="print JSON alone")
     _output(export, "FILE", "a .csv, .npz, .cube or .xsf file")
     export.add_argument(

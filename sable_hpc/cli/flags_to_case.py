@@ -118,6 +118,22 @@ def _fill_from_grid(
     return assumed
 
 
+def _further_densities(arguments: Namespace, reading: dict[str, Any]) -> dict[str, Any]:
+    """A baseline in the density's own format is read as that is."""
+    found: dict[str, Any] = {} if arguments.vmc is None else {"vmc": str(arguments.vmc)}
+    if (arguments.baseline is None) != (arguments.baseline_functional is None):
+        raise InputError("--baseline and --baseline-functional must be given together")
+    if arguments.baseline is not None:
+        paths = list(map(str, arguments.baseline))
+        alike = arguments.baseline[0].suffix == arguments.density.suffix
+        shared = {key: value for key, value in reading.items() if alike and key != "error_column"}
+        found["baseline"] = shared | {
+            "path": paths if paths[1:] else paths[0],
+            "functional": arguments.baseline_functional,
+        }
+    return found
+
+
 def case_from_flags(arguments: Namespace) -> Case:
     system, paths = _system(arguments), [str(path) for path in (arguments.density, arguments.down) if path]
     basis = _given(arguments, "n_bvk", "g_cut", "e_cut", "density_cut", "symmetry")
@@ -135,7 +151,8 @@ def case_from_flags(arguments: Namespace) -> Case:
         "system": system,
         "basis": basis,
         "reference": {"kind": "file", "path": paths if arguments.down else paths[0], **reading}
-        | _given(arguments, "normalise", "noise_level"),
+        | _given(arguments, "normalise", "noise_level")
+        | _further_densities(arguments, reading),
         "inversion": {"epsilon": epsilon} | _given(arguments, *model),
         "analysis": {"split_xc": arguments.split_xc, "bands": arguments.bands},
     }

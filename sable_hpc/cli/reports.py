@@ -7,6 +7,7 @@ from pathlib import Path
 
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.results import Inversion
+from sable_hpc.analysis.scores import score as score_functionals
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
 from sable_hpc.errors import InputError, choice
 from sable_hpc.io import files
@@ -48,12 +49,19 @@ def export(arguments: Namespace, comm: Communicator) -> int:
         else results.inversion(-1 if arguments.run is None else arguments.run)
     )
     assert result is not None
+    comparisons = _comparisons(result, arguments.compare)
     export_fields(
-        result, arguments.output, arguments.points, arguments.field, _comparisons(result, arguments.compare)
+        result, arguments.output, arguments.points, arguments.field, comparisons, arguments.for_fitting
     )
     if not result.converged:
         print(f"sable-hpc: warning: {arguments.output} holds a run that is NOT CONVERGED", file=sys.stderr)
     return CONVERGED if result.converged else NOT_CONVERGED
+
+
+def score(arguments: Namespace, comm: Communicator) -> int:
+    table = score_functionals(load(arguments.results).inversion(arguments.run), arguments.functionals)
+    print(table)
+    return CONVERGED if all(row.converged for row in table.values()) else NOT_CONVERGED
 
 
 def plot(arguments: Namespace, comm: Communicator) -> int:

@@ -13,7 +13,7 @@ _PARAMETERS = {"method": "method", "alpha": "α", "xi": "ξ", "gamma": "γ", "tr
 _PARAMETERS |= {"seed": "seed", "perturbation": "δρ", "coupling": "λ", "epsilon": "ε"}
 _NUMBERS = {"residual": ".1e", "distance": ".6e", "gap": ".6f", "vxc_norm": ".7f", "Q": ".4f", "R": ".4f"}
 _OF_CONNECTION = {"lieb": ".7f", "interaction_energy": ".7f"}
-_TITLES = {"hartree-fock": "Hartree-Fock", "dft": "Kohn-Sham", "fci": "FCI", "ccsd": "CCSD"}
+_TITLES = {"hartree-fock": "Hartree-Fock", "dft": "Kohn-Sham", "oep": "OEP", "fci": "FCI", "ccsd": "CCSD"}
 _ORDER = (
     "kinetic",
     "external",
@@ -122,6 +122,17 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
 
 def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
     lines = [*_gaps(entry, atoms), *_spin(entry)]
+    if "generalised_gap" in entry:
+        unit, name = (units.ELECTRONVOLT, "eV") if atoms else (1.0, "hartree")
+        whole, local = entry["generalised_gap"] / unit, entry["gap"] / unit
+        lines.append(
+            f"Gaps in {name}: generalised\xa0{whole:.4f}, Kohn-Sham\xa0{local:.4f}, difference\xa0{whole - local:.4f}"
+        )
+    if "determinant_energy" in entry:
+        energy = entry["determinant_energy"]
+        lines.append(
+            f"The determinant inverted from the Hartree-Fock density has the Hartree-Fock energy {energy:.10f}"
+        )
     if "errors" in entry:
         parts = (
             f"{name}\xa0{part['value']:.1e}\xa0({part['kind']}"

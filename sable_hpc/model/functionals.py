@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
 
 Derivatives: TypeAlias = tuple[Array, Array, Array]
@@ -64,15 +65,18 @@ def _correlation(xp: Any, up: Array, down: Array, sigma: Array | None) -> Array:
     return rho * (uniform + _GAMMA * phi**3 * gradient)
 
 
-def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool) -> Derivatives:
+def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool, share: float = 1.0) -> Derivatives:
+    """With a `share` of its exchange."""
     spins, total = xp.maximum(rho, _EMPTY**2), sigma[0] + 2 * sigma[1] + sigma[2] if gradients else None
-    exchange = _exchange(xp, spins + 1j * _STEP, sigma[::2] if gradients else None)
+    exchange = share * _exchange(xp, spins + 1j * _STEP, sigma[::2] if gradients else None)
     up, down = (_correlation(xp, spins[0] + a, spins[1] + b, total) for a, b in 1j * _STEP * np.eye(2))
     by_sigma = xp.zeros_like(sigma)
     if total is not None:
         by_total = _correlation(xp, spins[0], spins[1], total + 1j * _STEP).imag
         by_sigma[1] = 2 * by_total
-        by_sigma[::2] = by_total + _exchange(xp, spins, sigma[::2] + 1j * _STEP).imag * (rho > _EMPTY / 2)
+        by_sigma[::2] = by_total + share * _exchange(xp, spins, sigma[::2] + 1j * _STEP).imag * (
+            rho > _EMPTY / 2
+        )
     return (
         exchange.real.sum(axis=0) + up.real,
         (exchange + xp.stack([up, down])).imag / _STEP,
@@ -101,6 +105,7 @@ class Functional:
     needs_gradients: bool
     _evaluate: Callable[[Any, Array, Array], Derivatives]
     has_energy: bool = True  # a model potential, such as van Leeuwen and Baerends's, has none
+    exact_exchange: Mixture | None = None  # of a hybrid, beside this semilocal part
 
     def __call__(self, xp: Any, rho: Array, sigma: Array) -> Derivatives:
         present = rho.sum(axis=0) > _EMPTY
@@ -116,3 +121,6 @@ TYPICAL_GGA = Functional("a typical GGA", True, partial(_model_exchange, scale=1
 
 LDA = Functional("lda", False, partial(_built_in, gradients=False))
 PBE = Functional("pbe", True, partial(_built_in, gradients=True))
+PBE0 = Functional(
+    "pbe0", True, partial(_built_in, gradients=True, share=0.75), exact_exchange=Mixture(0.25, 0.25)
+)

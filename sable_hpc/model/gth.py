@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,16 @@ def gth_pseudopotential(family: str, element: str) -> Pseudopotential:
     try:
         if family.replace("-", "").replace("_", "").partition("q")[0] not in PP_ALIAS:
             raise KeyError
-        shells, radius, _, factors, _, *channels = load_pseudo(family, element)
+        parameters = load_pseudo(family, element)
     except (RuntimeError, KeyError, ValueError):
         raise InputError(
             f"there is no GTH pseudopotential {family!r} of {element}: try gth-lda or gth-pbe"
         ) from None
-    return tabulated(element, shells, radius, factors, [(width, matrix) for width, _, matrix in channels])
+    return from_parameters(element, parameters, family)
+
+
+def from_parameters(element: str, parameters: Sequence[Any], name: str) -> Pseudopotential:
+    """From the list in which PySCF keeps them."""
+    shells, radius, _, factors, _, *channels = parameters
+    found = tabulated(element, shells, radius, factors, [(width, matrix) for width, _, matrix in channels])
+    return replace(found, name=name)

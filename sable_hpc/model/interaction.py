@@ -11,6 +11,15 @@ _ZERO = 1e-12  # of q², in 1/bohr²
 
 
 @dataclass(frozen=True)
+class Mixture:
+    """The shares of Fock exchange in a hybrid: of erfc(ωr) / r, and of erf(ωr) / r."""
+
+    short_range: float = 1.0
+    long_range: float = 1.0
+    omega: float = 0.0
+
+
+@dataclass(frozen=True)
 class Interaction:
     """w(q) = strength / (screening² + q²). Unscreened, it is Coulomb's, and w(0) is taken as 0."""
 

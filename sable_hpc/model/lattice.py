@@ -54,6 +54,17 @@ class Lattice:
             np.abs(self.vectors - other.vectors).max() <= tolerance * np.abs(self.vectors).max()
         )
 
+    def multiples_of(self, smaller: "Lattice") -> np.ndarray | None:
+        """The whole numbers M with these vectors = M · those, if this is a supercell of that one."""
+        if self.dimension != smaller.dimension:
+            return None
+        multiples = self.vectors @ np.linalg.inv(smaller.vectors)
+        whole = np.rint(multiples)
+        fits = (
+            np.abs(multiples - whole).max() < 1e-4 * np.abs(whole).max() and abs(np.linalg.det(whole)) > 0.5
+        )
+        return whole.astype(int) if fits else None
+
     def point(self, name: str, value: Any) -> np.ndarray:
         """`value` as a Cartesian vector of this cell's dimension."""
         point = np.atleast_1d(finite_array(name, value))

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.errors import InputError, needs_extra
-from sable_hpc.model.functionals import LDA, PBE, Derivatives, Functional
+from sable_hpc.model.functionals import LDA, PBE, PBE0, Derivatives, Functional
+from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
 
-_BUILT_IN = {each.name: each for each in (LDA, PBE)}
+_BUILT_IN = {each.name: each for each in (LDA, PBE, PBE0)}
 
 
 @contextmanager
@@ -57,12 +58,19 @@ def _from_libxc(name: str) -> Functional:
         from pyscf.dft import libxc
     try:
         kind = libxc.xc_type(name)
-        semilocal = kind in ("LDA", "GGA") and not libxc.is_hybrid_xc(name) and not libxc.is_nlc(name)
+        semilocal = kind in ("LDA", "GGA") and not libxc.is_nlc(name)
     except (KeyError, ValueError, IndexError, AssertionError, NotImplementedError):
         raise InputError(f"libxc has no functional {name!r}: try lda, pbe, pbesol or blyp") from None
     if not semilocal:
-        raise InputError(f"the functional {name!r} is not an LDA or a GGA, so it has no local potential here")
+        raise InputError(f"the functional {name!r} is not an LDA or a GGA, or a hybrid of one")
 
+    omega, long_range, more = map(float, libxc.rsh_coeff(name))
+    short_range = long_range + more if omega else float(libxc.hybrid_coeff(name))
+    mixture = (
+        Mixture(short_range, long_range if omega else short_range, abs(omega))
+        if short_range or long_range
+        else None
+    )
     has_energy = all(_libxc_has_energy(libxc, number) for number, _ in libxc.parse_xc(name)[1])
 
     def evaluate(xp: Any, rho: Array, sigma: Array) -> Derivatives:
@@ -78,7 +86,7 @@ def _from_libxc(name: str) -> Functional:
         by_sigma = slopes[1].T if kind == "GGA" else 0 * products
         return xp.asarray(energy * spins.sum(axis=0)), xp.asarray(slopes[0].T), xp.asarray(by_sigma)
 
-    return Functional(name, kind == "GGA", evaluate, has_energy)
+    return Functional(name, kind == "GGA", evaluate, has_energy, mixture)
 
 
 def functional_named(name: str) -> Functional:
@@ -87,3 +95,12 @@ def functional_named(name: str) -> Functional:
         raise InputError(f"functional must be a name such as lda or pbe, not {name!r}")
     name = name.strip().lower()
     return _BUILT_IN.get(name) or _from_libxc(name)
+
+
+def local_functional_named(name: str) -> Functional:
+    """One whose whole potential is local."""
+    if (functional := functional_named(name)).exact_exchange is not None:
+        raise InputError(
+            f"the functional {name!r} is a hybrid, not an LDA or a GGA, so it has no local potential"
+        )
+    return functional

@@ -141,6 +141,7 @@ class FunctionOfPosition(Potential):
     """v(x), v(x, y) or v(x, y, z), sampled over the cell Σ t_i a_i with 0 ≤ t_i < 1."""
 
     function: Callable[..., Any]
+    name: str = "potential"
 
     def coefficients(self, system: Host, m: np.ndarray) -> np.ndarray:
         # Oversample, so that a kink or a step folds back as little as it can.
@@ -155,9 +156,9 @@ class FunctionOfPosition(Potential):
                 values = np.vectorize(self.function, otypes=[float])(*axes)
             except TypeError as error:
                 raise InputError(
-                    f"potential must take {system.cell.dimension} coordinate(s) and return a number: {error}"
+                    f"{self.name} must take {system.cell.dimension} coordinate(s) and return a number: {error}"
                 ) from error
-        return np.fft.fftn(finite_array("potential", values), norm="forward")[tuple(m.T)]
+        return np.fft.fftn(finite_array(self.name, values), norm="forward")[tuple(m.T)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,22 +12,36 @@ from sable_hpc.model.potentials import Host, Potential
 
 @dataclass(frozen=True, eq=False)
 class Samples(Potential):
-    """Values at origin + Σ (i_j / n_j) a_j, in atomic units. Serves as a density or as a potential."""
+    """Values at origin + Σ (i_j / n_j) a_j, in atomic units. Serves as a density or as a potential.
 
-    values: np.ndarray  # (n_1, ..., n_d)
+    Attributes:
+        values: (n_1, ..., n_d); of both spins together.
+        origin: (d,), in bohr.
+        notes: What the reader took for granted, or changed.
+        atoms: Those that the file lists.
+        magnetisation: Up less down, if the file has two spins.
+        errors: The standard error of each value, if it is known.
+    """
+
+    values: np.ndarray
     cell: Lattice
-    origin: np.ndarray  # (d,)
+    origin: np.ndarray
     notes: tuple[str, ...] = ()
-    atoms: tuple[Atom, ...] = ()  # that the file lists
-    magnetisation: np.ndarray | None = None  # up less down, where `values` is the total of two spins
-    errors: np.ndarray | None = None  # the standard error of each value
+    atoms: tuple[Atom, ...] = ()
+    magnetisation: np.ndarray | None = None
+    errors: np.ndarray | None = None
+    deviations: np.ndarray | None = (
+        None  # (draw, n_1, ..., n_d): errors as they came, with their correlations
+    )
 
     @property
     def lattice(self) -> np.ndarray:
+        """The lattice vectors as rows, in bohr."""
         return self.cell.vectors
 
     @property
     def integral(self) -> float:
+        """Over the cell: for a density, its electrons."""
         return float(self.values.mean() * self.cell.volume)
 
     def coefficients(self, system: Host, m: np.ndarray) -> np.ndarray:
@@ -36,8 +50,27 @@ class Samples(Potential):
             raise InputError(
                 f"the samples' cell {self.lattice.tolist()} is not the lattice {system.cell.vectors.tolist()}"
             )
-        shape = np.array(self.values.shape)
-        # On an even grid the highest mode is shared between +G and -G, which keeps the series real.
-        share = np.where(2 * np.abs(m) < shape, 1.0, 0.5 * (2 * np.abs(m) == shape)).prod(axis=1)
-        transform = np.fft.fftn(self.values, norm="forward")[tuple((m % shape).T)]
-        return share * transform * np.exp(-1j * (m @ system.cell.reciprocal) @ self.origin)
+        return interpolant(self.values, m) * np.exp(-1j * (m @ system.cell.reciprocal) @ self.origin)
+
+    def draws(self, count: int) -> np.ndarray:
+        """Changes of the values that are as large as their errors: the stored ones, or seeded and independent."""
+        if self.deviations is not None:
+            return self.deviations
+        assert self.errors is not None
+        noise = [np.random.default_rng(seed).standard_normal(self.errors.shape) for seed in range(count)]
+        return self.errors * np.array(noise)
+
+
+def interpolant(values: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """The Fourier coefficients at m (n, d) of values on an even grid."""
+    shape = np.array(values.shape)
+    # On an even grid the highest mode is shared between +G and -G, which keeps the series real.
+    share = np.where(2 * np.abs(m) < shape, 1.0, 0.5 * (2 * np.abs(m) == shape)).prod(axis=1)
+    return share * np.fft.fftn(values, norm="forward")[tuple((m % shape).T)]
+
+
+def on_grid(m: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """A real Fourier series on the smallest grid that holds it."""
+    box = np.zeros(2 * np.abs(m).max(axis=0) + 1, dtype=complex)
+    box[tuple(m.T)] = coefficients
+    return np.fft.ifftn(box, norm="forward").real

@@ -51,22 +51,25 @@ class Response:
                 return weighted / mean
         return 0 * self.state.hamiltonian.potential
 
-    def _elements(self, local: Hamiltonian, shifts: Array, ks: slice, bands: int) -> tuple[Array, Array]:
-        """δv - δμ on the first `bands` orbitals, and its elements with all that are carried."""
-        carried = self.state.orbitals[ks]
-        pushed = local.action(ks)(carried[:, :bands])
+    def _pushed(self, potential: Array, bands: int) -> Array:
+        """δv - δμ on the first `bands` orbitals."""
+        orbitals = self.state.orbitals[:, :bands]
+        pushed = Hamiltonian.of_potential(self.basis, potential).apply(orbitals)
         if self.state.filling.temperature:
-            pushed -= shifts[self.basis.k.spin[ks]][:, None, None] * carried[:, :bands]
-        return pushed, overlap(pushed, carried)
+            pushed -= (self._fermi_densities @ potential)[self.basis.k.spin][:, None, None] * orbitals
+        return pushed
 
     def apply(self, potential: Array, tolerance: float) -> Array:
         """A δv, with the Sternheimer equations solved to a relative `tolerance`."""
+        return self.to_operator(self._pushed(potential, self.state.filling.active), tolerance)
+
+    def to_operator(self, images: Array, tolerance: float) -> Array:
+        """The fall of the density under any perturbation, from its `images` of the active orbitals."""
         basis, state, active = self.basis, self.state, self.state.filling.active
-        local, shifts = Hamiltonian.of_potential(basis, potential), self._fermi_densities @ potential
 
         def block(ks: slice) -> Array:
             carried = state.orbitals[ks]
-            pushed, elements = self._elements(local, shifts, ks, active)
+            pushed, elements = images[ks], overlap(images[ks], carried)
             higher = self._sternheimer(pushed - elements @ carried, ks, tolerance)
             return (self._factors[ks] * elements) @ carried + 2 * self.occupations[ks, :active, None] * higher
 
@@ -112,8 +115,7 @@ class Response:
         The second result is what first order misses of each occupation, as when two levels swap.
         """
         xp, state = self.basis.xp, self.state
-        local, shifts = Hamiltonian.of_potential(self.basis, potential), self._fermi_densities @ potential
-        elements = self._elements(local, shifts, slice(None), state.orbitals.shape[1])[1]
+        elements = overlap(self._pushed(potential, state.orbitals.shape[1]), state.orbitals)
         change, filling = -self._kappa * elements, state.filling
         moves, linear = (xp.diagonal(part, axis1=1, axis2=2).real for part in (elements, change))
         before, after = (

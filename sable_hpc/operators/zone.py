@@ -17,7 +17,7 @@ from sable_hpc.model.lattice import Lattice
 from sable_hpc.operators.hamiltonian import EVERY_K
 from sable_hpc.operators.model import Model
 from sable_hpc.runtime.comm import Communicator
-from sable_hpc.terms.exchange_pairs import probe_charge
+from sable_hpc.terms.exchange_kernel import probe_charge
 from sable_hpc.terms.term import Operator
 
 

@@ -12,6 +12,7 @@ from sable_hpc.basis.symmetry import Symmetriser
 from sable_hpc.errors import InputError, finite_array
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.one_centre import Spheres
+from sable_hpc.model.potentials import FunctionOfPosition
 from sable_hpc.model.samples import Samples
 from sable_hpc.references.atom_match import check_atoms
 from sable_hpc.references.miscount import grid_faults, likely_cause
@@ -40,6 +41,7 @@ class CalculatedDensity(Field):
     levels: Levels | None = None
     scf_error: float = 0.0  # in X
     spheres: Spheres | None = None
+    baseline: "tuple[Field, str] | None" = None  # the same code's density of a functional, and its name
 
 
 def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tuple[str, ...]]:
@@ -52,6 +54,10 @@ def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tupl
             (values - values.mean).norm("L2") ** 2 / cell.volume,
             len(values.m) > len(basis.fields.m),
         )
+    elif callable(values):
+        return basis.fields.field(
+            FunctionOfPosition(values, name).coefficients(basis.system, basis.fields.m)
+        ), ()
     else:
         samples = _as_samples(basis, values, name)
         field, notes = basis.fields.field(samples.coefficients(basis.system, basis.fields.m)), samples.notes
@@ -86,7 +92,8 @@ def _spins(basis: PlaneWaveBasis, density: Any) -> list[Any]:
     if listed and len(density) == 2:
         first = density[0]
         if (
-            isinstance(first, Field | Samples)
+            isinstance(first, Samples)
+            or callable(first)
             or finite_array("density", first).ndim == basis.system.dimension
         ):
             return list(density)
@@ -115,9 +122,7 @@ def _counted(
 
 def _caveats(basis: PlaneWaveBasis, density: Any, parts: list[Any]) -> list[str]:
     system, notes = basis.system, []
-    arrays = [
-        part.values if isinstance(part, Samples) else part for part in parts if not isinstance(part, Field)
-    ]
+    arrays = [part.values if isinstance(part, Samples) else part for part in parts if not callable(part)]
     if arrays and (least := min(map(np.min, arrays))) < 0:
         notes.append(f"the density has negative values, down to {least:.2g}")
     if isinstance(density, Samples):
@@ -177,7 +182,7 @@ def _symmetric(
 def as_reference(
     basis: PlaneWaveBasis, density: Any, normalise: bool | None = None, noise_level: float | None = None
 ) -> Reference:
-    """From a ground state, a field, samples or an array; or a pair of these, for up and down."""
+    """From a ground state, a field, samples, an array or a function; or a pair of these, for up and down."""
     local = getattr(density, "local", None)
     spheres = density.basis.spheres if isinstance(density, GroundState) else getattr(density, "spheres", None)
     if basis.system.has_paw:

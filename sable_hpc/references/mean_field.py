@@ -1,4 +1,4 @@
-"""The densities of Hartree-Fock and of Kohn-Sham ground states."""
+"""The densities of Hartree-Fock, OEP and Kohn-Sham ground states."""
 
 from typing import Any
 
@@ -9,9 +9,10 @@ from sable_hpc.references.source import Computed
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham
+from sable_hpc.solvers.scf.oep import oep
 from sable_hpc.solvers.scf.options import check_count, check_method
 from sable_hpc.terms.exchange import check_exchange
-from sable_hpc.terms.exchange_pairs import check_mesh
+from sable_hpc.terms.exchange_kernel import check_mesh
 
 
 class HartreeFock(Computed):
@@ -32,6 +33,23 @@ class HartreeFock(Computed):
         return hartree_fock(basis, **self.options, start=start, callback=callback)
 
 
+class OptimisedPotential(Computed):
+    kind, title = "oep", "OEP"
+
+    def __init__(self, **options: Any) -> None:
+        self.options = options
+
+    def check(self, basis: PlaneWaveBasis) -> None:
+        check_exchange(basis)
+        check_count(basis, 0.0)
+        check_mesh(basis)
+
+    def solve(
+        self, basis: PlaneWaveBasis, start: GroundState | None, callback: Callback | None
+    ) -> GroundState:
+        return oep(basis, **self.options, start=start, callback=callback)
+
+
 class KohnSham(Computed):
     kind = "dft"
 
@@ -42,7 +60,9 @@ class KohnSham(Computed):
     def check(self, basis: PlaneWaveBasis) -> None:
         if basis.system.dimension != 3:
             raise InputError('kind = "dft" needs three dimensions')
-        functional_named(self.options["functional"])
+        if functional_named(self.options["functional"]).exact_exchange is not None:
+            check_exchange(basis)
+            check_mesh(basis)
 
     def solve(
         self, basis: PlaneWaveBasis, start: GroundState | None, callback: Callback | None

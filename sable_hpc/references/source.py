@@ -25,6 +25,7 @@ class Reference:
     noise_level: float | None = None  # its error in X, if that is known
     scf_error: float = 0.0  # in X, from the calculation's own lack of self-consistency
     levels: Levels | None = None  # the calculation's own
+    correction: tuple[Field, Field | None] | None = None  # what a baseline has added, and to the spin
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
 

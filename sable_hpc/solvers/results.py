@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model import units
@@ -183,18 +184,19 @@ class Result:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GroundState(Result):
-    """A minimum of the energy: Hartree-Fock's, a functional's, a correlated one, or the paper's modified one.
+    """A minimum of the energy: Hartree-Fock's, a functional's, the OEP's, a correlated one, or the paper's.
 
     It has the attributes of every `Result`, and these.
 
     Attributes:
         lambda_h: The share of the Hartree energy.
-        lambda_x: The share of Fock exchange.
+        lambda_x: The share of Fock exchange. For a hybrid it is 1, and the functional sets the share.
         zeta: The weight of the penalty.
         v_local: The local part of the Fock operator, in hartree.
         v_local_spin: Half of its difference between the spins.
         functional: Its name, for a Kohn-Sham state.
         stability: In words, which tests of the minimum were made.
+        v_x_band: For the OEP, the error of `v_x` at every point.
     """
 
     lambda_h: float
@@ -204,16 +206,31 @@ class GroundState(Result):
     v_local_spin: Field | None = None
     functional: str | None = None
     stability: str | None = None
+    v_x_band: ErrorBand | None = None
 
     @property
     def kind(self) -> str:
         """As the key of a case's reference."""
-        return "dft" if self.functional else self.method if self.is_correlated else "hartree-fock"
+        return (
+            "dft"
+            if self.functional
+            else self.method
+            if self.method in ("fci", "ccsd", "oep")
+            else "hartree-fock"
+        )
 
     @property
     def has_local_potential(self) -> bool:
         """Whether its electrons are independent, and feel no Fock exchange."""
-        return not self.is_correlated and not (self.lambda_x and self.basis.system.strength)
+        return self.method == "oep" or not (
+            self.is_correlated or (self.lambda_x and self.basis.system.strength)
+        )
+
+    @property
+    def v_x(self) -> Field | None:
+        """The optimised effective potential of exchange, with zero mean; `v_local_spin` parts its two spins."""
+        rest = self.v_local - self.v_ext - self.v_h
+        return rest - rest.mean if self.method == "oep" else None
 
     @property
     def spin_squared(self) -> float | None:

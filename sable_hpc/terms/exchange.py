@@ -6,6 +6,7 @@ Its energy is -(1/2) Σ f ⟨u|K|u⟩ over the electrons, with P = Σ_n f_n |u_n
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
+from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.terms.exchange_chain import ChainExchange
 from sable_hpc.terms.exchange_mutual import mutual_exchange, pays
@@ -39,28 +40,36 @@ def compress(
 
 
 class Exchange(Term):
-    """With a `target`, K is wanted at that basis's k-points."""
+    """With a `target`, K is wanted at that basis's k-points. A hybrid's `mixture` is part of K itself."""
 
     name = "exchange"
     needs_orbitals = True
 
     def __init__(
-        self, basis: PlaneWaveBasis, weight: float = 1.0, target: PlaneWaveBasis | None = None
+        self,
+        basis: PlaneWaveBasis,
+        weight: float = 1.0,
+        target: PlaneWaveBasis | None = None,
+        mixture: Mixture | None = None,
     ) -> None:
         super().__init__(basis, weight)
         check_exchange(basis)
         self.target = target or basis
         pairs = len(basis.k_fractional) * basis.occupied * basis.band_count
         by_diagonals = basis.system.dimension == 1 and not basis.matrix_free and pairs > basis.size
-        self._builder = (ChainExchange if by_diagonals else PairExchange)(
-            basis.for_exchange, self.target.for_exchange
-        )
+        self.mixture = mixture or Mixture()
+        self._builder: ChainExchange | PairExchange
+        if by_diagonals:
+            self._builder = ChainExchange(basis, self.target)
+        else:
+            self._builder = PairExchange(basis.for_exchange, self.target.for_exchange, self.mixture)
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:
-        return (
-            cls(basis, recipe.weights.lambda_x) if recipe.weights.lambda_x and basis.system.strength else None
-        )
+        if not recipe.weights.lambda_x or not basis.system.strength:
+            return None
+        mixture = None if recipe.functional is None else recipe.functional.exact_exchange
+        return cls(basis, recipe.weights.lambda_x, mixture=mixture)
 
     def build(self, orbitals: Array, occupations: Array) -> Action:
         """K of orbitals on the mesh, whose occupations may have either sign."""

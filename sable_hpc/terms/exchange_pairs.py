@@ -7,10 +7,9 @@ import numpy as np
 from sable_hpc.basis.grid import Transform, transform
 from sable_hpc.basis.mesh import keys
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.errors import InputError
-from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
-from sable_hpc.terms.ewald import ewald_energy
+from sable_hpc.terms.exchange_kernel import Kernel, KernelOffTheMesh
 from sable_hpc.terms.term import Action
 
 
@@ -48,47 +47,16 @@ def _whole_mesh(basis: PlaneWaveBasis) -> list[_Images]:
     return images
 
 
-def check_mesh(basis: PlaneWaveBasis) -> None:
-    """The Coulomb singularity's treatment needs the differences of the k-points to be an even mesh."""
-    if not basis.system.interaction.screening and len(basis.mesh.points) != np.prod(basis.n_bvk):
-        raise InputError(
-            "exchange with the Coulomb interaction needs a mesh that has the crystal's symmetry, and this "
-            "shifted one does not: set shift = false"
-        )
-
-
-def probe_charge(basis: PlaneWaveBasis) -> float:
-    """What stands for w(0): the Madelung potential of the Born-von Karman zone, times its volume."""
-    check_mesh(basis)
-    zone = Lattice(basis.system.lattice * np.array(basis.n_bvk)[:, None])
-    madelung = -2 * ewald_energy(zone, np.zeros((1, 3)), np.ones(1))
-    return basis.system.strength / (4 * np.pi) * madelung * zone.volume
-
-
 class PairExchange:
     """K of orbitals on the mesh of `basis`, at the k-points of `target`."""
 
-    def __init__(self, basis: PlaneWaveBasis, target: PlaneWaveBasis) -> None:
+    def __init__(self, basis: PlaneWaveBasis, target: PlaneWaveBasis, mixture: Mixture | None = None) -> None:
         self.basis, self.target = basis, target
-        reciprocal, to_device = basis.system.cell.reciprocal, basis.backend.to_device
-        # Pair densities have the fields' components. With atoms they spill a little past them, by k - q.
-        g = np.zeros((*basis.grid_shape, len(reciprocal)))
-        aliased = basis.system.atoms or basis.grid_shape != basis.field_fft.shape
-        m = nearest_aliases(basis) if aliased else basis.fields.m
-        g[tuple((m % basis.grid_shape).T)] = m @ reciprocal
-        g = g.reshape(-1, len(reciprocal))
-        self._g, self._g_squared = to_device(g.T.copy()), to_device((g**2).sum(axis=1))
-        self._k, self._images = to_device(target.k.fractional @ reciprocal), _whole_mesh(basis)
-        self._at_zero = 0.0 if basis.system.interaction.screening else probe_charge(basis)
-
-    def kernel(self, k: Array, q: Array) -> Array:
-        """w(k - q + g) / Ω, as (k, q, grid), with the factor of the FFT."""
-        basis, shift = self.basis, k[:, None, :] - q
-        q_squared = self._g_squared + 2 * shift @ self._g + (shift**2).sum(axis=2)[:, :, None]
-        kernel = basis.system.interaction(q_squared)
-        if self._at_zero:
-            kernel += self._at_zero * (kernel == 0)
-        return kernel / (basis.system.cell.volume * basis.orbital_fft.points)
+        steps = (target.k_fractional - basis.mesh.points[0]) * basis.n_bvk
+        singular = not basis.system.interaction.screening and np.abs(steps - np.rint(steps)).max() > 1e-9
+        self.kernel = (KernelOffTheMesh if singular else Kernel)(basis, mixture or Mixture())
+        self._k = basis.backend.to_device(target.k.fractional @ basis.system.cell.reciprocal)
+        self._images = _whole_mesh(basis)
 
     def build(self, orbitals: Array, occupations: Array, spin: int) -> Action:
         """K of one spin, on the target's local blocks of that spin."""
@@ -124,14 +92,3 @@ class PairExchange:
             return backend.join(block, backend.blocks(len(targets), item * len(basis.mesh.points)))
 
         return apply
-
-
-def nearest_aliases(basis: PlaneWaveBasis) -> np.ndarray:
-    """For each frequency of the grid, the shortest wave vector that falls on it, as indices (points, 3)."""
-    shape, reciprocal = np.array(basis.grid_shape), basis.system.cell.reciprocal
-    best = start = np.indices(basis.grid_shape).reshape(3, -1).T - shape // 2
-    for step in np.indices((3, 3, 3)).reshape(3, -1).T - 1:
-        other = start + step * shape
-        shorter = ((other @ reciprocal) ** 2).sum(axis=1) < ((best @ reciprocal) ** 2).sum(axis=1)
-        best = np.where(shorter[:, None], other, best)
-    return best

@@ -36,6 +36,8 @@ class Job:
         self.computed: dict[str, Computed] = {} if forward is None else {"hartree_fock": forward}
         if isinstance(source, Computed) and source is not forward:
             self.computed["reference"] = source
+        if self.setup.baseline is not None:
+            self.computed["baseline"] = self.setup.baseline.ours
 
     def _header(self) -> Record:
         return new_header(
@@ -126,6 +128,12 @@ class Job:
                 own = states.get("reference") or states.get("hartree_fock")
                 reference = Reference.of(own) if isinstance(setup.source, Computed) and own else setup.source
                 assert isinstance(reference, Reference)
+                if setup.baseline is not None:
+                    reference = setup.baseline.applied(reference, states["baseline"])
+                    record = reference_record(
+                        "file", reference.density, reference.magnetisation, reference.notes
+                    )
+                    journal.save(self.comm, "reference", lambda: record)
                 Sweep(journal, setup, reference, states.get("hartree_fock")).execute(pending)
         except Stopped:
             self._gather()

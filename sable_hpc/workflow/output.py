@@ -119,7 +119,11 @@ def gather(path: Path, comm: Communicator) -> Results:
     comm.gather(None)  # every group's last part is on the disk before any rank lists them
     results = comm.on_root(lambda: Results(path))
     archive, extras = results._archive, comm.on_root(lambda: comparisons(results))
-    superseded = {"hartree_fock": "checkpoint", "reference": "checkpoint_reference"}
+    superseded = {
+        "hartree_fock": "checkpoint",
+        "reference": "checkpoint_reference",
+        "baseline": "checkpoint_baseline",
+    }
     names = archive.names - {
         superseded.get(name, name.replace("inversions/", "walk_") * ("/" in name)) for name in archive.names
     }

@@ -123,7 +123,7 @@ class Sweep:
             self._perturbed(run),
             Parameters(**parameters, guide=table.guide),
             hartree_fock=self.hartree_fock
-            if analysis.split_xc or journal.settings.reference.kind in ("fci", "ccsd")
+            if analysis.split_xc or journal.settings.reference.kind in ("fci", "ccsd", "oep")
             else None,
             callback=on_step,
             trail=Trail(known, lambda arrays: journal.save(comm, walk, lambda: arrays)),

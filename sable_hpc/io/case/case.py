@@ -10,12 +10,18 @@ from typing import Any
 
 from sable_hpc.errors import InputError, naming
 from sable_hpc.io.case import schema
+from sable_hpc.io.fields.qmcpack import files_of
 from sable_hpc.io.text import read_bytes, read_text
 
 EXAMPLES = Path(__file__).parent / "examples"
 
 
-PATH_KEYS = ("path", "pseudopotentials")
+PATH_KEYS = ("path", "vmc", "pseudopotentials")
+
+
+def _stands_for_others(path: Path) -> bool:
+    """A folder does, and so does the prefix.xml beside a `.save` folder."""
+    return path.is_dir() or (path.suffix == ".xml" and path.with_suffix(".save").is_dir())
 
 
 def _take_paths(data: Any, other: Any) -> None:
@@ -47,12 +53,13 @@ class Case:
         settings = self.settings
         perturbations = settings.inversion.perturbation if settings.inversion else []
         sources = [*settings.system.potential, settings.reference, *perturbations]
-        return [
-            self.folder / path
-            for source in sources
-            for path in source.paths
-            if not (self.folder / path).is_dir()
-        ]
+        named = [path for source in sources for path in source.paths]
+        named += [*filter(None, [settings.reference.vmc]), *getattr(settings.reference.baseline, "paths", ())]
+        paths = [self.located(path) for path in named]
+        return [each for path in paths if not _stands_for_others(path) for each in files_of(path)]
+
+    def located(self, path: str) -> Path:
+        return self.folder / Path(path).expanduser()
 
     def fingerprint(
         self, more_files: tuple[Path, ...] = (), sweep: dict[str, Any] | None = None, paths_of: Any = None

@@ -113,11 +113,22 @@ class PotentialTerm(Source):
         }
 
 
+class BaselineTable(Source):
+    kind: str = "file"
+    functional: str
+
+    @classmethod
+    def kinds(cls) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
+        return {"file": (("path", "functional"), FILE_KEYS)}
+
+
 class Reference(Source):
     kind: str = "hartree-fock"
     normalise: bool | None = None
     noise_level: NonNegative | None = None
     error_column: int | str | None = None
+    vmc: str | None = None
+    baseline: BaselineTable | None = None
     functional: str | None = None
     aufbau: Aufbau | None = None
     temperature: NonNegative | None = None
@@ -132,10 +143,11 @@ class Reference(Source):
         return {
             "hartree-fock": ((), ()),
             "dft": ((), ("functional", *DFT_KEYS)),
+            "oep": ((), ("tolerance", "max_iterations")),
             "fci": ((), ("tolerance", "max_iterations")),
             "ccsd": ((), ("tolerance", "max_iterations")),
             "fourier": (("terms",), given),
-            "file": (("path",), (*FILE_KEYS, *given, "error_column")),
+            "file": (("path",), (*FILE_KEYS, *given, "error_column", "vmc", "baseline")),
         }
 
 

@@ -20,9 +20,10 @@ from sable_hpc.io.codes.pseudopotentials import System, locate
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.model import potentials
 from sable_hpc.model.samples import Samples
+from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.correlated import Correlated
 from sable_hpc.references.given import RESCALED_BELOW, as_field, as_reference
-from sable_hpc.references.mean_field import HartreeFock, KohnSham
+from sable_hpc.references.mean_field import HartreeFock, KohnSham, OptimisedPotential
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
@@ -31,7 +32,7 @@ from sable_hpc.solvers.inversion.inverter import check_coupling
 from sable_hpc.solvers.occupations import has_whole_bands
 from sable_hpc.solvers.scf.options import check_method
 from sable_hpc.terms.exchange import check_exchange
-from sable_hpc.terms.exchange_pairs import check_mesh
+from sable_hpc.terms.exchange_kernel import check_mesh
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,15 @@ class Setup:
     hartree_fock: HartreeFock | None  # if it is the source, or splits v_xc
     occupations: dict[str, Any]  # the inversions' temperature, smearing and aufbau
     perturbations: list[Field]
+    baseline: Baseline | None
     files: tuple[Path, ...]  # that were read, beside those that the case names
     notes: tuple[str, ...]  # of the system, for every result
 
 
 def _read(case: Case, source: schema.Source, quantity: str, lattice: Any) -> Samples:
     options = {key: getattr(source, key, None) for key in (*schema.FILE_KEYS[1:], "error_column")}
-    paths, electrons = [case.folder / path for path in source.paths], case.settings.system.electrons
+    paths, electrons = list(map(case.located, source.paths)), case.settings.system.electrons
+    options["vmc"] = (vmc := getattr(source, "vmc", None)) and case.located(vmc)
     return read_field(paths, quantity=quantity, lattice=lattice, electrons=electrons, **options)
 
 
@@ -116,7 +119,9 @@ def _own_basis(
             keys.setdefault("atoms", () if samples is None else samples.atoms)
             elements = [atom["element"] if isinstance(atom, dict) else atom.element for atom in keys["atoms"]]
             if not elements:
-                raise InputError("there are pseudopotentials, but neither the case nor a file lists atoms")
+                raise InputError(
+                    "there are pseudopotentials, but neither the case nor a file lists atoms (--atom)"
+                )
             keys["pseudopotentials"] = places = {
                 each: locate(table.pseudopotentials, each, case.folder) for each in dict.fromkeys(elements)
             }
@@ -142,10 +147,10 @@ def _basis_and_density(
 ) -> tuple[PlaneWaveBasis, Any, list[Any]]:
     """The density is None if it is still to be computed. The list has the other things that were read."""
     source, basis_keys = case.settings.reference, _basis_keys(case, backend, comm)
-    if len(source.paths) == 1 and calculation.is_calculation(case.folder / source.paths[0]):
-        if unused := sorted(source.model_fields_set & {*schema.FILE_KEYS[1:], "error_column"}):
+    if len(source.paths) == 1 and calculation.is_calculation(case.located(source.paths[0])):
+        if unused := sorted(source.model_fields_set & {*schema.FILE_KEYS[1:], "error_column", "vmc"}):
             raise InputError(f"reference.{unused[0]} has no meaning for a calculation, which is read whole")
-        output = calculation.read_output(case.folder / source.paths[0])
+        output = calculation.read_output(case.located(source.paths[0]))
         found = calculation.assemble(output, _system_keys(case, output.cell.vectors), basis_keys, case.folder)
         places = calculation.locate_pseudopotentials(
             output, case.settings.system.pseudopotentials, case.folder
@@ -174,6 +179,8 @@ def _computed(settings: schema.Settings, hartree_fock: HartreeFock) -> Computed:
             settings.inversion, "temperature", "smearing", "aufbau"
         )
         return KohnSham(table.functional or "lda", **options | _given(table, *schema.DFT_KEYS))
+    if table.kind == "oep":
+        return OptimisedPotential(**_given(table, "tolerance", "max_iterations"))
     if table.kind in ("fci", "ccsd"):
         return Correlated(table.kind, **_given(table, "tolerance", "max_iterations"))
     return hartree_fock
@@ -215,6 +222,22 @@ def _perturbations(case: Case, basis: PlaneWaveBasis) -> list[Field]:
     return found
 
 
+def _baseline(
+    case: Case, source: Reference, occupations: dict[str, Any]
+) -> tuple[Baseline | None, list[Path]]:
+    """With the files that were read for it, if it is a calculation."""
+    if (table := case.settings.reference.baseline) is None:
+        return None, []
+    density: Any
+    with naming("reference.baseline"):
+        if calculation.is_calculation(path := case.located(table.paths[0])):
+            output = calculation.read_output(path)
+            density, files = calculation.bare_density(output, source.basis.system.gamma), output.files
+        else:
+            density, files = _read(case, table, "density", source.basis.system.lattice), []
+    return Baseline.of(source, density, table.functional, occupations), files
+
+
 def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
     """Build and check all that the case describes. This communicates nothing."""
     settings, table, inversion = case.settings, case.settings.reference, case.settings.inversion
@@ -248,7 +271,11 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
             source = as_reference(basis, density, normalise, table.noise_level)
             source = replace(source, notes=(*source.notes, *occupation_notes(density, occupations)))
             basis = basis.with_group(source.basis.group)
-    splits = isinstance(source, Correlated) and inversion is not None and has_whole_bands(basis)
+    splits = (
+        isinstance(source, Correlated | OptimisedPotential)
+        and inversion is not None
+        and has_whole_bands(basis)
+    )
     needs_hartree_fock = source is hartree_fock or settings.analysis.split_xc or splits
     for each in dict.fromkeys(
         ([source] if isinstance(source, Computed) else []) + [hartree_fock] * needs_hartree_fock
@@ -256,6 +283,9 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         with naming("hartree_fock" if each is hartree_fock else "reference"):
             each.check(basis)
     _check_options(settings, basis, occupations["temperature"])
-    files = tuple(place for place in read if isinstance(place, Path))
+    baseline, more = _baseline(case, source, occupations) if isinstance(source, Reference) else (None, [])
+    files = tuple(place for place in (*read, *more) if isinstance(place, Path))
     forward = hartree_fock if needs_hartree_fock else None
-    return Setup(basis, source, forward, occupations, _perturbations(case, basis), files, tuple(notes))
+    return Setup(
+        basis, source, forward, occupations, _perturbations(case, basis), baseline, files, tuple(notes)
+    )

@@ -11,13 +11,15 @@ import numpy as np
 
 from sable_hpc.basis.field import FieldSpace
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.errors import InputError, naming
+from sable_hpc.errors import InputError, naming, number
 from sable_hpc.io.codes import espresso
 from sable_hpc.io.codes.abinit import is_abinit, read_abinit
 from sable_hpc.io.codes.espresso_paw import read_spheres
 from sable_hpc.io.codes.output import CodeOutput
 from sable_hpc.io.codes.pseudopotentials import System, locate
+from sable_hpc.io.codes.pyscf_objects import is_pyscf, read_pyscf
 from sable_hpc.io.text import read_bytes
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.potentials import lookup
 from sable_hpc.references.given import CalculatedDensity
 
@@ -188,9 +190,61 @@ def _own_space(output: CodeOutput, gamma: float) -> FieldSpace:
     return FieldSpace(output.cell, np.unique(np.concatenate([output.m, -output.m]), axis=0), gamma)
 
 
+def bare_density(output: CodeOutput, gamma: float, values: np.ndarray | None = None) -> CalculatedDensity:
+    """On its own waves, and with nothing but its spin."""
+    space = _own_space(output, gamma)
+    total, *spin = (
+        lookup(output.m, each, space.m) for each in (output.densities if values is None else values)
+    )
+    return CalculatedDensity(space, total, space.field(spin[0]) if spin else None, native=False)
+
+
+def _from_pyscf(
+    output: CodeOutput, pseudopotentials: Any, basis_keys: dict[str, Any], functional: str | None
+) -> Calculation:
+    assert output.mesh is not None
+    if pseudopotentials is None and (
+        missing := {atom.element for atom in output.atoms} - set(output.pseudopotentials)
+    ):
+        raise InputError(
+            f"{min(missing)} has no GTH pseudopotential. All-electron atoms cannot be inverted; for an ECP such "
+            "as ccECP, give its UPF file with pseudopotentials"
+        )
+    density = bare_density(output, 1.0)
+    keys: dict[str, Any] = {
+        "lattice": output.cell.vectors,
+        "atoms": output.atoms,
+        "electrons": output.electrons,
+    }
+    if density.magnetisation is not None:
+        moment = density.magnetisation.integral
+        keys["unpaired"] = round(moment) if abs(moment - round(moment)) < 1e-3 else moment
+    system = System(**keys, pseudopotentials=pseudopotentials or output.pseudopotentials)
+    own: dict[str, Any] = {"e_cut": output.e_cut, "n_bvk": output.mesh.counts, "shift": output.mesh.shift}
+    notes = [f"assumed e_cut = {output.e_cut:g}, from the pseudopotentials' widths"] * (
+        "e_cut" not in basis_keys
+    )
+    notes += ["a Gaussian basis leaves a smooth error in the density: give a baseline to cancel it"] * (
+        not functional
+    )
+    baseline = None if functional is None else (bare_density(output, 1.0, output.baseline), functional)
+    known: dict[str, Any] = {
+        "temperature": output.temperature,
+        "smearing": output.smearing,
+        "local": output.local,
+    }
+    with naming("basis"):
+        basis = PlaneWaveBasis(system, **own | basis_keys)
+    return Calculation(basis, replace(density, **known, notes=tuple(notes), baseline=baseline))
+
+
 def read_calculation(
-    path: str | Path,
+    path: Any,
     *,
+    density_matrix: Any = None,
+    kpts: Any = None,
+    baseline: str | None = None,
+    e_cut: float | None = None,
     pseudopotentials: Any = None,
     n_bvk: Any = None,
     shift: Any = None,
@@ -198,10 +252,16 @@ def read_calculation(
     backend: str = "auto",
     comm: Any = None,
 ) -> Calculation:
-    """Read a `.save` folder of Quantum ESPRESSO, or a density file of ABINIT.
+    """Read a `.save` folder of Quantum ESPRESSO, a density file of ABINIT, or an object of PySCF.
 
     Args:
-        path: The folder, or the `_DEN` or `_DEN.nc` file.
+        path: The folder, or the `_DEN` or `_DEN.nc` file. Or PySCF's converged periodic mean field, or cell.
+        density_matrix: For PySCF, another density than the mean field's, such as MP2's: in atomic orbitals,
+            (k, n, n) or with spin (2, k, n, n).
+        kpts: Its k-points, as PySCF has them, if `path` is a cell.
+        baseline: For PySCF, a functional such as "lda". PySCF solves for its density too, and `invert` then
+            uses that as the baseline.
+        e_cut: Another cut-off than the calculation's. For PySCF the default follows from the pseudopotentials.
         pseudopotentials: As for `System`. By default those in the folder, or beside the file.
         n_bvk: Another mesh than the calculation's.
         shift: Its shift.
@@ -210,8 +270,27 @@ def read_calculation(
         comm: Likewise.
 
     Returns:
-        A `Calculation`, whose `basis` and `density` are what `invert` takes.
+        A `Calculation`, which `invert` takes.
     """
-    given = {"n_bvk": n_bvk, "shift": shift, "symmetry": symmetry, "backend": backend, "comm": comm}
+    given = {
+        "e_cut": e_cut,
+        "n_bvk": n_bvk,
+        "shift": shift,
+        "symmetry": symmetry,
+        "backend": backend,
+        "comm": comm,
+    }
     basis_keys = {key: value for key, value in given.items() if value is not None}
+    if is_pyscf(path):
+        name = None if baseline is None else str(baseline).strip().lower()
+        if name not in (None, "hartree-fock", "hf"):
+            functional_named(str(name))
+        cut = None if e_cut is None else number("e_cut", e_cut, above=0)
+        return _from_pyscf(
+            read_pyscf(path, density_matrix, kpts, cut, name), pseudopotentials, basis_keys, name
+        )
+    if any(each is not None for each in (density_matrix, kpts, baseline)):
+        raise InputError(
+            "density_matrix, kpts and baseline are for PySCF. A file's baseline is given to invert"
+        )
     return assemble(read_output(Path(path).expanduser()), {"pseudopotentials": pseudopotentials}, basis_keys)

@@ -32,6 +32,7 @@ class CodeOutput:
     mesh: Mesh | None  # every point that the density samples, if the files still tell
     m: np.ndarray  # (G, 3)
     densities: np.ndarray  # (1 or 2, G): the total, and up less down
+    baseline: np.ndarray | None = None  # the same, of a simple functional
     temperature: float = 0.0
     smearing: str = "fermi-dirac"
     unknown_occupations: str | None = None

@@ -11,12 +11,13 @@ import h5py
 import numpy as np
 
 from sable_hpc.errors import InputError, choice
+from sable_hpc.io.fields import casino, castep, monte_carlo, qmcpack
 from sable_hpc.io.fields.arrays import from_binary
 from sable_hpc.io.fields.columns import from_table
 from sable_hpc.io.fields.request import NAMES, Request
 from sable_hpc.io.fields.table import parse_table
 from sable_hpc.io.fields.volumes import format_of, from_volume
-from sable_hpc.io.text import decoded, is_packed, plain_name, read_bytes, unpacked
+from sable_hpc.io.text import decoded, is_packed, plain_name, read_bytes, read_text, unpacked
 from sable_hpc.model import units
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.samples import Samples
@@ -34,15 +35,66 @@ def _refuse_other_files(path: Path, start: bytes) -> None:
         )
 
 
+def _density_only(read: Callable[[], Samples]) -> Callable[[Request], Samples]:
+    def answer(request: Request) -> Samples:
+        if request.quantity != "density" or request.column or request.length_unit or request.value_unit:
+            raise InputError(
+                "its format holds one density, in units of its own: leave out column and the units"
+            )
+        return read()
+
+    return answer
+
+
+def _from_xsf(path: Path, text: str, request: Request) -> Samples:
+    if request.quantity == "density" and request.value_unit is None:
+        as_written = replace(request, value_unit="bohr")
+        if qmcpack.is_from_qdens(path, samples := from_volume(text, "xsf", as_written)):
+            upper = path.with_name(path.name.replace(".xsf", "+err.xsf"))
+            bars = (
+                from_volume(read_text(upper), "xsf", as_written) if upper != path and upper.exists() else None
+            )
+            return qmcpack.from_qdens(path, samples, bars)
+    return from_volume(text, "xsf", request)
+
+
+def _in_the_cell(read: Callable[[Request], Samples], request: Request) -> Samples:
+    """A density on a supercell of the lattice is folded into it."""
+    cell = request.cell
+    try:
+        samples = read(request)
+    except InputError as error:
+        try:
+            samples = read(replace(request, cell=None, electrons=None))
+        except InputError:
+            raise error from None
+        if (
+            cell is None
+            or request.quantity != "density"
+            or samples.cell.volume < 1.5 * cell.volume
+            or samples.cell.multiples_of(cell) is None
+        ):
+            raise
+    return samples if cell is None or samples.cell.matches(cell, 1e-4) else monte_carlo.folded(samples, cell)
+
+
 def _reader(path: Path) -> Callable[[Request], Samples]:
     """The file is parsed once, however many of its columns are asked for."""
     name, content = plain_name(path), unpacked(path) if is_packed(path) else None
     _refuse_other_files(path, content or read_bytes(path, 2000))
+    if qmcpack.is_statistics(path):
+        return _density_only(lambda: qmcpack.read_qmcpack(path))
     marked = (content or read_bytes(path, 8)).startswith((b"\x93NUMPY", b"PK\x03\x04", b"\x89HDF"))
     if marked or h5py.is_hdf5(path) or name.endswith((".npy", ".npz", ".h5", ".hdf5")):
         return lambda request: from_binary(path, content, request)
     text = decoded(read_bytes(path) if content is None else content, path)
-    if (kind := format_of(name)) is not None:
+    if casino.is_casino(text):
+        return _density_only(lambda: casino.read_casino(text))
+    if castep.is_castep(text):
+        return _density_only(lambda: castep.read_castep(text))
+    if (kind := format_of(name)) == "xsf":
+        return lambda request: _from_xsf(path, text, request)
+    if kind is not None:
         return lambda request: from_volume(text, kind, request)
     table = parse_table(text)
     return lambda request: from_table(table, request)
@@ -73,15 +125,17 @@ def read_field(
     length_unit: str | None = None,
     value_unit: str | None = None,
     endpoint: bool | None = None,
+    vmc: str | Path | None = None,
 ) -> Samples:
-    """Read text columns, .npy, .npz, HDF5, a result, cube, XSF or CHGCAR, also from gzip, bzip2 or xz.
+    """Read a grid, a table, or the density of QMCPACK, CASINO or CASTEP; also from gzip, bzip2 or xz.
 
+    The grids and tables are text columns, .npy, .npz, HDF5, a result, cube, XSF and CHGCAR.
     Two paths, columns or datasets are the densities of spin up and down. A stated unit is heeded.
 
     Args:
         path: The file.
         quantity: "density" or "potential".
-        lattice: The cell in bohr, (d, d); by default the file's.
+        lattice: The cell in bohr, (d, d); by default the file's. A supercell's density is folded into it.
         electrons: Per cell, to settle the unit of an XSF file.
         column: Of the values, by name or by number from 1; or the number of a grid or an image.
         error_column: Of the density's standard errors.
@@ -90,11 +144,15 @@ def read_field(
         length_unit: "bohr", "angstrom", "nm" or "pm".
         value_unit: The length that a density is per; for a potential "hartree", "rydberg" or "ev".
         endpoint: Whether the last point repeats the first, where no `lattice` decides it.
+        vmc: The file of the VMC density, with which a DMC one is extrapolated.
 
     Returns:
         Samples in hartree and bohr, with `values` (n_1, ..., n_d), `lattice`, `atoms` and `notes`. They
         serve as a density for `invert`, or as a term of a system's potential.
     """
+    if vmc is not None:
+        others = {name: value for name, value in locals().items() if name not in ("path", "vmc")}
+        return monte_carlo.extrapolated(read_field(path, **others), read_field(vmc, **others))
     is_density = choice("quantity", quantity, NAMES) == "density"
     if length_unit is not None:
         choice("length_unit", length_unit, units.LENGTHS)
@@ -128,11 +186,7 @@ def read_field(
             "dataset": datasets[place % len(datasets)],
         } | changes
         try:
-            samples = reader(file)(replace(request, **chosen))
-            if cell is not None and not samples.cell.matches(cell, 1e-4):
-                raise InputError(
-                    f"its cell {samples.lattice.tolist()} is not the lattice {cell.vectors.tolist()}"
-                )
+            samples = _in_the_cell(reader(file), replace(request, **chosen))
         except InputError as error:
             raise InputError(str(error) if str(file) in str(error) else f"{file}: {error}") from None
         return samples
@@ -145,7 +199,13 @@ def read_field(
                 "the densities of the two spins must lie on one grid, each alone and without error bars"
             )
         notes = tuple(dict.fromkeys([*up.notes, *down.notes]))
-        return replace(up, values=up.values + down.values, magnetisation=up.values - down.values, notes=notes)
+        both = replace(up, values=up.values + down.values, magnetisation=up.values - down.values, notes=notes)
+        draws = (
+            None
+            if up.deviations is None or down.deviations is None
+            else up.deviations + down.deviations[::-1]
+        )
+        return monte_carlo.with_deviations(both, draws)
     if error_column is None:
         return samples
     errors = read(0, column=error_column, dataset=None).values

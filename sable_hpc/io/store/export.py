@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.analysis.comparison import Comparison
+from sable_hpc.analysis.fitting import fitting_data
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
 from sable_hpc.errors import InputError, choice
 from sable_hpc.io import files
 from sable_hpc.io.store.volume_text import cube_text, xsf_text
-from sable_hpc.solvers.results import Result
+from sable_hpc.solvers.results import GroundState, Result
 
 _ATTRIBUTES = {"rho_ref": "reference", "rho": "density"}
 
@@ -23,11 +24,24 @@ def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tupl
     """By name, one field or those of up and down."""
     shared = {"v_ext": (result.v_ext,), "v_h": (result.v_h,)}
     if not isinstance(result, Inversion):
-        return {"rho": (result.density,) if result.magnetisation is None else result.spin_densities, **shared}
+        own = {"rho": (result.density,) if result.magnetisation is None else result.spin_densities, **shared}
+        if isinstance(result, GroundState) and result.v_x is not None:
+            spin, local = result.v_local_spin, {"v_xc": result.v_x, "v_s": result.v_local, "v_x": result.v_x}
+            own |= {
+                name: (each,) if spin is None else (each + spin, each - spin) for name, each in local.items()
+            }
+        return own
     names = "rho_ref", "rho", "v_ext", "v_h", "v_xc", "v_s", "u", "v_x", "v_c"
     found = {name: shared.get(name) or result.by_spin(_ATTRIBUTES.get(name, name)) for name in names}
     found |= {"v_xc_minus_" + re.sub(r"\W", "_", each.functional): each.difference for each in comparisons}
     return {name: fields for name, fields in found.items() if fields}
+
+
+def _bands(result: Result) -> tuple[Any, ...]:
+    if isinstance(result, Inversion):
+        return result.by_spin("v_xc_band")
+    band = getattr(result, "v_x_band", None)
+    return () if band is None else (band,) * result.basis.channels
 
 
 def _coefficients(
@@ -54,10 +68,10 @@ def _coefficients(
         }
     if isinstance(result, Inversion):
         arrays["density_floor"] = result.density_floor
-        if bands := result.by_spin("v_xc_band"):
-            arrays["v_xc_band"] = np.array([band.sample()[1] for band in bands])
         if result.resampling is not None:
             arrays["v_xc_deviations"] = result.resampling.deviations
+    if bands := _bands(result):
+        arrays["v_xc_band"] = np.array([band.sample()[1] for band in bands])
     for each in comparisons:
         name = re.sub(r"\W", "_", each.functional)
         arrays |= {
@@ -81,21 +95,29 @@ def _grids(result: Result, fields: dict[str, tuple[Field, ...]], points: int | N
             found["v_xc_error"] = result.error_band(lambda field: field.sample(points)[1])
         for name in [name for name in found if name.startswith("rho_ref")]:
             found[name.replace("rho_ref", "determined")] = 1.0 * (found[name] >= result.density_floor)
-        found |= sampled("v_xc_band", result.by_spin("v_xc_band"))
-    return found
+    return found | sampled("v_xc_band", _bands(result))
 
 
 def export(
-    result: Result, path: Path, points: int | None, field: str | None, comparisons: Sequence[Comparison] = ()
+    result: Result,
+    path: Path,
+    points: int | None,
+    field: str | None,
+    comparisons: Sequence[Comparison] = (),
+    for_fitting: bool = False,
 ) -> None:
     """A CSV holds every field unless one is named; a cube or XSF file holds one, by default v_xc."""
     fields, system, suffix = _fields(result, comparisons), result.basis.system, path.suffix.lower()
-    if suffix == ".npz":
-        with files.replacing(path) as scratch, scratch.open("wb") as file:
-            np.savez(file, **_coefficients(result, fields, comparisons))
-        return
     if points is not None and points**system.dimension > MAX_GRID_POINTS:
         raise InputError(f"--points {points} gives a grid past the limit of {MAX_GRID_POINTS:,} points")
+    if for_fitting and (suffix != ".npz" or not isinstance(result, Inversion)):
+        raise InputError("the export for fitting is of an inversion, and goes to an .npz file")
+    if suffix == ".npz":
+        fitted = for_fitting and isinstance(result, Inversion)
+        arrays = fitting_data(result, points) if fitted else _coefficients(result, fields, comparisons)  # type: ignore[arg-type]
+        with files.replacing(path) as scratch, scratch.open("wb") as file:
+            np.savez(file, **arrays)
+        return
     grids = _grids(result, fields, points)
     if field is not None:
         grids = {field: grids[choice("--field", field, grids)]}

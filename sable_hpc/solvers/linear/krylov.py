@@ -2,9 +2,10 @@
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.response import Response
+from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
-from sable_hpc.solvers.linear.local_gas import LocalGas
+from sable_hpc.solvers.linear.local_gas import LocalGas, uniform_response
 from sable_hpc.solvers.linear.sampled_response import SampledResponse
 from sable_hpc.terms.term import Action
 
@@ -112,6 +113,16 @@ class DenseSystem:
                 self._waste += max(0, found.steps * found.converged - _FRESH_STEPS)
                 return found.solution
             self._rebuild(response)
+
+
+def rough_inverse(state: State, stiffness: Array) -> Action:
+    """(A + c)⁻¹ to about one digit, by the cheapest means."""
+    basis = state.hamiltonian.basis
+    if basis.is_large_solid:
+        return SampledResponse(state).inverse(stiffness)
+    system, response = newton_system(basis), Response(state)
+    metric = 1 / (uniform_response(state) + stiffness)
+    return lambda right: system.solve(response, stiffness, right, metric, 0.05)
 
 
 def newton_system(basis: PlaneWaveBasis) -> MatrixFreeSystem | DenseSystem:

@@ -75,7 +75,10 @@ class MeanField:
         """With exchange on an eighth of the grid, where that pays. Its F errs by up to 0.01 hartree."""
         if self.exchange is None or not self.basis.is_large_solid:
             return None
-        other, exchange = copy.copy(self), Exchange(self.basis.with_coarse_grid(), self.exchange.weight)
+        other, exchange = (
+            copy.copy(self),
+            Exchange(self.basis.with_coarse_grid(), self.exchange.weight, mixture=self.exchange.mixture),
+        )
         terms = [exchange if term is self.exchange else term for term in self.model.terms]
         other.exchange, other.model, other.coarse = exchange, Model(self.basis, terms), None
         return other
@@ -91,7 +94,9 @@ class MeanField:
             rho = atomic_density(self.basis) if self._reference is None else self._reference
         if self.exchange is None:
             return self.model.potential(rho)
-        return self.model.potential(rho) + self.weights.lambda_x * rough_xc_potential(self.basis, rho)
+        return self.model.potential(
+            rho
+        ) + self.weights.lambda_x * self.exchange.mixture.short_range * rough_xc_potential(self.basis, rho)
 
     def initial(self, rho: Array | None = None) -> State:
         return eigensolver.solve(

@@ -19,6 +19,7 @@ from sable_hpc.solvers.scf.driver import SelfConsistency
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY, MeanField
 from sable_hpc.solvers.scf.options import SCF_TOLERANCE, check_count, check_method, iteration_limit
 from sable_hpc.solvers.scf.search import Search
+from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.term import Weights
 
 _AUFBAU_ROUNDS = 3  # a stationary state that breaks the aufbau is left through F's lowest states
@@ -94,7 +95,7 @@ def minimise(
         zeta: The weight of the penalty.
         reference: The density that the penalty draws to.
         gamma: Screens the penalty's norm; by default the system's.
-        functional: The name of an LDA or a GGA, whose energy is added.
+        functional: The name of an LDA, a GGA or a hybrid, whose energy is added.
         method: "diis", or the paper's "rotation".
         diis_error: "per-k", or "averaged" over k.
         aufbau: "local" fills the same bands at every k, and "global" the lowest levels of the mesh.
@@ -120,13 +121,18 @@ def minimise(
         raise InputError("zeta > 0 needs a reference density")
     if functional is not None and weights.lambda_x:
         raise InputError("a functional takes the place of exchange: set lambda_x = 0")
+    named = None if functional is None else functional_named(functional)
+    if named is not None and named.exact_exchange is not None:
+        weights = replace(weights, lambda_x=1.0)
+    if weights.lambda_x:
+        check_exchange(basis)
     choice("aufbau", aufbau, ("local", "global"))
     choice("diis_error", diis_error, DIIS_ERRORS)
     kind = SMEARINGS[choice("smearing", smearing, SMEARINGS)]
     number("temperature", temperature, least=0)
     number("tolerance", tolerance, above=0)
     check_method(basis, choice("method", method, ("diis", "rotation")), diis_error, aufbau, temperature)
-    if weights.lambda_x or (basis.system.unpaired is not None and not temperature):
+    if (weights.lambda_x and named is None) or (basis.system.unpaired is not None and not temperature):
         check_count(basis, temperature)
     progress = Progress(method, iteration_limit(method, max_iterations), callback)
     basis.check_memory()
@@ -142,7 +148,7 @@ def minimise(
             aufbau=aufbau,
             temperature=temperature,
             smearing=kind,
-            functional=None if functional is None else functional_named(functional),
+            functional=named,
         )
         state = field.initial() if start is None else _resumed(field, start)
         solver = SelfConsistency(field, method, diis_error)
@@ -203,7 +209,8 @@ def kohn_sham(
 
     Args:
         basis: The system, in three dimensions, with its mesh and its cut-off.
-        functional: "lda" and "pbe" are built in. Any other LDA or GGA of libxc needs the extra `pyscf`.
+        functional: "lda", "pbe" and "pbe0" are built in. Any other LDA, GGA or hybrid of libxc, such as
+            "hse06", needs the extra `pyscf`.
         aufbau: "local" fills the same bands at every k, and "global" the lowest levels of the mesh.
         temperature: The width of the smearing, in hartree.
         smearing: Its kind. This and the rest are as for `minimise`.

@@ -1,0 +1,143 @@
+"""A periodic calculation of PySCF, from its objects: a mean field, or a cell with a density matrix."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sable_hpc.basis.mesh import Mesh, keys
+from sable_hpc.basis.waves import sphere
+from sable_hpc.errors import InputError
+from sable_hpc.io.codes.output import CodeOutput
+from sable_hpc.model.atoms import Atom
+from sable_hpc.model.gth import from_parameters
+from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.samples import interpolant
+
+_HARDNESS = 4.5  # e_cut times the square of the narrowest Gaussian's width: 25 hartree for silicon
+_THEIR_NAMES = {"lda": "lda,pw"}  # PySCF's "lda" is exchange alone
+_SMEARINGS = {"fermi": "fermi-dirac", "gauss": "gaussian", "gaussian": "gaussian"}
+
+
+def is_pyscf(source: Any) -> bool:
+    return any(kind.__module__.startswith("pyscf") for kind in type(source).__mro__)
+
+
+def _mesh(fractions: np.ndarray) -> Mesh:
+    counts = tuple(len(np.unique(np.round(each, 6) % 1)) for each in fractions.T)
+    shift = tuple(
+        bool(abs(each[0] * n - round(each[0] * n)) > 1e-6)
+        for each, n in zip(fractions.T, counts, strict=True)
+    )
+    mesh = Mesh.even(counts, shift)
+    if sorted(keys(mesh.points).tolist()) != sorted(keys(fractions).tolist()):
+        raise InputError("its k-points are not an even mesh through Γ, or shifted by half a step")
+    return mesh
+
+
+def _pseudopotentials(cell: Any) -> tuple[dict[str, Any], float]:
+    """By label, for the atoms that have a GTH one; and the cut-off that they need."""
+    found, widths = {}, [1.0]
+    for place in range(cell.natm):
+        label, element = cell.atom_symbol(place), cell.atom_pure_symbol(place)
+        if (parameters := cell._pseudo.get(label, cell._pseudo.get(element))) is not None:
+            found[label] = from_parameters(element, parameters, "PySCF's")
+            widths += [parameters[1], *(width for width, count, _ in parameters[5:] if count)]
+    return found, math.ceil(_HARDNESS / min(widths) ** 2)
+
+
+def _densities(cell: Any, matrices: Any, kpts: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """The total, and with two spins up less down, at the indices m."""
+    from pyscf.pbc.dft import numint
+
+    matrices, size = np.asarray(matrices), cell.nao_nr()
+    if matrices.shape[-2:] != (size, size) or matrices.size // size**2 not in (len(kpts), 2 * len(kpts)):
+        raise InputError(
+            f"density_matrix must be in the {size} atomic orbitals, as (k, n, n) or (2, k, n, n) for the "
+            f"{len(kpts)} k-point(s), not {matrices.shape}. Non-collinear spin cannot be inverted"
+        )
+    matrices = matrices.reshape(-1, len(kpts), size, size)
+    # Finer than the fields need, so that the orbitals' sharpest products do not fold back on them.
+    shape = tuple(int(2.4 * reach) + 1 for reach in np.abs(m).max(axis=0))
+    points, values = Lattice.of(cell.lattice_vectors()).grid(shape).reshape(-1, 3), []
+    for some in np.array_split(points, 1 + len(points) * len(kpts) * size // 2**23):
+        orbitals = np.asarray(numint.eval_ao_kpts(cell, some, kpts))
+        values.append(((orbitals @ matrices) * orbitals.conj()).real.sum(axis=(1, 3)) / len(kpts))
+    spins = np.array([interpolant(each.reshape(shape), m) for each in np.concatenate(values, axis=1)])
+    return spins if len(spins) == 1 else np.array([spins[0] + spins[1], spins[0] - spins[1]])
+
+
+def _whole_mesh(kpts: Any, matrices: Any) -> tuple[np.ndarray, Any]:
+    """From PySCF's irreducible k-points, if it has used symmetry."""
+    if hasattr(kpts, "kpts_ibz"):
+        return kpts.kpts, kpts.transform_dm(matrices) if np.shape(matrices)[-3] < kpts.nkpts else matrices
+    return np.reshape(kpts, (-1, 3)), matrices
+
+
+def _their_baseline(cell: Any, kpts: np.ndarray, functional: str, like: Any, start: Any, spins: int) -> Any:
+    """The density matrices of a functional, with the same basis, mesh, fitting and smearing."""
+    from pyscf.pbc import dft, scf
+
+    if functional in ("hartree-fock", "hf"):
+        solver = (scf.KRHF if spins == 1 else scf.KUHF)(cell, kpts, exxdiv="ewald")
+    else:
+        solver = (dft.KRKS if spins == 1 else dft.KUKS)(
+            cell, kpts, xc=_THEIR_NAMES.get(functional, functional)
+        )
+    if hasattr(like, "kpts") and np.array_equal(getattr(like.with_df, "kpts", None), kpts):
+        solver.with_df = like.with_df
+    if getattr(like, "sigma", None):
+        solver = scf.addons.smearing_(solver, like.sigma, like.smearing_method)
+    size = cell.nao_nr()
+    solver.kernel(np.reshape(start, (2,) * (spins - 1) + (len(kpts), size, size)))
+    if not solver.converged:
+        raise InputError(f"PySCF did not converge for the baseline's functional {functional}")
+    return solver.make_rdm1()
+
+
+def read_pyscf(
+    source: Any, matrices: Any, kpts: Any, e_cut: float | None, baseline: str | None
+) -> CodeOutput:
+    cell = getattr(source, "cell", source)
+    if not hasattr(cell, "lattice_vectors") or cell.dimension != 3:
+        raise InputError("a PySCF calculation must be periodic in three dimensions")
+    if matrices is None:
+        if not hasattr(source, "get_fock"):
+            raise InputError(
+                "give a mean field; or density_matrix, in atomic orbitals, with the cell and its kpts"
+            )
+        if not source.converged:
+            raise InputError("the PySCF calculation has not converged")
+        matrices = source.make_rdm1()
+    if kpts is None:
+        kpts = source.kpts if hasattr(source, "kpts") else getattr(source, "kpt", np.zeros(3))
+    kpts, matrices = _whole_mesh(kpts, matrices)
+    lattice, (pseudopotentials, needed) = Lattice.of(cell.lattice_vectors()), _pseudopotentials(cell)
+    m = sphere(lattice, math.sqrt(8 * (e_cut or needed)))
+    mesh, densities = _mesh(cell.get_scaled_kpts(kpts)), _densities(cell, matrices, kpts, m)
+    theirs = None
+    if baseline is not None:
+        theirs = _densities(
+            cell, _their_baseline(cell, kpts, baseline, source, matrices, len(densities)), kpts, m
+        )
+    width, positions = (
+        getattr(source, "sigma", None) or 0.0,
+        cell.atom_coords() @ np.linalg.inv(lattice.vectors),
+    )
+    return CodeOutput(
+        code="PySCF",
+        files=[],
+        cell=lattice,
+        atoms=[Atom(cell.atom_symbol(place), tuple(each)) for place, each in enumerate(positions.tolist())],
+        pseudopotentials=pseudopotentials,
+        electrons=cell.tot_electrons(len(kpts)) / len(kpts),
+        e_cut=e_cut or needed,
+        density_cut=4 * (e_cut or needed),
+        mesh=mesh,
+        m=m,
+        densities=densities,
+        baseline=theirs,
+        temperature=width,
+        smearing=_SMEARINGS[source.smearing_method.lower()] if width else "fermi-dirac",
+        local=False,  # no plane-wave potential has the density of a Gaussian basis
+    )

@@ -1,0 +1,63 @@
+"""A baseline cancels the smooth error of another code's density: ρ - ρ_baseline(theirs) + ρ_baseline(ours).
+
+The same code's density of a simple functional has nearly the same error from its basis and its supercell.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sable_hpc.errors import InputError, naming
+from sable_hpc.references.given import as_reference
+from sable_hpc.references.mean_field import HartreeFock, KohnSham
+from sable_hpc.references.source import Computed, Reference
+from sable_hpc.solvers.results import GroundState
+
+# Our half is a correction, so it needs neither the last digits nor the search for other minima.
+_OPTIONS: dict[str, Any] = {"tolerance": 1e-7, "stability": False}
+
+
+@dataclass(frozen=True)
+class Baseline:
+    theirs: Reference
+    ours: Computed
+
+    @classmethod
+    def of(
+        cls, reference: Reference, density: Any, functional: str | None, occupations: dict[str, Any]
+    ) -> "Baseline":
+        """From the other code's `density` of the `functional`, which may be "hartree-fock"."""
+        if density is None or functional is None:
+            raise InputError("a baseline needs both its density and the functional that made that")
+        with naming("baseline"):
+            theirs = as_reference(reference.basis, density)
+            if reference.magnetisation is not None and theirs.magnetisation is None:
+                raise InputError("the density has two spins, so its baseline must have two as well")
+            options = _OPTIONS | occupations | {"aufbau": "local"}
+            ours: Computed = KohnSham(functional, **options)
+            if functional.strip().lower() in ("hartree-fock", "hf"):
+                ours = HartreeFock(**options, method="diis", diis_error="per-k")
+            ours.check(reference.basis)
+        return cls(theirs, ours)
+
+    def applied(self, reference: Reference, state: GroundState) -> Reference:
+        """With `state` as our half."""
+        if not state.converged:
+            raise InputError(f"our half of the baseline did not converge: {state.failure}")
+        shift, spin = state.density - self.theirs.density, None
+        if reference.magnetisation is not None:
+            assert state.magnetisation is not None and self.theirs.magnetisation is not None
+            spin = state.magnetisation - self.theirs.magnetisation
+        size = shift.norm() / (state.density - state.density.mean).norm()
+        note = f"the baseline, of {self.ours.title}, changed the density by {size:.1e} of its variation"
+        notes = (*(each for each in reference.notes if not each.startswith("the cut-off leaves out")), note)
+        return replace(
+            reference,
+            basis=reference.basis.with_group(self.theirs.basis.group),
+            density=reference.density + shift,
+            magnetisation=None if spin is None else spin + reference.magnetisation,  # type: ignore[operator]
+            correction=(shift, spin),
+            native=False,
+            local=reference.local and None,
+            levels=None,
+            notes=notes,
+        )
