@@ -1,4 +1,4 @@
-"""An inversion's v_xc beside that of a functional at the same density."""
+"""An inversion's v_xc beside that of a functional at the same density, or beside another result's."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sable_hpc.analysis.guides import guide_potential
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.analysis.spread import Spread
+from sable_hpc.analysis.spread import Spread, weighted_spread
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
@@ -18,7 +18,7 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
 from sable_hpc.solvers.inversion.resolution import barrier
 from sable_hpc.solvers.linear.krylov import rough_inverse
-from sable_hpc.solvers.results import describe, gaps
+from sable_hpc.solvers.results import GroundState, describe, gaps
 from sable_hpc.terms.xc import ExchangeCorrelation
 
 _ACCURACY = 1e-5  # of the orbitals; that of the levels is its square
@@ -26,10 +26,10 @@ _ACCURACY = 1e-5  # of the orbitals; that of the levels is its square
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Comparison:
-    """An inversion beside a functional, in hartree.
+    """An inversion beside a functional, or beside another result, in hartree.
 
     Attributes:
-        functional: Its name.
+        functional: Its name, or a description of the other result.
         v_xc: Its potential at the reference density: one field, or those of up and down.
         resolved: The same, as far as the inversion could have resolved it. Figures show this one.
         difference: The inversion's v_xc less the functional's, with no mean over the electrons.
@@ -47,6 +47,7 @@ class Comparison:
     gaps: dict[str, float | None]
     functional_gaps: dict[str, float | None]
     converged: bool
+    of_result: bool = False
 
     def __str__(self) -> str:
         ours, theirs = (
@@ -74,15 +75,55 @@ def _unresolved(result: Inversion, state: State, potential: Array) -> Array:
     return rough_inverse(state, stiffness)(stiffness * potential * basis.varying)
 
 
-def compare(result: Inversion, functional: str = "lda") -> Comparison:
-    """Set an inversion's v_xc beside a functional's, taken at the reference density.
+def _apart(result: Inversion, theirs: tuple[Field, ...]) -> tuple[Field, ...]:
+    apart = [ours - each for ours, each in zip(result.by_spin("v_xc"), theirs, strict=True)]
+    weighted = zip(apart, result.by_spin("reference"), strict=True)
+    return tuple(each - each.pair(rho) / (rho.integral or 1.0) for each, rho in weighted)
+
+
+def _with_result(result: Inversion, other: Inversion | GroundState) -> Comparison:
+    basis = result.basis
+    own = other.by_spin("v_xc") if isinstance(other, Inversion) else other.exchange_potentials
+    if len(own) != len(result.by_spin("v_xc")):
+        raise InputError(
+            "the other result must be an inversion or an OEP, with as many potentials as this one"
+        )
+    theirs = tuple(map(basis.fields.adopt, own))
+    reach = 2 * min(basis.e_cut, other.basis.e_cut) if basis.system.atoms else np.inf
+    differences = _apart(result, theirs)
+    long_waves = (
+        basis.fields.field(each.coefficients * (basis.fields.g_squared <= reach)) for each in differences
+    )
+    weighted = zip(long_waves, result.by_spin("reference"), strict=True)
+    return Comparison(
+        functional=f"the inversion at e_cut {other.basis.e_cut:.3g}"
+        if isinstance(other, Inversion)
+        else "OEP",
+        v_xc=theirs,
+        resolved=theirs,
+        difference=differences,
+        rms=max(weighted_spread(each, rho) for each, rho in weighted if rho.integral > 1e-6),
+        gaps=gaps(basis, result.bands, result.gap),
+        functional_gaps=gaps(other.basis, other.bands, other.gap),
+        converged=result.converged and other.converged,
+        of_result=True,
+    )
+
+
+def compare(result: Inversion, functional: str | Inversion | GroundState = "lda") -> Comparison:
+    """Set an inversion's v_xc beside a functional's, taken at the reference density, or another result's.
 
     The functional sees the pseudopotentials' core density, as it would in a calculation.
 
     Args:
-        result: An inversion in three dimensions.
-        functional: An LDA or a GGA, named as for `kohn_sham`.
+        result: An inversion; for a functional, in three dimensions.
+        functional: An LDA or a GGA, named as for `kohn_sham`. Or another inversion or an OEP in the same
+            cell, at any cut-off; with atoms, `rms` then covers the waves below the lower one.
     """
+    if not isinstance(result, Inversion):
+        raise InputError(f"compare takes an inversion first, not a {type(result).__name__}")
+    if isinstance(functional, Inversion | GroundState):
+        return _with_result(result, functional)
     if result.is_correlated:
         raise InputError("only an inversion at coupling = 0 has a v_xc to compare")
     basis, named = result.basis, local_functional_named(functional)
@@ -96,13 +137,11 @@ def compare(result: Inversion, functional: str = "lda") -> Comparison:
         levels: np.ndarray = describe(state, density)["bands"]
         by_spin = _by_spin(basis, theirs)
         resolved = _by_spin(basis, theirs - _unresolved(result, state, theirs))
-    apart = [ours - each for ours, each in zip(result.by_spin("v_xc"), by_spin, strict=True)]
-    weighted = zip(apart, result.by_spin("reference"), strict=True)
     return Comparison(
         functional=named.name,
         v_xc=by_spin,
         resolved=resolved,
-        difference=tuple(each - each.pair(rho) / (rho.integral or 1.0) for each, rho in weighted),
+        difference=_apart(result, by_spin),
         rms=rms,
         gaps=gaps(basis, result.bands, result.gap),
         functional_gaps=gaps(basis, levels),

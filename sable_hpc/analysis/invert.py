@@ -89,8 +89,8 @@ def _walk(
     noise: Array | None,
     trail: Trail,
     callback: Callback | None,
-) -> tuple[DualProblem, Scan, int]:
-    """The problem at the chosen ε, from which the inverter will go on; the walk; and its iterations.
+) -> tuple[DualProblem, Scan, int, Walker]:
+    """The problem at the chosen ε, from which the inverter will go on; the walk; its iterations; and its walker.
 
     Unless the density's source says whether a local potential made it, the paper's norm is tried first.
     """
@@ -108,7 +108,7 @@ def _walk(
         iterations += walker.iterations
         if chosen is not None:
             walker.return_to(chosen[0])
-            return problem.at(chosen[0]), chosen[1], iterations
+            return problem.at(chosen[0]), chosen[1], iterations, walker
         walker.return_to(walk.ladder[0])
         limited = True
 
@@ -175,14 +175,15 @@ def run_inversion(
         if isinstance(epsilon, str):
             choice("epsilon", epsilon, ("auto",))
             first, noise = inverter.problem(density, 1.0, *model), draws[0] if draws else None
-            problem, found["scan"], walked = _walk(
+            problem, found["scan"], walked, walker = _walk(
                 inverter, first, reference, noise, trail or Trail(), callback
             )
+            last_solve = walker.keeping(part_of(callback, WALK_SHARE, 1.0))
             notes.append(f"chose ε = {problem.epsilon:g}: {found['scan'].reason}")
         else:
-            problem = inverter.problem(density, epsilon, *model)
+            problem, last_solve = inverter.problem(density, epsilon, *model), part_of(callback, 0.0, 1.0)
         found["band_limited"] = limited = problem.barrier is not None
-        solution = inverter.solve(problem, part_of(callback, WALK_SHARE * ("scan" in found), 1.0))
+        solution = inverter.solve(problem, last_solve)
         if reference.state is not None and not reference.state.converged:
             solution = replace(solution, failure="its reference is a ground state that did not converge")
         result = solution.result()

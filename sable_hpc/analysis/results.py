@@ -156,6 +156,10 @@ class Inversion(Proximal):
         return (self.v_xc - self.v_xc.mean).norm("L2")
 
     @property
+    def error_bands(self) -> tuple[ErrorBand, ...]:
+        return self.by_spin("v_xc_band")
+
+    @property
     def v_c(self) -> Field | None:
         """The rest of v_xc, if it has been split."""
         return None if self.v_x is None else self.v_xc - self.v_x

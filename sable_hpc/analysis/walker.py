@@ -1,6 +1,7 @@
 """The steps of the walk in ε, solved one after another and kept, so that a stopped walk goes on."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from sable_hpc.analysis.auto_epsilon import Rung
 from sable_hpc.analysis.spread import Spread
+from sable_hpc.errors import Stopped
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.inversion.inverter import Inverter
 from sable_hpc.solvers.inversion.resolution import ripple
-from sable_hpc.solvers.progress import Callback, part_of
+from sable_hpc.solvers.progress import Callback, Step, part_of
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Trail:
         return bool(self.arrays.get("band_limited", False))
 
 
+_UNFINISHED = "unfinished_"
+_SAVING_INTERVAL = 5.0  # seconds
 WALK_SHARE = 0.6  # of a run's time, about; the solve at the chosen ε takes the rest
 
 
@@ -55,15 +59,49 @@ class Walker:
         to_device, arrays = self.basis.backend.to_device, trail.arrays
         self._rungs = {row[0]: Rung(*row) for row in arrays.get("rungs", np.zeros(0)).tolist()}
         self._potentials = dict(zip(self._rungs, map(to_device, arrays.get("potentials", ())), strict=True))
-        self._v_xc = to_device(arrays["v_xc"]) if arrays else None
+        self._v_xc = to_device(arrays["v_xc"]) if "v_xc" in arrays else None
+        self._memory = {
+            key.removeprefix(_UNFINISHED): arrays[key] for key in arrays if key.startswith(_UNFINISHED)
+        }
+        self._saved = time.monotonic()
         # A model's states are small, and an ensemble's is hard to find again from its potential.
         self._iterates: dict[float, Iterate] = {}
         self._at: float | None = None
 
     def return_to(self, epsilon: float) -> None:
         """Let the inverter's next solve start from a finished step."""
-        if epsilon != self._at and epsilon in self._potentials:
+        if self._memory:  # the solve that was stopped is the first that is not in the trail
+            self.inverter.recall(self._memory, epsilon if epsilon in self._potentials else math.inf)
+            self._memory = {}
+        elif epsilon != self._at and epsilon in self._potentials:
             self.inverter.start_from(self._iterates.get(epsilon, self._potentials[epsilon]), epsilon)
+
+    def _save(self, memory: dict[str, np.ndarray]) -> None:
+        assert self._trail.save is not None
+        basis, arrays = self.basis, {_UNFINISHED + key: each for key, each in memory.items()}
+        if self._v_xc is not None:
+            arrays["potentials"] = basis.backend.to_host(basis.xp.stack(list(self._potentials.values())))
+            arrays["rungs"] = np.array([astuple(rung) for rung in self._rungs.values()])
+            arrays["v_xc"] = basis.backend.to_host(self._v_xc)
+        self._trail.save(arrays | {"band_limited": np.array(self.problem.barrier is not None)})
+        self._saved = time.monotonic()
+
+    def keeping(self, callback: Callback | None) -> Callback | None:
+        """The callback, which also keeps an unfinished solve now and then, and when it is asked to stop."""
+        if self._trail.save is None or not self.basis.is_large_solid:
+            return callback
+
+        def on_step(step: Step) -> None:
+            try:
+                if callback is not None:
+                    callback(step)
+            except Stopped:
+                self._save(self.inverter.memory())
+                raise
+            if self.basis.comm.max(time.monotonic() - self._saved) > _SAVING_INTERVAL:
+                self._save(self.inverter.memory())
+
+        return on_step
 
     def step(self, epsilon: float) -> Rung | None:
         if epsilon in self._rungs:
@@ -73,7 +111,7 @@ class Walker:
         self._at = None
         solution = self.inverter.solve(
             problem,
-            part_of(self.callback, _share(before), _share(epsilon)),
+            self.keeping(part_of(self.callback, _share(before), _share(epsilon))),
             self.tolerance,
             final=not basis.system.atoms,
         )
@@ -94,8 +132,5 @@ class Walker:
         if not basis.system.atoms:
             self._iterates[epsilon] = solution.iterate
         if self._trail.save is not None:
-            potentials = basis.backend.to_host(basis.xp.stack(list(self._potentials.values())))
-            rungs = np.array([astuple(rung) for rung in self._rungs.values()])
-            arrays = {"rungs": rungs, "potentials": potentials, "v_xc": basis.backend.to_host(v_xc)}
-            self._trail.save(arrays | {"band_limited": np.array(problem.barrier is not None)})
+            self._save({})
         return self._rungs[epsilon]

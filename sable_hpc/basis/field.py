@@ -74,7 +74,8 @@ class FieldSpace:
 class Field:
     """A real periodic function, f(r) = Σ_G f_G exp(iG·r): a density per bohr^d, or a potential in hartree.
 
-    Fields of one basis add and subtract. They also add numbers, and multiply and divide by them.
+    Fields of one cell add and subtract, at any cut-offs. They also add numbers, and multiply and divide by
+    them. `np.asarray(field)` gives the values of `sample()`.
 
     Attributes:
         coefficients: The complex f_G, (n,), in the order of `m`.
@@ -165,7 +166,8 @@ class Field:
 
     def pair(self, other: "Field") -> float:
         """The integral over the cell of the product with the field `other`."""
-        return float(self.space.cell.volume * np.vdot(self.coefficients, self._operand(other)).real)
+        _, ours, theirs = self._with(other)
+        return float(self.space.cell.volume * np.vdot(ours, theirs).real)
 
     def truncated(self, g_cut: float) -> "Field":
         """Without the components with |G| > `g_cut` · |b1|."""
@@ -173,20 +175,30 @@ class Field:
         kept = self.space.g_squared <= limit * (self.space.cell.reciprocal[0] ** 2).sum() * (1 + 1e-12)
         return self.space.field(self.coefficients * kept)
 
-    def _operand(self, other: "Field | float") -> np.ndarray:
+    def _with(self, other: "Field | float") -> tuple[FieldSpace, np.ndarray, np.ndarray]:
+        """A space that holds both, and their coefficients in it."""
+        space = self.space
         if not isinstance(other, Field):
-            return self.space.constant(number("a constant added to a field", other)).coefficients
-        if not self.space.matches(other.space):
-            raise InputError("the two fields have different lattices or cut-offs")
-        return other.coefficients
+            other = space.constant(number("a constant added to a field", other))
+        if space.matches(other.space):
+            return space, self.coefficients, other.coefficients
+        if not space.cell.matches(other.space.cell, 1e-6):
+            raise InputError("the two fields have different lattices")
+        space = FieldSpace(space.cell, np.unique(np.concatenate([self.m, other.m]), axis=0), space.gamma)
+        return space, space.adopt(self).coefficients, space.adopt(other).coefficients
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.sample()[1], dtype)
 
     def __add__(self, other: "Field | float") -> "Field":
-        return Field(self.space, self.coefficients + self._operand(other))
+        space, ours, theirs = self._with(other)
+        return Field(space, ours + theirs)
 
     __radd__ = __add__
 
     def __sub__(self, other: "Field | float") -> "Field":
-        return Field(self.space, self.coefficients - self._operand(other))
+        space, ours, theirs = self._with(other)
+        return Field(space, ours - theirs)
 
     def __mul__(self, factor: float) -> "Field":
         return Field(self.space, self.coefficients * number("the factor of a field", factor))

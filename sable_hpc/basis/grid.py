@@ -111,6 +111,40 @@ class Transform:
         return data
 
 
+class WholeTransform(Transform):
+    """One transform of the whole grid, since a GPU is slowed more by many kernels than by their zeros.
+
+    Each size of batch needs an FFT plan of its own, so batches are padded to a few sizes.
+    """
+
+    def __init__(self, backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.backend, self.shape, self.points = backend, shape, math.prod(shape)
+        self._slots = backend.to_device(np.ravel_multi_index(tuple(m.T), shape, mode="wrap"))
+        self._axes = tuple(range(1, len(shape) + 1))
+
+    def _batch(self, like: Array) -> tuple[Array, int]:
+        """Zeros for a power of two of grids, or three quarters of one; and how many are needed."""
+        count = math.prod(like.shape[:-1])
+        step = max(1, 2 ** (count - 1).bit_length() // 4)
+        return self.backend.xp.zeros((-(-count // step) * step, self.points), _complex_like(like)), count
+
+    def _transformed(self, data: Array, inverse: bool) -> Array:
+        return self.backend.fftn(data.reshape(len(data), *self.shape), self._axes, inverse).reshape(
+            data.shape
+        )
+
+    def to_grid(self, coefficients: Array) -> Array:
+        data, count = self._batch(coefficients)
+        data[:count, self._slots] = coefficients.reshape(count, len(self._slots))
+        return self._transformed(data, True)[:count].reshape(*coefficients.shape[:-1], self.points)
+
+    def from_grid(self, scratch: Array) -> Array:
+        data, count = self._batch(scratch)
+        data[:count] = scratch.reshape(count, self.points)
+        kept = self._transformed(data, False)[:count, self._slots]
+        return kept.reshape(*scratch.shape[:-1], len(self._slots)) * (1 / self.points)
+
+
 def _mirror_mixed(box: Array, sign: int) -> Array:
     """Between the coefficients of exp(iGx) and of cos Gx + sin Gx, along the first two axes of a box."""
     mixed = box - box[:, ::-1, ::-1]
@@ -168,5 +202,7 @@ class MatrixTransform(Transform):
 
 
 def transform(backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> Transform:
+    if backend.name == "cupy":
+        return WholeTransform(backend, m, shape)
     by_matrices = len(shape) == 3 and max(shape) <= backend.longest_matrix_transform
     return (MatrixTransform if by_matrices else Transform)(backend, m, shape)

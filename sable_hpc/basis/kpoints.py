@@ -3,13 +3,15 @@
 import numpy as np
 
 from sable_hpc.runtime.backend import Array, Backend
-from sable_hpc.runtime.comm import Communicator
+from sable_hpc.runtime.comm import Communicator, shares
 
 ELECTRONS_PER_ORBITAL = 2  # with spin, each of the two blocks at a k-point has half of its weight
+_ALONE = Communicator()
 
 
 class KPoints:
-    """Each rank holds a contiguous share of the blocks, which may be empty.
+    """Each rank holds a contiguous share of the blocks, which may be empty. Or, `in_teams`, several ranks hold
+    each block, and divide the work on it.
 
     `points` (N, d) lists the k of a result's arrays; with two `spins` all up blocks come first. A point
     whose partner comes later in the list is not solved for: it is that one's mirror image,
@@ -24,6 +26,7 @@ class KPoints:
         spins: int,
         backend: Backend,
         comm: Communicator,
+        in_teams: bool = False,
     ) -> None:
         self.backend, self.comm, self.spins = backend, comm, spins
         self.points, self.point_weights, self.partners = points, weights, partners
@@ -38,7 +41,13 @@ class KPoints:
         self.count = len(self.solved)
         # In points of an even mesh, so that a count of electrons is exact.
         self.multiplicity = np.bincount(source, np.tile(np.round(weights * len(points), 14), spins))
-        self.mine = slice(self.count * comm.rank // comm.size, self.count * (comm.rank + 1) // comm.size)
+        self.mine, self.in_teams, self._counted = shares(self.count, comm.size)[comm.rank], in_teams, True
+        if in_teams:
+            block = comm.rank * self.count // comm.size
+            self.mine = slice(block, block + 1)
+            self._counted = (
+                comm.rank - 1
+            ) * self.count // comm.size != block  # the first speaks for its team
         self.fractional = self.whole[self.solved][self.mine]
         self.all_weights = backend.to_device(self.multiplicity / len(self.whole))
         self.weights = backend.to_device(self.multiplicity[self.mine] / len(self.whole))
@@ -52,8 +61,15 @@ class KPoints:
     def __len__(self) -> int:
         return len(self.fractional)
 
-    def on(self, comm: Communicator) -> "KPoints":
-        return KPoints(self.points, self.point_weights, self.partners, self.spins, self.backend, comm)
+    def on(self, comm: Communicator, in_teams: bool = False) -> "KPoints":
+        return KPoints(
+            self.points, self.point_weights, self.partners, self.spins, self.backend, comm, in_teams
+        )
+
+    @property
+    def team(self) -> Communicator:
+        """The ranks that hold this rank's blocks."""
+        return self.comm.team(self.count) if self.in_teams else _ALONE
 
     def of_spin(self, spin: int) -> slice:
         """Among all the blocks that are solved for."""
@@ -68,7 +84,11 @@ class KPoints:
         return by_spin[0] if self.spins == 1 else by_spin[0] + (by_spin[1] - by_spin[0]) * self.spin[:, None]
 
     def sum(self, partial: Array) -> Array:
-        """Complete a sum over k. It passes through the host, so MPI need not know of the GPU."""
+        """Complete a sum over k."""
+        return self.sum_of_shares(partial if self._counted else self.backend.xp.zeros_like(partial))
+
+    def sum_of_shares(self, partial: Array) -> Array:
+        """Of work that all ranks have divided. It passes through the host, so MPI need not know of the GPU."""
         if self.comm.size == 1:
             return partial
         return self.backend.to_device(self.comm.sum(self.backend.to_host(partial)))
@@ -90,7 +110,9 @@ class KPoints:
         """Rows for this rank's blocks, to rows for all that are solved for."""
         if self.comm.size == 1:
             return local
-        return self.backend.to_device(self.comm.concatenate(self.backend.to_host(local)))
+        return self.backend.to_device(
+            self.comm.concatenate(self.backend.to_host(local if self._counted else local[:0]))
+        )
 
     def unfold(self, local: Array, *, orbitals: bool = False) -> Array:
         """Rows for this rank's blocks, to rows for the whole set."""

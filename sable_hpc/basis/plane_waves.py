@@ -1,10 +1,10 @@
 """The discretisation of a system. The backend and the communicator ride on it."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +26,11 @@ from sable_hpc.runtime.comm import Communicator, as_communicator
 Value = TypeVar("Value")
 
 EXACT_SYMMETRY = 1e-10  # the relative change of a field under an operation that round-off explains
+
+
+def above() -> Any:
+    """Files and figures lie in higher layers, which users' objects reach through this one late import."""
+    return import_module("sable_hpc.notebook")
 
 
 def _even_mesh(system: System, n_bvk: Any, shift: Any) -> tuple[tuple[int, ...], tuple[bool, ...]]:
@@ -59,7 +64,7 @@ class PlaneWaveBasis(FieldVectors):
         symmetry: Whether to use the space group of the atoms, which changes no number.
         matrix_free: Overrides the choice by size between dense matrices and FFT-only operators.
         backend: "auto", "numpy" or "cupy".
-        comm: An mpi4py communicator whose ranks share the k-points. Solvers are then collective.
+        comm: An mpi4py communicator whose ranks share the k-points, or a large cell's plane waves. Solvers are then collective.
 
     Attributes:
         m (np.ndarray): The integers (G, d) of the orbitals' plane waves.
@@ -171,6 +176,8 @@ class PlaneWaveBasis(FieldVectors):
 
     def _settle(self, k: KPoints) -> None:
         """Set all that depends on the k-points or on the ranks."""
+        if k.in_teams != (self.has_large_blocks and k.comm.size >= 2 * k.count):
+            k = k.on(k.comm, not k.in_teams)
         self.k, self.comm, self.k_fractional, self.k_weights = k, k.comm, k.points, k.point_weights
         self._cache: dict[Any, Any] = {}
         if self.system.atoms:
@@ -190,8 +197,8 @@ class PlaneWaveBasis(FieldVectors):
         self.orbital_fft = transform(self.backend, self.m, self.grid_shape)
 
     def _changed(self, k: KPoints | None = None, **attributes: Any) -> "PlaneWaveBasis":
-        other = copy.copy(self)
-        other.__dict__.update(attributes)
+        other = object.__new__(PlaneWaveBasis)
+        other.__dict__.update(self.__dict__ | attributes)
         # All that is derived is made anew, but for the external potential, which nothing here changes.
         for name in set(other.__dict__) - {"v_ext", "_added_potential"}:
             if isinstance(getattr(PlaneWaveBasis, name, None), cached_property):
@@ -276,6 +283,10 @@ class PlaneWaveBasis(FieldVectors):
         return self.matrix_free and self.system.dimension == 3
 
     @property
+    def has_large_blocks(self) -> bool:
+        return bool(self.system.atoms) and self.occupied >= sizes.LARGE_BLOCK
+
+    @property
     def k_points(self) -> np.ndarray:
         """The Cartesian k of a result's arrays, (N, d), in 1/bohr. `k_weights` has their weights."""
         return self.k_fractional @ self.system.cell.reciprocal
@@ -315,6 +326,7 @@ class PlaneWaveBasis(FieldVectors):
             projectors=sum(len(system.pseudopotentials[atom.element].rows[0]) for atom in system.atoms),
             dense=not self.matrix_free,
             has_atoms=bool(system.atoms),
+            team=max(1, (ranks or self.comm.size) // self.k.count * self.has_large_blocks),
         )
         size.check_fits(*self.backend.memory(self.comm))
 
@@ -348,6 +360,9 @@ class PlaneWaveBasis(FieldVectors):
             return self.backend.to_device(low), self.backend.to_device(index % len(self.fields.m))
 
         return self.cached(("low block", count), make)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return above().reduced_basis(self)
 
     def __repr__(self) -> str:
         mesh = "×".join(map(str, self.n_bvk))

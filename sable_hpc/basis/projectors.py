@@ -5,10 +5,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
+from sable_hpc.basis.layout import LargeLayout
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.sizes import KEPT_PROJECTOR_BYTES
@@ -16,6 +18,9 @@ from sable_hpc.errors import InputError
 from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Array, dagger, largest
+from sable_hpc.runtime.comm import shares
+
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -64,23 +69,54 @@ class Projectors:
     def of(cls, basis: PlaneWaveBasis) -> "Projectors":
         return basis.cached("projectors", lambda: cls(basis))
 
-    def _formed(self, ks: slice | Array, kind: str) -> Array:
+    def _formed(self, ks: slice | Array, kind: str, waves: slice | Array = _ALL) -> Array:
         parts = (
-            phases[:, None].astype(kind) * forms[ks][:, None].astype(kind) for phases, forms in self._factors
+            phases[:, waves][:, None].astype(kind) * forms[ks][:, :, waves][:, None].astype(kind)
+            for phases, forms in self._factors
         )
-        flat = [part.reshape(len(part), part.shape[1] * part.shape[2], self.basis.size) for part in parts]
+        flat = [part.reshape(len(part), part.shape[1] * part.shape[2], part.shape[3]) for part in parts]
         return flat[0] if len(flat) == 1 else self.basis.xp.concatenate(flat, axis=1)
 
-    def vectors(self, ks: slice | Array, kind: str = "complex128") -> Array:
+    def vectors(self, ks: slice | Array, kind: str = "complex128", waves: slice | Array = _ALL) -> Array:
         """β, as (k, projector, G)."""
-        return self._formed(ks, kind) if self._cached is None else self._cached[ks].astype(kind, copy=False)
+        if self._cached is None:
+            return self._formed(ks, kind, waves)
+        return self._cached[ks][:, :, waves].astype(kind, copy=False)
+
+    def in_layout(self, layout: LargeLayout, single: bool) -> Array:
+        """β of one block, (1, projector, G), at the layout's own plane waves, and real if it is."""
+        basis, kind = self.basis, np.dtype(np.complex64 if single else complex)
+        width = layout.columns.stop - layout.columns.start
+        rows = basis.xp.empty((1, self.count, width), kind if layout.real is None else np.finfo(kind).dtype)
+        for each, (phases, forms) in zip(self.species, self._factors, strict=True):
+            phases, forms = phases[:, layout.columns], forms[layout.ks.start][:, layout.columns]
+            if layout.real is not None:  # with the phases that otherwise cancel; Re (1 - i) c = Re c + Im c
+                at_k = np.exp(
+                    -2j * np.pi * basis.system.positions[each.atoms] @ basis.k.fractional[layout.ks.start]
+                )
+                degrees = each.pseudopotential.angular_momenta[each.pseudopotential.rows[0]]
+                phases = phases * basis.backend.to_device((1 - 1j) * at_k[:, None])
+                forms = forms * basis.backend.to_device((-1j) ** degrees[:, None])
+            phases, forms = phases.astype(kind), forms.astype(kind)
+            own = rows[0, each.rows].reshape(len(phases), each.width, width)
+            for atoms in basis.backend.blocks(len(phases), forms.nbytes, shared=False):
+                product = phases[atoms, None] * forms
+                own[atoms] = product if layout.real is None else product.real
+        return rows
 
     def _blocks(self) -> list[slice]:
         return self.basis.backend.blocks(len(self.basis.k), 16 * self.count * self.basis.size)
 
     def projections(self, orbitals: Array) -> Array:
         """⟨β_i|ψ_n⟩, as (k, n, i)."""
-        return self.basis.backend.join(lambda ks: overlap(orbitals[ks], self.vectors(ks)), self._blocks())
+        pieces = shares(self.basis.size, 1 + 16 * self.count * self.basis.size // KEPT_PROJECTOR_BYTES)
+
+        def block(ks: slice) -> Array:
+            return reduce(
+                add, (overlap(orbitals[ks, :, some], self.vectors(ks, waves=some)) for some in pieces)
+            )
+
+        return self.basis.backend.join(block, self._blocks())
 
     def whole_matrix(self, by_species: list[Array]) -> Array:
         """From each species' (spin, atom, i, j), the block-diagonal (spin, projector, projector)."""

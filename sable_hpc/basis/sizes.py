@@ -13,6 +13,7 @@ MAX_K_POINTS = 100_000
 MAX_GRID_POINTS = 2**26
 KEPT_PROJECTOR_BYTES = 2**25  # past this, projectors are formed anew for each block of k-points
 KEPT_GRID_BYTES = 2**29  # up to this, exchange holds every occupied orbital on the grid
+LARGE_BLOCK = 12  # occupied bands, from which a block is worth making real, and worth sharing among ranks
 # The largest bases that take dense matrices unasked. The response has 2^d times their order.
 DENSE_PLANE_WAVES = {1: 2049, 2: 600, 3: 300}
 
@@ -70,6 +71,7 @@ class Size:
     projectors: int
     dense: bool
     has_atoms: bool
+    team: int = 1  # ranks that share a block
 
     @property
     def bytes(self) -> float:
@@ -77,12 +79,12 @@ class Size:
         orbital = 16 * self.bands * self.plane_waves
         # The iterates, and for a model the DIIS history; then the arrays of the results.
         total = (7 if self.has_atoms else 50) * self.local_k_points * orbital + 4 * self.k_points * orbital
-        total += 16 * self.grid_points * self.bands * 8
+        total += 16 * self.grid_points * self.bands * (1 if self.has_atoms else 8) / self.team
         projectors = 16 * self.projectors * self.plane_waves
-        total += 3 * projectors + min(self.local_k_points * projectors, KEPT_PROJECTOR_BYTES)
+        total += 3 * projectors / self.team + min(self.local_k_points * projectors, KEPT_PROJECTOR_BYTES)
         if self.dense:
             return total + 8 * 6 * self.components**2 + 16 * 12 * self.plane_waves**2
-        return total + 20 * orbital + 8 * 800 * self.components
+        return total + 20 * orbital / self.team + 8 * 800 * self.components
 
     def check_fits(self, available: float, where: str) -> None:
         if self.bytes > available:
@@ -90,5 +92,5 @@ class Size:
             raise InputError(
                 f"this needs about {self.bytes / 1e9:.3g} GB per rank, but {where} has "
                 f"{available / 1e9:.3g} GB for each. Lower g_cut (or e_cut), n_bvk or electrons{hint}; "
-                "or share the k-points among more nodes"
+                "or use more nodes"
             )

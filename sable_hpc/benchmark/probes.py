@@ -35,13 +35,13 @@ def solve(backend: str, path: Path) -> dict[str, Any]:
     """Solver time, and the bytes that one rank's collectives carry in a typical iteration."""
     basis, epsilon = _problem(backend, path)
     marks: list[int] = []
-    state = hartree_fock(basis, callback=lambda _: marks.append(basis.comm.bytes_moved))
-    forward, marks = float(np.median(np.diff(marks))), [basis.comm.bytes_moved]
+    state = hartree_fock(basis, callback=lambda _: marks.append(basis.comm.traffic["bytes"]))
+    forward, marks = float(np.median(np.diff(marks))), [basis.comm.traffic["bytes"]]
     result = invert(basis, state.density, epsilon=epsilon)
     return {
         "converged": state.converged and result.converged,
         "seconds": [state.seconds, result.seconds],
-        "bytes": [forward, (basis.comm.bytes_moved - marks[0]) / max(1, result.iterations)],
+        "bytes": [forward, (basis.comm.traffic["bytes"] - marks[0]) / max(1, result.iterations)],
     }
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from operator import iadd
 
 from sable_hpc.basis.augmentation import Augmentation
+from sable_hpc.basis.layout import LargeLayout, Layout
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.local_potential import LocalPotential
@@ -12,6 +14,7 @@ from sable_hpc.terms.low_rank import LowRank, combination, share_vectors
 from sable_hpc.terms.term import Action, Blocks, Operator
 
 EVERY_K = slice(None)
+_REAL = {"kinetic", "non_local", "one_centre"}  # the operators that are known to keep real orbitals real
 
 
 class Hamiltonian:
@@ -69,6 +72,25 @@ class Hamiltonian:
             return apply
         inverse_root = self._projectors.overlap_power(-0.5, ks, "complex64" if single else "complex128")
         return lambda orbitals: inverse_root(apply(inverse_root(orbitals)))
+
+    def layout(self, ks: slice) -> Layout:
+        if not self.basis.has_large_blocks or ks.stop - ks.start != 1:
+            return Layout(self.basis, ks)
+        return LargeLayout(self.basis, ks, real=self.operators.keys() <= _REAL)
+
+    def action_in(self, layout: Layout, single: bool = False) -> Action:
+        """H on rows in a layout."""
+        shared = self.operators.get("non_local")
+        if isinstance(layout, LargeLayout) and isinstance(shared, LowRank) and shared.in_layout is not None:
+            rest = self._without_projectors.action_in(layout, single)
+            projectors = shared.shared_action(layout, single)
+            return lambda rows: iadd(rest(rows), projectors(rows))
+        whole = self.action(layout.ks, single)
+        return lambda rows: layout.by_bands(lambda orbitals, _: whole(orbitals), rows, in_pairs=True)
+
+    @cached_property
+    def _without_projectors(self) -> "Hamiltonian":
+        return self.with_operator("non_local", None)
 
     def apply(self, orbitals: Array) -> Array:
         """H on orbitals of all local blocks."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from sable_hpc.basis.layout import Layout
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.runtime.backend import Array
@@ -28,6 +29,9 @@ class Filling:
 class Preconditioner(Protocol):
     def inverse(self, energies: Array, ks: slice) -> Action:
         """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
+
+    def solve_in(self, layout: Layout, energies: Array, residuals: Array) -> Array:
+        """The same, applied to rows in a layout."""
 
 
 @dataclass(frozen=True)

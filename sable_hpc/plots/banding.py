@@ -8,16 +8,16 @@ import numpy as np
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.plots.chart import Panel
+from sable_hpc.solvers.results import Result
 
 Sampler = Callable[[Field], np.ndarray]  # gives a field's values where a panel shows them
 _TOO_WIDE = 0.5  # of the range of a map's colours
 
 
-def with_band(panel: Panel, fit: Inversion | None, values_of: Sampler) -> Panel:
+def with_band(panel: Panel, fit: Result | None, values_of: Sampler) -> Panel:
     """Around the first curve, or the first two for two spins. A result without a band gets a grey mask."""
-    if fit is None:
-        return panel
-    if not (bands := fit.by_spin("v_xc_band")):
+    bands = () if fit is None else fit.error_bands
+    if not bands and isinstance(fit, Inversion):
         thin = values_of(fit.density) < fit.density_floor
         return replace(panel, shaded=(panel.curves[0].x, thin, "density too small"))
     pairs = zip(panel.curves, bands, strict=False)
@@ -25,9 +25,9 @@ def with_band(panel: Panel, fit: Inversion | None, values_of: Sampler) -> Panel:
     return replace(panel, curves=[*banded, *panel.curves[len(banded) :]])
 
 
-def undetermined(fit: Inversion | None, values_of: Sampler) -> np.ndarray | None:
+def undetermined(fit: Result | None, values_of: Sampler) -> np.ndarray | None:
     """Where a map's colour would mean nothing."""
-    if fit is None:
+    if not isinstance(fit, Inversion):
         return None
     if fit.v_xc_band is None:
         return values_of(fit.density) < fit.density_floor

@@ -1,6 +1,7 @@
 """Figures described as data, so that each is drawn in one style and saved with its numbers."""
 
 import csv
+import io
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -192,18 +193,32 @@ def _write_numbers(chart: Chart, path: Path) -> None:
                     )
 
 
-def save_chart(chart: Chart, folder: Path) -> Path:
-    """Write NAME.png, NAME.pdf and NAME.csv, and return the first."""
+class _ShownFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=130)
+        return image.getvalue()
+
+
+def draw_into(axes: Any, chart: Chart) -> Any:
+    """The chart's first curves, in a user's own axes."""
+    _draw_panel(axes, next(panel for panel in chart.panels if isinstance(panel, Panel)))
+    axes.legend()
+    if chart.banner:
+        axes.set_title(chart.banner, color=_COLOURS[1], fontweight="bold")
+    return axes.figure
+
+
+def draw_chart(chart: Chart) -> Figure:
     count = len(chart.panels)
     columns = 3 if count in (3, 5, 6) or count > 8 else min(count, 2)
     rows = -(-count // columns)
-    with files.writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
     with mpl.rc_context(_STYLE):
         width, height = (_COLUMN, 2.7) if count == 1 else (_COLUMN * columns, 2.7 * rows)
         footnote = textwrap.wrap(chart.footnote, int(19 * width))
         below = 0.12 * len(footnote)
-        whole = Figure(figsize=(width, height + below), layout="constrained")
+        whole = _ShownFigure(figsize=(width, height + below), layout="constrained")
         figure: Any = whole
         if footnote:  # in a strip of its own, which can be cropped off for a caption
             figure, strip = np.ravel(cast(Any, whole.subfigures(2, height_ratios=(height, below))))
@@ -217,9 +232,18 @@ def save_chart(chart: Chart, folder: Path) -> Path:
         _add_legends(figure)
         if chart.banner:
             figure.suptitle(chart.banner, color=_COLOURS[1], fontweight="bold")
+    return whole
+
+
+def save_chart(chart: Chart, folder: Path) -> Path:
+    """Write NAME.png, NAME.pdf and NAME.csv, and return the first."""
+    with files.writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    figure = draw_chart(chart)
+    with mpl.rc_context(_STYLE):
         for suffix in ("png", "pdf"):
             with files.replacing(folder / f"{chart.name}.{suffix}") as scratch:
-                whole.savefig(scratch, format=suffix, dpi=190)
-            whole.set_layout_engine("none")  # the layout is found once
+                figure.savefig(scratch, format=suffix, dpi=190)
+            figure.set_layout_engine(None)  # the layout is found once
     _write_numbers(chart, folder / f"{chart.name}.csv")
     return folder / f"{chart.name}.png"

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.model.system import System
 from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
+from sable_hpc.solvers.results import Result
 
 _BOND = 1.25  # times an atom's shortest distance to another, up to which a neighbour counts as bonded
 _LONGEST_CHAIN = 4  # bonds
@@ -83,9 +83,7 @@ class CrystalView:
         second = across[np.flatnonzero(np.linalg.norm(across, axis=1) > 0.1)[0]]
         return np.array([first, second / np.linalg.norm(second)])
 
-    def panels(
-        self, label: str, fields: Mapping[str, Field], fit: Inversion | None = None
-    ) -> list[Panel | Map]:
+    def panels(self, label: str, fields: Mapping[str, Field], fit: Result | None = None) -> list[Panel | Map]:
         """The fields along the path, and the first as a map. The first gets the band of `fit`."""
         curves = [Curve(name, self._x, field(self._path)) for name, field in fields.items()]
         distances = (
@@ -101,7 +99,7 @@ class CrystalView:
         name, first = next(iter(fields.items()))
         return [line, self._map(label, first, fit, name)]
 
-    def _map(self, label: str, field: Field, fit: Inversion | None, title: str) -> Map:
+    def _map(self, label: str, field: Field, fit: Result | None, title: str) -> Map:
         side = np.linspace(-self._half_width, self._half_width, _MAP_POINTS)
         x, y = np.meshgrid(side, side, indexing="ij")
 

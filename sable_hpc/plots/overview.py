@@ -1,6 +1,5 @@
 """The figures that suit a result file."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,14 +7,12 @@ from typing import Any
 from sable_hpc.analysis.bands import bands, has_bands
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError
 from sable_hpc.io.store.results import Results, is_perturbed
-from sable_hpc.plots.chart import Chart, Curve, Panel, power_of_ten
+from sable_hpc.plots.chart import Chart, Curve, Panel
 from sable_hpc.plots.connection import connection_charts
-from sable_hpc.plots.crystal import CrystalView
-from sable_hpc.plots.panels import DISTANCE, View, against_epsilon, band_panel, density_unit, scan_panels
-from sable_hpc.solvers.results import Result
+from sable_hpc.plots.panels import DISTANCE, against_epsilon, band_panel
+from sable_hpc.plots.potentials import field_charts, view_of
 
 _SYMBOLS = {"alpha": "α", "xi": "ξ", "gamma": "γ", "coupling": "λ"}
 _DEEPEST = 0.7  # hartree under the highest occupied level, to which a solid's bands are drawn
@@ -34,86 +31,6 @@ def by_series(results: Results) -> dict[str, list[Inversion]]:
     for label, result in zip(series_labels(results.runs), results.inversions, strict=True):
         series.setdefault(label, []).append(result)
     return series
-
-
-def _named(name: str, fields: Sequence[Field]) -> dict[str, Field]:
-    return dict(zip([name] if len(fields) == 1 else [f"{name} ↑", f"{name} ↓"], fields, strict=False))
-
-
-def _centred(run: Inversion, fields: Sequence[Field]) -> list[Field]:
-    """With the constant of the run's own v_xc, so that only their shapes differ."""
-    weighted = zip(fields, run.by_spin("v_xc"), run.by_spin("reference"), strict=True)
-    return [each + (own - each).pair(rho) / (rho.integral or 1.0) for each, own, rho in weighted]
-
-
-def _less(run: Inversion, comparison: Comparison) -> list[Field]:
-    pairs = zip(run.by_spin("v_xc"), _centred(run, comparison.resolved), strict=True)
-    return [ours - theirs for ours, theirs in pairs]
-
-
-def _footnote(run: Inversion) -> str:
-    """One line, with what the band cannot show."""
-    basis = run.basis
-    if run.v_xc_band is None:
-        return "This result has no error band: see show."
-    caveats = [note for note in run.notes if not note.startswith(("chose ε", "the cell was", "assumed"))]
-    parts = ["the density's own error"]
-    if basis.system.atoms:
-        parts.append(f"waves shorter than {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr")
-    return f"Not in the band: {' and '.join(parts)}." + f" {len(caveats)} note(s) in show." * bool(caveats)
-
-
-def _potential_curves(
-    main: Inversion, results: Results, comparisons: Sequence[Comparison]
-) -> dict[str, Field]:
-    """v_xc, and beside it its parts, the functionals', or itself at larger ε."""
-    at = f"ε = {power_of_ten(main.epsilon)}"
-    others = _named("v_x", main.by_spin("v_x")) | _named("v_c", main.by_spin("v_c"))
-    for each in comparisons:
-        others |= _named(f"{each.functional.upper()}, as resolved", _centred(main, each.resolved))
-    if others:
-        return _named(f"v_xc, {at}", main.by_spin("v_xc")) | others
-    siblings = next(runs for runs in by_series(results).values() if any(run is main for run in runs))
-    larger = sorted(
-        (run for run in siblings if run.converged and run is not main), key=lambda run: run.epsilon
-    )
-    for run in larger[:: -(len(larger) // 4 + 1)] if main.v_spin is None else []:
-        others[f"ε = {power_of_ten(run.epsilon)}"] = run.v_xc
-    return _named(at, main.by_spin("v_xc")) | others
-
-
-def _field_charts(
-    main: Result, results: Results, view: Any, comparisons: Sequence[Comparison]
-) -> Iterator[Chart]:
-    rho = f"density ({density_unit(main.density)})"
-    if not isinstance(main, Inversion):
-        densities = (main.density,) if main.magnetisation is None else main.spin_densities
-        yield Chart("density", "The density.", view.panels(rho, _named("ρ", densities)))
-        yield Chart(
-            "potentials", "", view.panels("potential (hartree)", {"v_ext": main.v_ext, "v_H": main.v_h})
-        )
-        return
-    at = f"ε = {power_of_ten(main.epsilon)}"
-    densities_shown = _named(f"ρᵋ, {at}", main.by_spin("density")) | _named(
-        "ρ_ref", main.by_spin("reference")
-    )
-    yield Chart("density", "", view.panels(rho, densities_shown))
-    parts = _named(f"v_s, {at}", main.by_spin("v_s")) | {"v_ext": main.v_ext, "v_H": main.v_h}
-    yield Chart("potentials", "", view.panels("potential (hartree)", parts, main), footnote=_footnote(main))
-    exchange_only = results.summary()["reference"]["kind"] == "hartree-fock"
-    label = "exchange potential v_x (hartree)" if exchange_only else "v_xc (hartree)"
-    curves = _potential_curves(main, results, comparisons)
-    yield Chart("v_xc", "", view.panels(label, curves, main), footnote=_footnote(main))
-    if comparisons:
-        apart = {
-            name: field
-            for each in comparisons
-            for name, field in _named(f"less {each.functional.upper()}", _less(main, each)).items()
-        }
-        panels = view.panels("v_xc less a functional's (hartree)", apart, main)
-        yield Chart("comparison", "", panels, footnote=_footnote(main))
-    if main.scan is not None and len(main.scan.epsilon):
-        yield Chart("epsilon_choice", main.scan.reason, scan_panels(main.scan, main.epsilon))
 
 
 def _sweep_charts(results: Results) -> Iterator[Chart]:
@@ -185,8 +102,9 @@ def charts(
     results: Results, position: int | None = None, comparisons: Sequence[Comparison] = ()
 ) -> list[Chart]:
     position, main = main_result(results, position)
-    view = CrystalView(main.basis.system) if main.basis.system.atoms else View(main.density)
-    found = [*_field_charts(main, results, view, comparisons), *_band_chart(results, position, main)]
+    view, kind = view_of(main), results.summary()["reference"]["kind"]
+    siblings = next((runs for runs in by_series(results).values() if any(run is main for run in runs)), [])
+    found = [*field_charts(main, view, comparisons, siblings, kind), *_band_chart(results, position, main)]
     found = [replace(chart, banner="NOT CONVERGED" * (not main.converged)) for chart in found]
     if position is None:
         return found

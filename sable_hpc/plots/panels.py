@@ -12,6 +12,7 @@ from sable_hpc.basis.field import Field
 from sable_hpc.model import units
 from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
+from sable_hpc.solvers.results import Result
 
 DISTANCE = "‖ρᵋ − ρ_ref‖ in X (a.u.)"
 
@@ -52,23 +53,21 @@ class View:
         fields: Mapping[str, Field],
         title: str = "",
         axis: int = 0,
-        fit: Inversion | None = None,
+        fit: Result | None = None,
     ) -> Panel:
         """With `fit`, the first field gets its error band."""
         curves = [Curve(label, *self.line(field, axis)) for label, field in fields.items()]
         along = "x (bohr)" if self.cell.dimension == 1 else f"along a{'₁₂₃'[axis]} through the peak (bohr)"
         return with_band(Panel(along, y_label, curves, title), fit, lambda field: self.line(field, axis)[1])
 
-    def panels(
-        self, label: str, fields: Mapping[str, Field], fit: Inversion | None = None
-    ) -> list[Panel | Map]:
+    def panels(self, label: str, fields: Mapping[str, Field], fit: Result | None = None) -> list[Panel | Map]:
         """A line in one dimension; else a map of the first field, and a cut along each lattice vector."""
         cuts: list[Panel | Map] = [
             self.panel(label, fields, axis=axis, fit=fit) for axis in range(self.cell.dimension)
         ]
         return cuts if len(cuts) == 1 else [self.map(label, next(iter(fields.values())), fit), *cuts]
 
-    def map(self, label: str, field: Field, fit: Inversion | None = None) -> Map:
+    def map(self, label: str, field: Field, fit: Result | None = None) -> Map:
         """In the plane of a₁ and a₂; blank where the density of `fit` cannot determine the potential."""
         cut: Any = (slice(None), slice(None), *self._peak[2:])
         plane = self.cell.vectors[:2]

@@ -149,6 +149,10 @@ class Backend:
             return fft.ifftn(scratch, axes=axes, norm="forward", overwrite_x=True)
         return fft.fftn(scratch, axes=axes, overwrite_x=True)
 
+    def checked_once(self, work: Callable[[], Out], is_right: Callable[[Out], bool]) -> Out:
+        """For `work` that factorises many small matrices, and whose result shows whether any went wrong."""
+        return work()
+
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         """Ascending eigenvalues (batch, n) and eigenvectors as columns (batch, n, n)."""
         return np.linalg.eigh(matrices)
@@ -168,7 +172,6 @@ class CupyBackend(Backend):
     """CuPy on one GPU. Blocks of work are sized for its memory."""
 
     name = "cupy"
-    longest_matrix_transform = 0
 
     def __init__(self, node_rank: int, reason: str = "", neighbours: Sequence[str] = ()) -> None:
         try:
@@ -188,7 +191,7 @@ class CupyBackend(Backend):
                 "ask the scheduler for a GPU, or use --backend numpy"
             )
         super().__init__()
-        self.xp = cupy
+        self.xp, self._checking = cupy, True
         self._device = node_rank % devices
         with cupy.cuda.Device(self._device):
             free = int(cupy.cuda.runtime.memGetInfo()[0])
@@ -236,6 +239,14 @@ class CupyBackend(Backend):
             else self.xp.fft.fftn(scratch, axes=axes)
         )
 
+    def checked_once(self, work: Callable[[], Out], is_right: Callable[[Out], bool]) -> Out:
+        self._checking = False
+        try:
+            result = work()
+        finally:
+            self._checking = True
+        return result if is_right(result) else work()
+
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         """CuPy ignores solver failures, and its batched routine has been wrong in silence: so check."""
         xp = self.xp
@@ -243,7 +254,7 @@ class CupyBackend(Backend):
             return xp.linalg.eigh(matrices)
         if matrices.shape[-1] <= _BATCHED_EIGH_ORDER:
             values, vectors = xp.linalg.eigh(matrices)
-            if self._solves(matrices, values, vectors):
+            if not self._checking or self._solves(matrices, values, vectors):
                 return values, vectors
         pairs = [xp.linalg.eigh(matrices[i]) for i in range(matrices.shape[0])]
         values, vectors = (xp.stack(part) for part in zip(*pairs, strict=True))
@@ -261,7 +272,10 @@ class CupyBackend(Backend):
         """CuPy's `cholesky` fails in silence: so check."""
         xp = self.xp
         inverse = xp.linalg.inv(xp.linalg.cholesky(matrices))
-        if not largest(xp.abs(inverse @ matrices @ dagger(inverse) - xp.eye(matrices.shape[-1]))) < 1e-2:
+        if (
+            self._checking
+            and not largest(xp.abs(inverse @ matrices @ dagger(inverse) - xp.eye(matrices.shape[-1]))) < 1e-2
+        ):
             raise np.linalg.LinAlgError("the GPU's Cholesky factorisation failed; use --backend numpy")
         return inverse
 

@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -25,6 +26,10 @@ def _allowed_cpus() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
+def shares(count: int, ranks: int) -> list[slice]:
+    return [slice(count * rank // ranks, count * (rank + 1) // ranks) for rank in range(ranks)]
+
+
 class Communicator:
     """A single rank, on which every collective is the identity."""
 
@@ -34,7 +39,8 @@ class Communicator:
         self.cores = len(_allowed_cpus())
         self.visible_gpus = [os.environ.get("CUDA_VISIBLE_DEVICES", "")]  # by rank on this node
         self.mpi: Any = None
-        self.bytes_moved = 0  # payload of the array collectives, for the benchmark
+        self.traffic: Counter[str] = Counter()  # "bytes" and "messages" of the array collectives
+        self._teams: dict[int, Communicator] = {}
 
     def sum(self, array: np.ndarray) -> np.ndarray:
         return array
@@ -42,6 +48,16 @@ class Communicator:
     def concatenate(self, rows: np.ndarray) -> np.ndarray:
         """Every rank's rows, in rank order."""
         return rows
+
+    def swap(self, parts: list[np.ndarray], shapes: list[tuple[int, int]]) -> list[np.ndarray]:
+        """Send each rank its part, and receive from each a part of the given shape."""
+        return parts
+
+    def team(self, teams: int) -> "Communicator":
+        """This rank's, of so many runs of neighbouring ranks. It is collective when first asked for."""
+        if teams not in self._teams:
+            self._teams[teams] = self.split(self.rank * teams // self.size)
+        return self._teams[teams]
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's small object, on every rank."""
@@ -116,7 +132,7 @@ class MpiCommunicator(Communicator):
         self._exit = _exit_channel(mpi)
         if parent is not None:
             self.node_rank, self.node_size, self.cores = parent.node_rank, parent.node_size, parent.cores
-            self.visible_gpus = parent.visible_gpus
+            self.visible_gpus, self.traffic = parent.visible_gpus, parent.traffic
             return
         node = mpi.Split_type(MPI.COMM_TYPE_SHARED)
         self.node_rank, self.node_size = node.Get_rank(), node.Get_size()
@@ -143,7 +159,7 @@ class MpiCommunicator(Communicator):
         if total.nbytes > 2**16:  # meet first: a rank that has begun to doze would slow the transfer
             self._wait(self.mpi.Ibarrier())
         self._wait(self.mpi.Iallreduce(mine, total))
-        self.bytes_moved += total.nbytes
+        self.traffic.update(bytes=total.nbytes, messages=1)
         return total
 
     def concatenate(self, rows: np.ndarray) -> np.ndarray:
@@ -153,8 +169,17 @@ class MpiCommunicator(Communicator):
         rows = np.ascontiguousarray(rows)
         whole = np.empty((int(counts.sum()), *rows.shape[1:]), dtype=rows.dtype)
         self._wait(self.mpi.Iallgatherv(rows, (whole, (counts * int(np.prod(rows.shape[1:]))).tolist())))
-        self.bytes_moved += whole.nbytes
+        self.traffic.update(bytes=whole.nbytes, messages=1)
         return whole
+
+    def swap(self, parts: list[np.ndarray], shapes: list[tuple[int, int]]) -> list[np.ndarray]:
+        sent, sizes = np.concatenate([each.ravel() for each in parts]), [n * m for n, m in shapes]
+        received = np.empty(sum(sizes), sent.dtype)
+        self._wait(self.mpi.Ibarrier())
+        self._wait(self.mpi.Ialltoallv((sent, [each.size for each in parts]), (received, sizes)))
+        self.traffic.update(bytes=sent.nbytes, messages=1)
+        pieces = np.split(received, np.cumsum(sizes)[:-1])
+        return [each.reshape(shape) for each, shape in zip(pieces, shapes, strict=True)]
 
     def gather(self, value: Value) -> list[Value]:
         self._wait(self.mpi.Ibarrier())
@@ -168,6 +193,8 @@ class MpiCommunicator(Communicator):
         return MpiCommunicator(self.mpi.Split(colour, self.rank), self)
 
     def free(self) -> None:
+        for team in self._teams.values():
+            team.free()
         self.mpi.Free()
 
     def all_leave(self) -> bool:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.plane_waves import PlaneWaveBasis, above
 from sable_hpc.model import units
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
@@ -167,6 +168,46 @@ class Result:
             return 0.0
         return float(np.abs(self.magnetisation.sample()[1]).mean() * self.basis.system.cell.volume)
 
+    @property
+    def error_bands(self) -> tuple[ErrorBand, ...]:
+        return ()
+
+    def plot(self, compare: Any = None, ax: Any = None) -> Any:
+        """A matplotlib `Figure` of the potential with its band; or of the density, if no potential was sought.
+
+        Args:
+            compare: What to draw beside an inversion: anything that `compare` takes, or a list of those.
+            ax: Your own matplotlib axes, which get the curves alone.
+        """
+        return above().plot(self, compare, ax)
+
+    def export(
+        self,
+        path: str | Path,
+        *,
+        field: str | None = None,
+        points: int | None = None,
+        compare: Any = None,
+        for_fitting: bool = False,
+    ) -> None:
+        """Write fields for other programs, as `sable-hpc export` does.
+
+        Args:
+            path: Its suffix chooses the format: .csv, .cube, .xsf or .npz.
+            field: One field's name. A cube or an XSF file holds v_xc by default.
+            points: Of the grid, along each lattice vector.
+            compare: As for `plot`. The differences are written too.
+            for_fitting: Write what a semilocal functional sees, in libxc's conventions, to an .npz file.
+        """
+        above().export(self, path, points, field, compare, for_fitting)
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write a result file at `path` for `load` and the commands. Only `overwrite` replaces one."""
+        above().save(path, self, overwrite=overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return above().reduced(self)
+
     def _facts(self) -> list[str]:
         in_ev = f" ({self.gap / units.ELECTRONVOLT:.3f} eV)" * bool(self.basis.system.atoms)
         return [f"residual {self.residual:.1e}", f"gap {self.gap:.6f}{in_ev}"]
@@ -225,6 +266,17 @@ class GroundState(Result):
         return self.method == "oep" or not (
             self.is_correlated or (self.lambda_x and self.basis.system.strength)
         )
+
+    @property
+    def exchange_potentials(self) -> tuple[Field, ...]:
+        if (mean := self.v_x) is None:
+            return ()
+        spin = self.v_local_spin
+        return (mean,) if spin is None else (mean + spin, mean - spin)
+
+    @property
+    def error_bands(self) -> tuple[ErrorBand, ...]:
+        return () if self.v_x_band is None else (self.v_x_band,) * self.basis.channels
 
     @property
     def v_x(self) -> Field | None:

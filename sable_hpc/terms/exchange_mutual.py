@@ -63,4 +63,6 @@ def mutual_exchange(pairs: PairExchange, orbitals: Array, occupations: Array, sp
 
     local = k.mine_of_spin(spin)
     first = max(k.mine.start - own.start, 0)
-    return k.sum(backend.total(share, range(backend.threads)))[first : first + local.stop - local.start]
+    return k.sum_of_shares(backend.total(share, range(backend.threads)))[
+        first : first + local.stop - local.start
+    ]

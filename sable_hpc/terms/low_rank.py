@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sable_hpc.basis.layout import LargeLayout
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Action, Blocks, Operator
 
-Vectors = Callable[[Blocks, str], Array]  # ξ of some blocks, as (k, p, G), in the named precision
+# ξ of some blocks, as (k, p, G), in the named precision; with a third argument, at those waves alone.
+Vectors = Callable[..., Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +22,18 @@ class LowRank:
     vectors: Vectors
     coupling: Array  # D: its real diagonal (p,); or whole, (1 or spin, p, p)
     exact: Action | None = None  # what it stands for, if it is a compression
+    in_layout: Callable[[LargeLayout, bool], Array] | None = None  # ξ as a large block holds its orbitals
 
     @classmethod
     def of(
         cls, basis: PlaneWaveBasis, vectors: Array, coupling: Array, exact: Action | None = None
     ) -> "LowRank":
-        return cls(basis, lambda ks, kind: vectors[ks].astype(kind, copy=False), coupling, exact)
+        return cls(
+            basis,
+            lambda ks, kind, waves=slice(None): vectors[ks][:, :, waves].astype(kind, copy=False),
+            coupling,
+            exact,
+        )
 
     def _coupled(self, ks: Blocks, kind: str) -> Action:
         coupling = self.coupling.astype(kind)
@@ -39,8 +47,17 @@ class LowRank:
         vectors, coupled = self.vectors(ks, kind), self._coupled(ks, kind)
         return lambda orbitals: coupled(overlap(orbitals.astype(kind, copy=False), vectors)) @ vectors
 
+    def shared_action(self, layout: LargeLayout, single: bool) -> Action:
+        """On a large block's rows, where they lie, so that a rank needs only its own share of each ξ."""
+        assert self.in_layout is not None
+        vectors = self.in_layout(layout, single)
+        kind, coupling = vectors.dtype, self.coupling.astype(vectors.dtype)
+        return lambda rows: layout.combine(
+            coupling * layout.overlap(rows.astype(kind, copy=False), vectors), vectors
+        )
+
     def matrices(self, waves: Array, ks: Blocks) -> Array:
-        low = self.vectors(ks, "complex128")[:, :, waves]
+        low = self.vectors(ks, "complex128", waves)
         return self._coupled(ks, "complex128")(low.swapaxes(1, 2)) @ low.conj()
 
 

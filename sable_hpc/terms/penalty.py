@@ -30,6 +30,12 @@ class Penalty(Term):
         """In X."""
         return self.basis.pair(self.duality * density, density) ** 0.5
 
+    def norms(self, *densities: Array) -> list[float]:
+        """With one read from the device."""
+        basis = self.basis
+        sums = basis.backend.to_host(basis.xp.stack(densities) ** 2 @ self.duality)
+        return ((basis.system.cell.volume * sums) ** 0.5).tolist()
+
     def potential(self, density: Array) -> Array:
         return self.kernel * (density - self.reference)
 

@@ -24,7 +24,8 @@ class NonLocal(Term):
             coupling = basis.backend.to_device(
                 np.concatenate([np.diag(each.coupling)[each.rows[0]] for each in own])
             )
-        self.operator = LowRank(basis, projectors.vectors, coupling)
+        in_layout = None if basis.system.is_augmented else projectors.in_layout
+        self.operator = LowRank(basis, projectors.vectors, coupling, in_layout=in_layout)
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:

@@ -169,5 +169,10 @@ def run(
     ranks = as_communicator(comm)
     options = Options(backend=backend, distribute=distribute, force=force, callback=callback)
     with ranks.guarded():
-        Job(ranks.together(lambda: read_case(Path(case))), Path(output), options, ranks).execute()
+        Job(
+            ranks.together(lambda: read_case(Path(case).expanduser())),
+            Path(output).expanduser(),
+            options,
+            ranks,
+        ).execute()
     return Results(output)

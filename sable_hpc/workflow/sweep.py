@@ -116,7 +116,7 @@ class Sweep:
 
         known = comm.together(lambda: journal.archive.read(walk)) if walk in journal.archive.names else {}
         if known and comm.rank == 0:
-            log.info(f"run {index} resumes its choice of ε after {len(known['rungs'])} step(s)")
+            log.info(f"run {index} resumes its choice of ε after {len(known.get('rungs', ()))} step(s)")
         parameters: Run = {key: run.get(key) for key in ("epsilon", "alpha", "xi", "gamma", "coupling")}
         result = run_inversion(
             inverter,

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cache
 
 import h5py
+import many_body_files as files
 import numpy as np
 import pytest
 from crystals import long_wave_error
@@ -86,6 +87,16 @@ def test_its_own_potential_comes_back_with_no_flags(name, calculation, cli, tmp_
     covered, width = band_against_pw(result, save)
     assert covered >= 0.9 and width <= max(10 * long_waves, 1.5e-3) and result.errors.total > long_waves
     assert (result.absolute_moment > 1) == (name in ("fe", "antiferromagnet"))
+
+
+@pytest.mark.parametrize("kind", [*files.KINDS[2:3], *long(*files.KINDS[:2], files.KINDS[3])])
+def test_its_density_inverts_from_a_many_body_codes_file(kind, calculation, tmp_path):
+    save = calculation("si")[0]
+    found = sb.read_calculation(save)
+    path = files.written(kind, tmp_path, found.density, (40, 40, 40))
+    result = sb.invert(found.basis, sb.read_field(path))
+    print(kind, errors_against_pw(result, save))
+    assert result.converged and errors_against_pw(result, save)[0] < 2e-3
 
 
 @pytest.mark.parametrize("name", ["left-handed", *long("si", "nacl", "gaas", "al")])

@@ -78,7 +78,7 @@ def test_levels_that_do_not_come_back_are_reported(fault, tmp_path):
     assert "input/basis/novel" in " ".join(sb.read_calculation(save).density.notes)
     path.write_text(path.read_text().replace("<novel>1</novel>", ""))
     found = sb.read_calculation(save)
-    assert "levels do not come back" in " ".join(sb.invert(found.basis, found.density, epsilon=1e-5).notes)
+    assert "levels do not come back" in " ".join(sb.invert(found).notes)
 
 
 def test_both_fermi_levels_come_from_the_file(fault):

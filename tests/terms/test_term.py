@@ -33,6 +33,7 @@ def test_a_second_kinetic_energy_doubles_a_system_of_half_the_strength(fixed, mo
     ]
     half = sb.System(lattice=3.1, electrons=4, gamma=0.8, strength=0.5, potential=sb.Fourier(terms))
     expected = sb.hartree_fock(sb.PlaneWaveBasis(half, n_bvk=3, g_cut=12))
+    theirs = sb.invert(expected, epsilon=1e-10)
 
     (tmp_path / "more_kinetic.py").write_text(HEAVIER.replace("FIXED", str(fixed)))
     monkeypatch.setattr(sable_hpc.terms, "__path__", [*sable_hpc.terms.__path__, str(tmp_path)])
@@ -43,5 +44,4 @@ def test_a_second_kinetic_energy_doubles_a_system_of_half_the_strength(fixed, mo
     sb.save(tmp_path / "out.h5", hartree_fock=state)
     assert sb.load(tmp_path / "out.h5").hartree_fock.energy["more_kinetic"] == state.energy.kinetic
     if fixed:  # and so it is part of the inversion's Hamiltonian too
-        ours, theirs = (sb.invert(each.basis, each, epsilon=1e-10) for each in (state, expected))
-        assert ours.gap == pytest.approx(2 * theirs.gap, abs=1e-5)
+        assert sb.invert(state, epsilon=1e-10).gap == pytest.approx(2 * theirs.gap, abs=1e-5)

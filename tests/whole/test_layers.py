@@ -8,7 +8,7 @@ from support import ROOT
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"__init__", "api"},
+    {"__init__", "api", "notebook"},
     {"benchmark", "studies", "plots"},
     {"workflow"},
     {"io"},

@@ -188,7 +188,10 @@ def _quality(root: Element, levels: Levels, smeared: bool) -> tuple[list[str], f
 
 def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """All but the density; and the arguments with which to read that."""
-    refuse_what_cannot_be_inverted(root)
+    copies = (
+        folder / (each.text or "").strip() for each in root.iterfind("output/atomic_species/*/pseudo_file")
+    )
+    refuse_what_cannot_be_inverted(root, any(each.exists() for each in copies))
     output, calculation = (
         _child(root, "output"),
         root.findtext("input/control_variables/calculation", "scf").strip(),

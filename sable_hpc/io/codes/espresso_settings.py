@@ -55,7 +55,7 @@ def is_on(root: Element, path: str) -> bool:
     return re.fullmatch(r"false|none|[-+]?0*\.?0+(e[-+]?\d+)?", (found.text or "").strip().lower()) is None
 
 
-def refuse_what_cannot_be_inverted(root: Element) -> None:
+def refuse_what_cannot_be_inverted(root: Element, has_pseudopotentials: bool) -> None:
     creator = root.find("general_info/creator")
     if (creator is not None and creator.get("NAME", "").upper() == "CP") or root.find("cpstatus") is not None:
         raise InputError("cp.x wrote it, and stores no k-points or smearing: run pw.x at this geometry")
@@ -64,7 +64,11 @@ def refuse_what_cannot_be_inverted(root: Element) -> None:
             raise InputError(f"the calculation uses {what}. It cannot be inverted: run it again without that")
     status = (root.findtext("status") or root.findtext("exit_status") or "0").strip()
     calculation = root.findtext("input/control_variables/calculation", "scf").strip()
-    if status == "2":
+    # Version 6.7 then leaves its status at 0, but copies no pseudopotentials.
+    unconverged = (
+        root.findtext("output/convergence_info/scf_conv/convergence_achieved", "").strip() == "false"
+    )
+    if status == "2" or (unconverged and calculation == "scf" and not has_pseudopotentials):
         raise InputError("pw.x stopped before its density had converged: run it again, with more iterations")
     relaxed = root.findtext("output/convergence_info/opt_conv/convergence_achieved", "true").strip() == "true"
     if "relax" in calculation and (not relaxed or status != "0"):

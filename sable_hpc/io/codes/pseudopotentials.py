@@ -79,7 +79,8 @@ def locate(given: Any, element: str, folder: Path = Path(), suffixes: tuple[str,
         return given
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"pseudopotentials must name files, a folder or a GTH family, not {given!r}")
-    return _in_folder(folder / given, element, suffixes) if (folder / given).is_dir() else folder / given
+    path = folder / Path(given).expanduser()
+    return _in_folder(path, element, suffixes) if path.is_dir() else path
 
 
 def _loaded(place: Any, element: str) -> Pseudopotential:

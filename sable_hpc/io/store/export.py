@@ -26,22 +26,14 @@ def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tupl
     if not isinstance(result, Inversion):
         own = {"rho": (result.density,) if result.magnetisation is None else result.spin_densities, **shared}
         if isinstance(result, GroundState) and result.v_x is not None:
-            spin, local = result.v_local_spin, {"v_xc": result.v_x, "v_s": result.v_local, "v_x": result.v_x}
-            own |= {
-                name: (each,) if spin is None else (each + spin, each - spin) for name, each in local.items()
-            }
+            exchange = result.exchange_potentials
+            own |= {"v_xc": exchange, "v_s": tuple(each + result.v_ext + result.v_h for each in exchange)}
+            own["v_x"] = exchange
         return own
     names = "rho_ref", "rho", "v_ext", "v_h", "v_xc", "v_s", "u", "v_x", "v_c"
     found = {name: shared.get(name) or result.by_spin(_ATTRIBUTES.get(name, name)) for name in names}
     found |= {"v_xc_minus_" + re.sub(r"\W", "_", each.functional): each.difference for each in comparisons}
     return {name: fields for name, fields in found.items() if fields}
-
-
-def _bands(result: Result) -> tuple[Any, ...]:
-    if isinstance(result, Inversion):
-        return result.by_spin("v_xc_band")
-    band = getattr(result, "v_x_band", None)
-    return () if band is None else (band,) * result.basis.channels
 
 
 def _coefficients(
@@ -70,7 +62,7 @@ def _coefficients(
         arrays["density_floor"] = result.density_floor
         if result.resampling is not None:
             arrays["v_xc_deviations"] = result.resampling.deviations
-    if bands := _bands(result):
+    if bands := result.error_bands:
         arrays["v_xc_band"] = np.array([band.sample()[1] for band in bands])
     for each in comparisons:
         name = re.sub(r"\W", "_", each.functional)
@@ -95,7 +87,7 @@ def _grids(result: Result, fields: dict[str, tuple[Field, ...]], points: int | N
             found["v_xc_error"] = result.error_band(lambda field: field.sample(points)[1])
         for name in [name for name in found if name.startswith("rho_ref")]:
             found[name.replace("rho_ref", "determined")] = 1.0 * (found[name] >= result.density_floor)
-    return found | sampled("v_xc_band", _bands(result))
+    return found | sampled("v_xc_band", result.error_bands)
 
 
 def export(

@@ -20,7 +20,7 @@ from sable_hpc.io.store.archive import Archive, new_header, write_file
 from sable_hpc.io.store.basis_record import decode_basis, encode_basis
 from sable_hpc.io.store.records import Record
 from sable_hpc.model.atoms import Atom
-from sable_hpc.solvers.results import GroundState
+from sable_hpc.solvers.results import GroundState, Result
 
 UNPERTURBED = {"truncate": None, "noise": 0.0, "seed": None, "perturbation": None}
 
@@ -230,9 +230,26 @@ def stored_fields(path: Path, dataset: str) -> tuple[tuple[Field, Field | None],
     return (decode(record[key]), None if spin is None else decode(spin)), results.basis.system.atoms
 
 
+def _alike(one: PlaneWaveBasis, other: PlaneWaveBasis) -> bool:
+    """Results that were loaded, or came from other processes, each have a copy of the basis."""
+    if one.k is other.k:
+        return True
+    ours, theirs = encode_basis(one), encode_basis(other)
+    close = ("v_ext", "g_cut", "e_cut")  # these are worked out anew
+    return ours.keys() == theirs.keys() and all(
+        np.shape(ours[key]) == np.shape(theirs[key])
+        and (
+            np.allclose(ours[key], theirs[key], 0, 1e-11)
+            if key in close
+            else np.all(ours[key] == theirs[key])
+        )
+        for key in ours
+    )
+
+
 def save(
     path: str | Path,
-    *,
+    *results: Result,
     hartree_fock: GroundState | None = None,
     ground_state: GroundState | None = None,
     inversions: Sequence[Inversion] = (),
@@ -242,15 +259,28 @@ def save(
 
     Args:
         path: The HDF5 file.
+        results: Inversions and ground states, each of which finds its own place among the following.
         hartree_fock: The Hartree-Fock solution.
         ground_state: Any other state whose density was inverted.
         inversions: In the order to keep.
         overwrite: Whether to replace a file that exists.
     """
+    path, inversions = Path(path).expanduser(), list(inversions)
+    for result in results:
+        if isinstance(result, Inversion):
+            inversions.append(result)
+        elif isinstance(result, GroundState) and result.kind == "hartree-fock" and hartree_fock is None:
+            hartree_fock = result
+        elif isinstance(result, GroundState) and ground_state is None:
+            ground_state = result
+        else:
+            raise InputError(
+                f"a file holds inversions and two ground states, and has no place for {result!r}"
+            )
     everything = [*filter(None, [hartree_fock, ground_state]), *inversions]
-    if not everything or any(result.basis.k is not everything[0].basis.k for result in everything):
+    if not everything or not all(_alike(each.basis, everything[0].basis) for each in everything):
         raise InputError("save needs at least one result, and all must share one basis")
-    if Path(path).exists() and not overwrite:
+    if path.exists() and not overwrite:
         raise InputError(f"{path} exists: pass overwrite=True to replace it")
     basis = everything[0].basis
     sources = {"basis": encode_basis(basis)}
@@ -268,4 +298,4 @@ def save(
     runs = [{name: getattr(result, name) for name in parameters} | UNPERTURBED for result in inversions]
     job = basis.comm.broadcast(uuid.uuid4().hex)
     header = new_header(job=job, fingerprint=job, text="", settings="{}", runs=runs, needs_hartree_fock=False)
-    write_file(Path(path), header, sources, {}, basis.comm)
+    write_file(path, header, sources, {}, basis.comm)

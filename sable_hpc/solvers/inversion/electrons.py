@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Any, cast
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.levels import Levels
@@ -15,6 +16,8 @@ from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.linear.krylov import newton_system
 from sable_hpc.solvers.occupations import fermi_offsets, fixed_bands, global_aufbau, has_whole_bands
 from sable_hpc.terms.term import Recipe, Weights
+
+_RESUMED = 1e-5  # the accuracy of the orbitals at which a stopped run goes on
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,14 @@ class IndependentElectrons:
         f = state.filling.occupations
         energy = basis.k.trace(f, state.energies) - temperature * state.filling.entropy
         return Iterate(potential, state, density(basis, state.orbitals, f), energy)
+
+    def from_orbitals(
+        self, potential: Array, temperature: float, orbitals: Array, energies: Array
+    ) -> Iterate:
+        """From a stopped run's, which are taken only as a start."""
+        hamiltonian = Model.independent(self.basis).hamiltonian(potential)
+        near = State(hamiltonian, orbitals, energies, self._fill(energies, temperature), 1.0, cast(Any, None))
+        return self.ground_state(potential, temperature, Iterate(potential, near, potential, 0.0), _RESUMED)
 
     def solve_linear(
         self, iterate: Iterate, stiffness: Array, right: Array, metric: Array, forcing: float

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.model.levels import Levels
@@ -114,6 +116,27 @@ class Inverter:
             near = None if self._last is None else self._last[0]
             start = self.electrons.ground_state(start * self.basis.varying, self.temperature, near, ROUGH)
         self._last = start, epsilon
+
+    def memory(self) -> dict[str, np.ndarray]:
+        """What a solid's solve has learnt so far, for `recall`. A model's is too quick to be worth keeping."""
+        if self._secant is None or self._newton.latest.temperature != self.temperature:
+            return {}
+        basis, latest = self.basis, self._newton.latest
+        vectors = [latest.potential, *(each for pair in self._secant.known.pairs for each in pair)]
+        orbitals = basis.k.unfold(latest.state.orbitals, orbitals=True)
+        found = {
+            "vectors": basis.xp.stack(vectors),
+            "orbitals": orbitals,
+            "levels": basis.k.unfold(latest.state.energies),
+        }
+        return {name: basis.backend.to_host(each) for name, each in found.items()}
+
+    def recall(self, memory: dict[str, np.ndarray], epsilon: float) -> None:
+        assert self._secant is not None
+        k, (potential, *pairs) = self.basis.k, map(self.basis.backend.to_device, memory["vectors"])
+        state = k.share(memory["orbitals"]), k.share(memory["levels"])
+        self._last = self.electrons.from_orbitals(potential, self.temperature, *state), epsilon
+        self._secant.known.pairs = list(zip(pairs[::2], pairs[1::2], strict=True))
 
     def solve(
         self, problem: DualProblem, callback: Callback | None, tolerance: float = 0.0, final: bool = True

@@ -31,12 +31,14 @@ class Targets:
     def at(cls, problem: DualProblem, iterate: Iterate, tolerance: float, final: bool) -> "Targets":
         """A `final` goal bounds the error of u by `tolerance`. A stage need only resolve its own distance."""
         basis, size = problem.basis, iterate.state.hamiltonian.size
-        scale = problem.penalty.norm(iterate.density)
         # At the solution the distance is ε ‖u‖. Far from it the density's own is too large a yardstick.
-        expected = problem.epsilon * basis.comm.max(
-            problem.penalty.norm(problem.u(iterate) / problem.penalty.duality)
+        fields = (
+            iterate.density,
+            problem.u(iterate) / problem.penalty.duality,
+            iterate.density - problem.reference,
         )
-        goal = tolerance * min(problem.distance(iterate), problem.epsilon if final else expected)
+        scale, u_norm, distance = problem.penalty.norms(*fields)
+        goal = tolerance * basis.comm.max(min(distance, problem.epsilon * (1 if final else u_norm)))
         floor = ROUND_OFF * scale * (100 + 2 * size / _softness(iterate))
         floor += 4 * ROUND_OFF * problem.epsilon * size * math.sqrt(2 * basis.e_cut + 1)
         states = basis.k.average(abs(iterate.state.slopes).sum(axis=1)) if iterate.temperature else 0.0

@@ -37,24 +37,25 @@ class Secant:
 
     def __init__(self, newton: Newton) -> None:
         self._newton, self.electrons, self.basis = newton, newton.electrons, newton.basis
-        self._known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
+        self.known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
         self._response: tuple[SampledResponse, Array, float] | None = None  # with its density and T
         self._has_stalled = False
 
     def _approximation(self, problem: DualProblem, iterate: Iterate) -> SampledResponse:
         if self._response is not None:
             response, density, temperature = self._response
-            moved = problem.penalty.norm(iterate.density - density) / problem.penalty.norm(iterate.density)
-            if temperature == iterate.temperature and self.basis.comm.max(moved) < _STALE:
+            moved, size = problem.penalty.norms(iterate.density - density, iterate.density)
+            if temperature == iterate.temperature and self.basis.comm.max(moved / size) < _STALE:
                 return response
+            self.known.pairs = []
+        self._response = None  # a large cell has room for only one
         self._response = SampledResponse(iterate.state), iterate.density, iterate.temperature
-        self._known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
         return self._response[0]
 
     def direction(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
         """About (A + c)⁻¹ `right`: exact within the span of the remembered steps."""
         inverse = self._approximation(problem, iterate).inverse(problem.stiffness)
-        return self.basis.k.broadcast(self._known.improve(inverse, problem.stiffness)(right))
+        return self.basis.k.broadcast(self.known.improve(inverse, problem.stiffness)(right))
 
     def estimate(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
         """(A + c)⁻¹ `right` to about one digit. Where the steps have stalled, it needs the exact A."""
@@ -114,10 +115,14 @@ class Secant:
             trial = self.electrons.ground_state(
                 iterate.potential + step, iterate.temperature, iterate, accuracy
             )
-            self._known.add(step, iterate.density - trial.density)
-            before, after = basis.pair(gradient, step), basis.pair(problem.gradient(trial), step)
+            self.known.add(step, iterate.density - trial.density)
+            before, after = basis.backend.to_host(
+                basis.xp.stack([gradient, problem.gradient(trial)]) @ step
+            ).tolist()
+            if not basis.comm.max(after < -0.5 * before):
+                return trial
             lost = problem.value(iterate) - problem.value(trial) > value_noise(iterate) + value_noise(trial)
-            if not basis.comm.max(lost and after < -0.5 * before):
+            if not basis.comm.max(lost):
                 return trial
             step = step * basis.comm.max(min(0.5, max(0.1, before / (before - after))))
         return None

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sable_hpc.basis import sizes
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
@@ -71,14 +72,23 @@ def _eigenpairs(
             block.restart(start.orbitals[ks])
         # Fresh low-wave levels bound H's from above. A start that lies higher may have lost a state.
         if not warm or (
-            low is not old and largest((block.energies - low.values[ks, :bands])[:, :wanted]) > floor
+            low is not old
+            and basis.k.team.max(largest((block.energies - low.values[ks, :bands])[:, :wanted])) > floor
         ):
             block.restart(_scrambled(basis, low.orbitals(ks), ks))
         ratio = block.converge(tolerances[ks], floor) if ks.stop > ks.start else 0.0
         orbitals[ks] = block.orbitals
         return block.energies, ratio
 
-    parts = backend.map(solve, backend.blocks(len(basis.k), 8 * bands * basis.orbital_fft.points))
+    # A large block comes alone. With one block there are no threads here, so a team may communicate.
+    size = backend.block_bytes if basis.has_large_blocks else 8 * bands * basis.orbital_fft.points
+
+    def is_right(parts: list[tuple[Array, float]]) -> bool:
+        """Orthonormal orbitals with small residuals are right, however they were found."""
+        skew = largest(abs(overlap(orbitals, orbitals) - basis.xp.eye(bands)))
+        return not basis.k.team.max(not (skew < 1e-10 and all(ratio <= 1 for _, ratio in parts)))
+
+    parts = backend.checked_once(lambda: backend.map(solve, backend.blocks(len(basis.k), size)), is_right)
     ratio = basis.comm.max(max(part[1] for part in parts))
     if ratio > 1 and low is old:
         return _eigenpairs(hamiltonian, None, bands, tolerances)

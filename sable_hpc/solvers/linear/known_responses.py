@@ -10,17 +10,17 @@ class KnownResponses:
 
     def __init__(self, basis: PlaneWaveBasis, memory: int, dependent: float) -> None:
         self.basis, self._memory, self._dependent = basis, memory, dependent
-        self._pairs: list[tuple[Array, Array]] = []
+        self.pairs: list[tuple[Array, Array]] = []
 
     def add(self, potential: Array, response: Array) -> None:
-        self._pairs = [*self._pairs[1 - self._memory :], (potential, response * self.basis.varying)]
+        self.pairs = [*self.pairs[1 - self._memory :], (potential, response * self.basis.varying)]
 
     def improve(self, inverse: Action, stiffness: Array) -> Action:
         """An approximate (A + c)⁻¹ that is exact on the pairs, and `inverse` across them (block BFGS)."""
-        if not self._pairs:
+        if not self.pairs:
             return inverse
         xp = self.basis.xp
-        steps, images = (xp.stack(each) for each in zip(*self._pairs, strict=True))
+        steps, images = (xp.stack(each) for each in zip(*self.pairs, strict=True))
         images += stiffness * steps
         matrix = steps @ images.T
         scale = (xp.abs(xp.diagonal(matrix)) + 1e-300) ** -0.5

@@ -50,9 +50,9 @@ class LocalGas:
         basis, xp = self.basis, self.basis.xp
         stiffness = xp.concatenate([basis.by_channel(stiffness).mean(axis=0)] * basis.channels)
         # Where c outweighs the response at every G, the density no longer matters.
-        least = max(float((stiffness / (self._response + 1e-300)).min()), 1e-12)
+        least = xp.maximum((stiffness / (self._response + 1e-300)).min(), 1e-12)
         decades = xp.log10(self._relative + least)
-        low, high = float(decades.min()), float(decades.max())
+        low, high = basis.backend.to_host(xp.stack([decades.min(), decades.max()])).tolist()
         count = max(1, math.ceil((high - low) / _DECADES_PER_PIECE))
         centres = low + (high - low) * (xp.arange(count)[:, None] + 0.5) / count
         shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))

@@ -1,7 +1,10 @@
 """An approximate inverse of H - λ: exact among the lowest plane waves, and diagonal above them."""
 
+from operator import imul
+
 import numpy as np
 
+from sable_hpc.basis.layout import LargeLayout, Layout
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.hamiltonian import Hamiltonian
@@ -56,6 +59,7 @@ class LowWaves:
 
         parts = backend.map(block, backend.blocks(len(basis.k), 16 * order**2))
         self.values, self._vectors = (self.xp.concatenate(part) for part in zip(*parts, strict=True))
+        self._in_layout: dict[int, tuple[bool, Array, Array]] = {}
         self._edge = self.values[:, min(bands, order - 1), None]
         # No denominator falls below a fraction of the mean spacing of the levels.
         self._floor = (0.2 / bands * (self._edge - self.values[:, :1]) + 1e-8)[:, :, None]
@@ -101,17 +105,20 @@ class LowWaves:
         change = float(self.xp.abs(basis.on_grid(difference)).max())
         return basis.comm.max(largest(change - 0.1 * (self._edge[:, 0] - self.values[:, wanted - 1]))) <= 0
 
-    def inverse(self, energies: Array, ks: slice) -> Action:
-        """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
-        xp, edge, floor, vectors = self.xp, self._edge[ks], self._floor[ks], self._vectors[ks]
+    def _scales(self, energies: Array, ks: slice, waves: slice) -> tuple[Array, Array, Array | None]:
+        """Of the kept eigenvectors, of the plane waves, and of the other low waves if there are any."""
+        xp, edge, floor = self.xp, self._edge[ks], self._floor[ks]
 
         def scale(levels: Array) -> Array:
             return 1 / xp.maximum(xp.maximum(levels, edge)[:, None, :] - energies[:, :, None], floor)
 
-        low, high = scale(self.values[ks, : self._kept]), scale(self.hamiltonian.diagonal(ks))
+        low, high = scale(self.values[ks, : self._kept]), scale(self.hamiltonian.diagonal(ks)[:, waves])
         rest = scale(self.values[ks, self._kept, None]) if self._kept < len(self._waves) else None
-        low = low if rest is None else low - rest
+        return low if rest is None else low - rest, high, rest
 
+    def inverse(self, energies: Array, ks: slice) -> Action:
+        """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
+        (low, high, rest), vectors = self._scales(energies, ks, slice(None)), self._vectors[ks]
         root = self._overlap_root(ks, "complex64")
 
         def apply(residuals: Array) -> Array:
@@ -123,3 +130,21 @@ class LowWaves:
             return root(self._masked(result, ks))
 
         return apply
+
+    def solve_in(self, layout: Layout, energies: Array, residuals: Array) -> Array:
+        """`inverse` on rows in a layout."""
+        ks, xp = layout.ks, self.xp
+        if not isinstance(layout, LargeLayout) or self._projectors or self._kept < len(self._waves):
+            return layout.by_bands(lambda rows, some: self.inverse(energies[:, some], ks)(rows), residuals)
+        low, high, _ = self._scales(energies, ks, layout.columns)
+        if ks.start not in self._in_layout or self._in_layout[ks.start][0] != (layout.real is None):
+            self._in_layout[ks.start] = (
+                layout.real is None,
+                *layout.low_part(self._waves, self._vectors[ks]),
+            )
+        _, places, vectors = self._in_layout[ks.start]
+        part, result = residuals[:, :, places], residuals * high
+        solved = layout.combine(layout.overlap(part.astype(complex), vectors) * low, vectors)
+        result[:, :, places] = solved if layout.real is None else xp.real(solved)
+        mask = self.hamiltonian.basis.mask
+        return result if mask is None else imul(result, mask[ks, None, layout.columns])

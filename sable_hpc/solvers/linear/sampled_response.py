@@ -17,6 +17,7 @@ from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
+from sable_hpc.basis.real_waves import RealWaves
 from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, squares
@@ -73,20 +74,34 @@ class _Sample:
             )
             self._projectors = k.gather(projectors.vectors(here, "complex64"))
             self._projections = overlap(self._orbitals[:, mine], self._projectors)
-        self._values = basis.orbital_fft.to_grid(self._orbitals[:, mine].reshape(-1, basis.size))
+        self._real = None
+        if len(chosen) == 1 and not basis.system.is_augmented:
+            waves = RealWaves.at(basis, k.whole[k.solved[chosen[0]]])
+            if waves is not None and (rows := waves.if_real(orbitals)) is not None:
+                self._real, self._orbitals = waves, rows.astype(np.float32)
+                self._duals = self._orbitals
+        rows = self._packed(self._orbitals[:, mine])
+        self._values = xp.empty((len(rows), basis.orbital_fft.points), np.complex64)
+        for some in basis.backend.blocks(len(rows), 8 * basis.orbital_fft.points, shared=False):
+            self._values[some] = basis.orbital_fft.to_grid(rows[some])
+
+    def _packed(self, rows: Array) -> Array:
+        return (rows if self._real is None else self._real.packed(rows)).reshape(-1, self.basis.size)
 
     def apply(self, potential: Array, coupling: Array | None) -> tuple[Array, list[Array]]:
         """From δv on the orbitals' grid and its ∫ δv Q, to δρ there and the change of the atoms' occupancies."""
         fft, xp, backend = self.basis.orbital_fft, self.basis.xp, self.basis.backend
         blocks, factor = backend.blocks(len(self._values), 8 * fft.points), potential.astype(np.complex64)
         pushed = backend.join(lambda some: fft.from_grid(self._values[some] * factor), blocks)
+        if self._real is not None:
+            pushed = self._real.unpacked(pushed, self._green.shape[1])
         pushed = pushed.reshape(self._green.shape)
         if coupling is not None:
             pushed += (self._projections @ coupling.astype(np.complex64)) @ self._projectors
         pushed -= overlap(pushed, self._orbitals) @ self._duals
         pushed *= self._green
         pushed -= overlap(pushed, self._duals) @ self._orbitals
-        rows = pushed.reshape(len(self._values), self.basis.size)
+        rows = self._packed(pushed)
 
         def products(some: slice) -> Array:
             return xp.einsum(
@@ -147,7 +162,7 @@ class SampledResponse:
         if basis.system.is_augmented:
             by_species = [basis.xp.concatenate(each) for each in zip(*occupancies, strict=True)]
             total += (basis.spin_signs.T @ Augmentation.of(basis).density(by_species)).ravel()
-        total = size * basis.k.sum(total)
+        total = size * basis.k.sum_of_shares(total)
         return basis.symmetrised(total if self._surface is None else total + self._surface.apply(potential))
 
     def inverse(self, stiffness: Array) -> Action:

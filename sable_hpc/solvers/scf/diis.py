@@ -20,6 +20,7 @@ from sable_hpc.terms.low_rank import combination
 DIIS_ERRORS = ("per-k", "averaged")
 _HISTORY = 8
 _STALLED = 8  # iterations that have not halved the residual
+_ALIASED = 2
 _COARSE_RESIDUAL, _COARSE_STALLED = 1e-4, 3  # where the coarse grid is left
 
 
@@ -99,9 +100,9 @@ def iterate_diis(
     # Exchange on the empty bands only speeds convergence, which pays unless it is by pairs on a large grid.
     sparing = basis.matrix_free and field.local
     residual, best, idle, lowest = 1.0, float("inf"), 0, (float("inf"), state)
-    coarse = field.coarse if cold else None
+    coarse, enforcing = field.coarse if cold else None, field.exchange is not None
     while True:
-        if field.exchange is not None and symmetry.holds(state.orbitals, residual):
+        if enforcing and symmetry.holds(state.orbitals, residual):
             state = replace(state, orbitals=symmetry.enforce(state.orbitals))
         orbitals = state.orbitals[:, : basis.occupied] if sparing else state.orbitals
         fock = (coarse or field).evaluate(orbitals, state.filling.occupations)
@@ -110,6 +111,8 @@ def iterate_diis(
         if residual <= tolerance and coarse is None:
             return fock, state
         best, idle = (residual, 0) if residual < 0.5 * best else (best, idle + 1)
+        # At a low cut-off the aliasing of a crystal's pair densities breaks the symmetry, and would stall it.
+        enforcing &= not (basis.system.atoms and idle >= _ALIASED)
         lowest = min(lowest, (basis.comm.max(fock.energy), state), key=lambda pair: pair[0])
         hamiltonian = diis.extrapolate(fock)
         # The paper's inversions are a baseline, and get plain DIIS.

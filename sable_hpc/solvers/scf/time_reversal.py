@@ -8,19 +8,16 @@ import numpy as np
 
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.model.potentials import lookup
+from sable_hpc.basis.real_waves import are_own_mirror_images, mirror_places
 from sable_hpc.runtime.backend import Array, dagger, largest
 
 
 class TimeReversal:
     def __init__(self, basis: PlaneWaveBasis) -> None:
         self.basis, to_device = basis, basis.backend.to_device
-        doubled = 2 * basis.k.fractional
-        points = np.flatnonzero((np.abs(doubled - np.rint(doubled)) < 1e-9).all(axis=1))
-        shifts = np.rint(doubled[points]).astype(int)
-        # The partner of k + G is -k - G = k + (-G - 2k), which the cut-off may have left out.
+        points = np.flatnonzero(are_own_mirror_images(basis.k.fractional))
         numbers = np.arange(1, basis.size + 1)
-        found = [lookup(basis.m, numbers, -basis.m - shift).real.astype(int) for shift in shifts]
+        found = [1 + mirror_places(basis.m, each) for each in basis.k.fractional[points]]
         partners = np.array(found, dtype=int).reshape(len(points), 1, basis.size)
         self._points, self._unpaired = to_device(points), to_device(partners == 0)
         self._partners = to_device(np.where(partners == 0, numbers, partners) - 1)

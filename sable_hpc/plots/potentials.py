@@ -1,0 +1,124 @@
+"""The figures of one result's density and potentials."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from sable_hpc.analysis.comparison import Comparison
+from sable_hpc.analysis.results import Inversion
+from sable_hpc.basis.field import Field
+from sable_hpc.plots.chart import Chart, power_of_ten
+from sable_hpc.plots.crystal import CrystalView
+from sable_hpc.plots.panels import View, density_unit, scan_panels
+from sable_hpc.solvers.results import GroundState, Result
+
+
+def view_of(result: Result) -> Any:
+    return CrystalView(result.basis.system) if result.basis.system.atoms else View(result.density)
+
+
+def _named(name: str, fields: Sequence[Field]) -> dict[str, Field]:
+    return dict(zip([name] if len(fields) == 1 else [f"{name} ↑", f"{name} ↓"], fields, strict=False))
+
+
+def _centred(run: Inversion, fields: Sequence[Field]) -> list[Field]:
+    """With the constant of the run's own v_xc, so that only their shapes differ."""
+    weighted = zip(fields, run.by_spin("v_xc"), run.by_spin("reference"), strict=True)
+    return [each + (own - each).pair(rho) / (rho.integral or 1.0) for each, own, rho in weighted]
+
+
+def _less(run: Inversion, comparison: Comparison) -> list[Field]:
+    pairs = zip(run.by_spin("v_xc"), _centred(run, comparison.resolved), strict=True)
+    return [ours - theirs for ours, theirs in pairs]
+
+
+def _footnote(run: Inversion) -> str:
+    """One line, with what the band cannot show."""
+    basis = run.basis
+    if run.v_xc_band is None:
+        return "This result has no error band: see show."
+    caveats = [note for note in run.notes if not note.startswith(("chose ε", "the cell was", "assumed"))]
+    parts = ["the density's own error"]
+    if basis.system.atoms:
+        parts.append(f"waves shorter than {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr")
+    return f"Not in the band: {' and '.join(parts)}." + f" {len(caveats)} note(s) in show." * bool(caveats)
+
+
+def _potential_curves(
+    main: Inversion, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
+) -> dict[str, Field]:
+    """v_xc, and beside it its parts, the functionals', or itself at larger ε."""
+    at, name = f"ε = {power_of_ten(main.epsilon)}", "v_x" if kind == "hartree-fock" else "v_xc"
+    others = _named("v_x", main.by_spin("v_x")) | _named("v_c", main.by_spin("v_c"))
+    if kind == "oep":
+        name, others = "OEP", _named("inverted Hartree-Fock", main.by_spin("v_x"))
+    for each in comparisons:
+        label = each.functional if each.of_result else f"{each.functional.upper()}, as resolved"
+        others |= _named(label + "′" * (label in others), _centred(main, each.resolved))
+    if others:
+        return _named(f"{name}, {at}", main.by_spin("v_xc")) | others
+    larger = sorted(
+        (run for run in siblings if run.converged and run is not main), key=lambda run: run.epsilon
+    )
+    for run in larger[:: -(len(larger) // 4 + 1)] if main.v_spin is None else []:
+        others[f"ε = {power_of_ten(run.epsilon)}"] = run.v_xc
+    return _named(at, main.by_spin("v_xc")) | others
+
+
+def _density_chart(main: Result, view: Any) -> Chart:
+    if isinstance(main, Inversion):
+        shown = _named(f"ρᵋ, ε = {power_of_ten(main.epsilon)}", main.by_spin("density"))
+        shown |= _named("ρ_ref", main.by_spin("reference"))
+    else:
+        shown = _named("ρ", (main.density,) if main.magnetisation is None else main.spin_densities)
+    return Chart("density", "", view.panels(f"density ({density_unit(main.density)})", shown))
+
+
+def _v_xc_chart(
+    main: Inversion, view: Any, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
+) -> Chart:
+    label = "exchange potential v_x (hartree)" if kind in ("hartree-fock", "oep") else "v_xc (hartree)"
+    curves = _potential_curves(main, comparisons, siblings, kind)
+    return Chart("v_xc", "", view.panels(label, curves, main), footnote=_footnote(main))
+
+
+def main_chart(main: Result, comparisons: Sequence[Comparison]) -> Chart:
+    """What the result is for: its potential if it has found one, and else its density."""
+    view = view_of(main)
+    if isinstance(main, Inversion):
+        chart = _v_xc_chart(
+            main, view, comparisons, (), "hartree-fock" * (main.determinant_energy is not None)
+        )
+    elif isinstance(main, GroundState) and main.v_x is not None:
+        curves = _named("OEP", main.exchange_potentials)
+        chart = Chart("v_x", "", view.panels("exchange potential v_x (hartree)", curves, main))
+    else:
+        chart = _density_chart(main, view)
+    return replace(chart, banner="NOT CONVERGED" * (not main.converged))
+
+
+def field_charts(
+    main: Result, view: Any, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
+) -> Iterator[Chart]:
+    """`siblings` differ from the run in ε alone, and `kind` is that of its reference."""
+    yield _density_chart(main, view)
+    parts = {"v_ext": main.v_ext, "v_H": main.v_h}
+    if not isinstance(main, Inversion):
+        yield Chart("potentials", "", view.panels("potential (hartree)", parts))
+        if isinstance(main, GroundState) and main.v_x is not None:
+            yield main_chart(main, ())
+        return
+    parts = _named(f"v_s, ε = {power_of_ten(main.epsilon)}", main.by_spin("v_s")) | parts
+    yield Chart("potentials", "", view.panels("potential (hartree)", parts, main), footnote=_footnote(main))
+    yield _v_xc_chart(main, view, comparisons, siblings, kind)
+    if comparisons:
+        apart = {
+            name: field
+            for each in comparisons
+            for name, field in _named(f"less {each.functional.upper()}", _less(main, each)).items()
+        }
+        panels = view.panels("v_xc less a functional's (hartree)", apart, main)
+        yield Chart("comparison", "", panels, footnote=_footnote(main))
+    if main.scan is not None and len(main.scan.epsilon):
+        yield Chart("epsilon_choice", main.scan.reason, scan_panels(main.scan, main.epsilon))
