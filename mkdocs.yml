@@ -7,6 +7,7 @@ theme: { name: material, font: false, features: [navigation.sections, content.co
 hooks: [tools/typeset_equations.py]
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
+  - pymdownx.snippets: { base_path: docs/examples, check_paths: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 plugins:
@@ -25,6 +26,9 @@ plugins:
             docstring_section_style: list
 nav:
   - Overview: index.md
-  - Guide: [solids.md, examples.md, errors.md, densities.md, spin.md, correlated.md, tutorial.md, cluster.md]
-  - Reference: [interface.md, case-file.md, api.md, results.md, changelog.md]
-  - Method: [notation.md, theory.md, validation.md, performance.md, paper.md, architecture.md]
+  - Guide:
+      [solids.md, judging.md, errors.md, many-body.md, exchange.md, densities.md, spin.md, correlated.md,
+       tutorial.md, examples.md, cluster.md]
+  - Reference: [interface.md, case-file.md, readers.md, api.md, results.md, changelog.md]
+  - Method: [theory.md, methods.md, notation.md, validation.md, performance.md, paper.md]
+  - Development: [architecture.md, new-term.md]

@@ -104,10 +104,12 @@ def augmented(paw=False):
     smooth = [each * np.exp(-0.2 * R**2) for each in shapes]
     sharp = [each * (1 + 0.4 * np.exp(-2 * R**2)) for each in smooth]
     pairs = [(i, j) for i in range(3) for j in range(i, 3)]
-    charges = "".join(
-        f"<PP_QIJ.{i + 1}.{j + 1}>\n{_columns(R ** (momenta[i] + momenta[j] + 2) * np.exp(-3 * R**2) * (2 + i - j / 2))}\n</PP_QIJ.{i + 1}.{j + 1}>\n"
-        for i, j in pairs
-    )
+
+    def charge(i, j):
+        return _columns(R ** (momenta[i] + momenta[j] + 2) * np.exp(-3 * R**2) * (2 + i - j / 2))
+
+    names = [f"PP_QIJ.{i + 1}.{j + 1}" for i, j in pairs]
+    charges = "".join(f"<{n}>\n{charge(*pair)}\n</{n}>\n" for n, pair in zip(names, pairs, strict=True))
 
     def listed(name, tables, attributes=lambda i: ""):
         return "".join(
@@ -120,8 +122,8 @@ def augmented(paw=False):
     body += f'<PP_AUGMENTATION q_with_l="F" nqf="0" cutoff_r_index="241">\n{charges}</PP_AUGMENTATION>\n'
     body += f"<PP_FULL_WFC>\n{listed('AEWFC', sharp)}{listed('PSWFC', smooth)}</PP_FULL_WFC>\n"
     body += f"<PP_OCCUPATIONS>\n1 0 1\n</PP_OCCUPATIONS>\n<PP_AE_NLCC>\n{_columns(2 * CORE)}\n</PP_AE_NLCC>\n"
-    header = f'<PP_HEADER element="Al" pseudo_type="{"PAW" if paw else "US"}" core_correction="T" z_valence="3.0"\n'
-    header += f' mesh_size="{len(R)}" number_of_proj="3"/>'
+    header = f'<PP_HEADER element="Al" pseudo_type="{"PAW" if paw else "US"}" core_correction="T"\n'
+    header += f' z_valence="3.0" mesh_size="{len(R)}" number_of_proj="3"/>'
     return read_upf(_upf(header, body))
 
 

@@ -20,7 +20,7 @@ _SCRATCH = tempfile.TemporaryDirectory()
 
 @cache
 def run_input(text, pseudopotentials=DATA_SETS, after=None):
-    """The `.save` folder, and the total energy in hartree if there is one. pw.x may fail, or follow `after`."""
+    """The `.save` folder, and any total energy in hartree. pw.x may fail, or follow `after`."""
     folder = Path(tempfile.mkdtemp(dir=_SCRATCH.name))
     variables = os.environ | ONE_CORE | {"ESPRESSO_PSEUDO": str(pseudopotentials), "OMP_NUM_THREADS": "1"}
     for each in filter(None, (after, text)):

@@ -8,13 +8,14 @@ from crystals import augmented, lopsided, metal
 import sable_hpc as sb
 from sable_hpc.basis import sizes
 
+PAW = {"atoms": [("Al", (0.1, 0, 0.2))], "pseudopotentials": augmented(paw=True)}
 SYSTEMS = {
     "zone edge": (lambda **keys: lopsided((2, 1, 1), e_cut=4, **keys), {}),
     "complex": (lambda **keys: lopsided((3, 1, 1), e_cut=4, **keys), {}),
     "hybrid": (lambda **keys: lopsided(1, e_cut=4, **keys), {"functional": "pbe0"}),
     "magnet": (lambda **keys: metal(1, e_cut=9, system={"unpaired": 1}, **keys), {"temperature": 0.02}),
     "paw": (
-        lambda **keys: lopsided(1, e_cut=5, system={"pseudopotentials": augmented(True)}, **keys),
+        lambda **keys: metal(1, e_cut=9, system=PAW, **keys),
         {"temperature": 0.02},
     ),
 }

@@ -1,33 +1,49 @@
-"""The local exchange potential of silicon, on each k-mesh that the command line lists."""
+"""The two local exchange potentials of silicon or diamond, with their gaps and bands.
+
+Usage: python exchange.py Si|C MESH:E_CUT ...    Each run starts from the last, which is also drawn.
+"""
 
 import sys
 
 import matplotlib.pyplot as plt
-import numpy as np
 
 import sable_hpc as sb
 
-a = 10.26
-silicon = sb.System(
-    lattice=a / 2 * (1 - np.eye(3)),
-    atoms=[("Si", [0, 0, 0]), ("Si", [0.25, 0.25, 0.25])],
+EV = 27.211386
+GAMMA, X, L = [0, 0, 0], [0.5, 0.5, 0], [0.5, 0.5, 0.5]
+element = sys.argv[1]
+half = {"Si": 10.26, "C": 6.74}[element] / 2
+crystal = sb.System(
+    lattice=[[0, half, half], [half, 0, half], [half, half, 0]],
+    atoms=[(element, [0, 0, 0]), (element, [0.25, 0.25, 0.25])],
     pseudopotentials="gth-lda",
 )
-steps = np.linspace(-0.375, 0.625, 241)
-diagonal = a * np.outer(steps, [1, 1, 1])
-figure, axes = plt.subplots(figsize=(3.6, 2.9), layout="constrained")
 
-state = None
-for n, dashes in zip(map(int, sys.argv[1:]), (":", "-.", "--", "-"), strict=False):
-    basis = sb.PlaneWaveBasis(silicon, n_bvk=n, e_cut=12)
-    # The search for other minima takes several times as long as the ground state, and silicon's gap is wide.
-    state = sb.hartree_fock(basis, start=state, tolerance=1e-5, stability=False)
-    ks = sb.invert(basis, state, epsilon=1e-5)
-    assert state.converged and ks.converged
-    print(f"{n}³: E_x {state.energy.exchange:.4f}, gap at Γ {27.2114 * ks.gamma_gap:.3f} eV;", ks.errors)
-    axes.plot(3**0.5 * a * steps, ks.v_xc(diagonal), dashes, label=f"${n}^3$ k-points")
 
-axes.set(xlabel="along [111] (bohr)", ylabel=r"$v_\mathrm{x}$ (hartree)")
-axes.secondary_xaxis("top").set_xticks([0, 3**0.5 * a / 4], ["Si", "Si"])
-axes.legend(fontsize=7)
-figure.savefig("exchange.png", dpi=190)
+def gaps(result):
+    """From the top of the valence band, at Γ, to the lowest empty level at Γ, X and L."""
+    levels = EV * sb.bands(result, path=[GAMMA, X, L], points=1).energies
+    return " ".join(f"{gap:.3f}" for gap in levels[:, 4] - levels[0, 3])
+
+
+exact = optimised = None
+for setting in sys.argv[2:]:
+    mesh, e_cut = map(int, setting.split(":"))
+    basis = sb.PlaneWaveBasis(crystal, n_bvk=mesh, e_cut=e_cut)
+    # The search for other minima takes several times as long as the ground state, and these gaps are wide.
+    exact = sb.hartree_fock(basis, start=exact, tolerance=1e-5, stability=False)
+    inverted = sb.invert(exact)
+    optimised = sb.oep(basis, start=optimised or exact, tolerance=1e-4)
+    assert exact.converged and inverted.converged and optimised.converged
+    above = [
+        1e3 * (each - exact.energy.total) for each in (optimised.energy.total, inverted.determinant_energy)
+    ]
+    print(f"{element} {setting}: Hartree-Fock at Γ {EV * exact.gamma_gap:.3f} eV")
+    print(f"  OEP      {gaps(optimised)} eV, {above[0]:.3f} mHa above Hartree-Fock")
+    print(f"  inverted {gaps(inverted)} eV, {above[1]:.3f} mHa", flush=True)
+    sb.save(f"{element}-{mesh}-{e_cut}.h5", exact, optimised, inverted, overwrite=True)
+
+plt.rcParams["font.size"] = 8
+figure, axes = plt.subplots(figsize=(4.6, 3.2), layout="constrained")
+inverted.plot(compare=[optimised, "lda_x"], ax=axes)
+figure.savefig(f"exchange-{element}.png", dpi=170)

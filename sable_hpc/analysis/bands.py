@@ -22,6 +22,7 @@ from sable_hpc.solvers.scf.levels import exact_levels
 from sable_hpc.terms.exchange import Exchange
 
 _ACCURACY = 1e-5  # of a solid's orbitals; that of the levels is its square
+DRAWN = 3e-3  # the same for a figure, whose lines are wider than 1e-5 hartree
 _AT_ONCE = 16  # k-points of a solid for each rank, which limits the memory
 
 
@@ -122,7 +123,9 @@ def has_bands(result: GroundState | Proximal) -> bool:
     return not result.is_correlated
 
 
-def _levels(result: GroundState | Proximal, k: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
+def _levels(
+    result: GroundState | Proximal, k: np.ndarray, count: int, accuracy: float
+) -> tuple[np.ndarray, bool]:
     """(spin, k, band), and whether they converged."""
     basis = result.basis
     target = basis.at(basis.in_first_zone(k))
@@ -147,8 +150,8 @@ def _levels(result: GroundState | Proximal, k: np.ndarray, count: int) -> tuple[
         else:
             hamiltonian = model.hamiltonian(basis.vector(result.v_s, result.v_spin))
         if exchange is None and basis.system.atoms:
-            state = eigensolver.solve(hamiltonian, fill, None, _ACCURACY)
-            converged = state.error <= _ACCURACY
+            state = eigensolver.solve(hamiltonian, fill, None, accuracy, active=max(1, count - 1))
+            converged = state.error <= accuracy
         else:
             state, converged = exact_levels(hamiltonian, exchange, weight, fill, None)
         return basis.backend.to_host(target.k.gather(state.energies[:, :count])).reshape(
@@ -165,13 +168,17 @@ def bands(result: GroundState | Proximal, *, path: Any = None, points: int = 20,
         points: The steps on each line, so that 1 gives just the listed k.
         empty: The bands to add to the occupied ones.
     """
+    return bands_to(_ACCURACY, result, path, points, empty)
+
+
+def bands_to(accuracy: float, result: GroundState | Proximal, path: Any, points: int, empty: int) -> Bands:
     basis = result.basis
     if result.is_correlated:
         raise InputError("a correlated state has no bands: invert its density at coupling = 0")
     route = _route(basis, path, integer("points", points, least=1))
     count = min(basis.occupied + integer("empty", empty, least=0), basis.fewest_waves)
     shares = -(-len(route["k"]) // (_AT_ONCE * basis.comm.size)) if basis.system.atoms else 1
-    parts = [_levels(result, some, count) for some in np.array_split(route["k"], shares)]
+    parts = [_levels(result, some, count, accuracy) for some in np.array_split(route["k"], shares)]
     energies = np.concatenate([levels for levels, _ in parts], axis=1)
     filled = [
         each[:, round(n) - 1].max()

@@ -7,6 +7,7 @@ import numpy as np
 from sable_hpc.analysis.guides import guide_potential
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.spread import Spread, weighted_spread
+from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
@@ -48,6 +49,7 @@ class Comparison:
     functional_gaps: dict[str, float | None]
     converged: bool
     of_result: bool = False
+    bands: tuple[ErrorBand, ...] = ()  # of the other result
 
     def __str__(self) -> str:
         ours, theirs = (
@@ -107,6 +109,7 @@ def _with_result(result: Inversion, other: Inversion | GroundState) -> Compariso
         functional_gaps=gaps(other.basis, other.bands, other.gap),
         converged=result.converged and other.converged,
         of_result=True,
+        bands=other.error_bands,
     )
 
 

@@ -90,7 +90,7 @@ def _walk(
     trail: Trail,
     callback: Callback | None,
 ) -> tuple[DualProblem, Scan, int, Walker]:
-    """The problem at the chosen ε, from which the inverter will go on; the walk; its iterations; and its walker.
+    """The problem at the chosen ε, where the inverter now stands; the walk; its iterations; its walker.
 
     Unless the density's source says whether a local potential made it, the paper's norm is tried first.
     """

@@ -40,7 +40,7 @@ def with_own_splitting(result: Proximal, levels: Levels | None) -> Proximal:
 
 
 def level_mismatch(result: Proximal, levels: Levels | None, stated_error: float) -> float:
-    """By how much the levels of a semilocal calculation fail to come back; 0 if the stated error explains it."""
+    """By how much a semilocal calculation's levels fail to come back; 0 if the stated error explains it."""
     if levels is None:
         return 0.0
     mismatch = max(
@@ -51,7 +51,8 @@ def level_mismatch(result: Proximal, levels: Levels | None, stated_error: float)
 
 def level_notes(mismatch: float) -> list[str]:
     return bool(mismatch) * [
-        f"the calculation's own levels do not come back: they differ by up to {mismatch:.1e} hartree, which the "
+        f"the calculation's own levels do not come back: they differ by up to {mismatch:.1e} hartree, "
+        "which the "
         "error counts as noise. Its Hamiltonian had something that the inversion's lacks, or its density "
         "is not that of its levels, so v_xc is not its functional's"
     ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,8 @@ class Scores(dict[str, Score]):
             f"{'functional':{width}}  v_xc rms (Ha)  gap (eV)  own gap (eV)  density error (%)",
         ]
         for name, row in self.items():
-            cells = f"{cell(row.rms, 1, '.2e'):>13}  {cell(row.gap, ev, '.3f'):>8}  {cell(row.own_gap, ev, '.3f'):>12}"
+            cells = f"{cell(row.rms, 1, '.2e'):>13}  {cell(row.gap, ev, '.3f'):>8}"
+            cells += f"  {cell(row.own_gap, ev, '.3f'):>12}"
             lines.append(
                 f"{name:{width}}  {cells}  {cell(row.density_error, 0.01, '.3f'):>17}"
                 + "  NOT CONVERGED" * (not row.converged)
@@ -59,10 +61,12 @@ def _score(result: Inversion, name: str) -> Score:
     local = None if functional.exact_exchange else compare(result, name)
     state = error = None
     if functional.has_energy:
-        smearing = {"temperature": result.temperature, "smearing": result.smearing}
-        state = kohn_sham(
-            result.basis, functional=name, **smearing, tolerance=1e-6, stability=False, start=result
-        )  # type: ignore[arg-type]
+        like: dict[str, Any] = {
+            "start": result,
+            "temperature": result.temperature,
+            "smearing": result.smearing,
+        }
+        state = kohn_sham(result.basis, functional=name, tolerance=1e-6, stability=False, **like)
         own = state.spin_densities if result.v_spin is not None else [state.density]
         apart = [
             (ours - theirs).sample()[1] for ours, theirs in zip(own, result.by_spin("reference"), strict=True)

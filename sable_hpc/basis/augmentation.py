@@ -1,6 +1,7 @@
 """The augmentation charges Q_ij(r) of ultrasoft and PAW data sets, as solvers' vectors.
 
-Q_ij(G) = (4π / Ω) exp(-iG·τ) Σ_LM (-i)^L gaunt_ij^LM Y_LM(Ĝ) ∫ r² Q^L j_L(G r) dr. The factors are held apart,
+Q_ij(G) = (4π / Ω) exp(-iG·τ) Σ_LM (-i)^L gaunt_ij^LM Y_LM(Ĝ) ∫ r² Q^L j_L(G r) dr.
+The factors are held apart,
 since their products would take many times the memory of the orbitals.
 """
 

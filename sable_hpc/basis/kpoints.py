@@ -10,8 +10,8 @@ _ALONE = Communicator()
 
 
 class KPoints:
-    """Each rank holds a contiguous share of the blocks, which may be empty. Or, `in_teams`, several ranks hold
-    each block, and divide the work on it.
+    """Each rank holds a contiguous share of the blocks, which may be empty. Or, `in_teams`, several ranks
+    hold each block, and divide the work on it.
 
     `points` (N, d) lists the k of a result's arrays; with two `spins` all up blocks come first. A point
     whose partner comes later in the list is not solved for: it is that one's mirror image,
@@ -88,7 +88,7 @@ class KPoints:
         return self.sum_of_shares(partial if self._counted else self.backend.xp.zeros_like(partial))
 
     def sum_of_shares(self, partial: Array) -> Array:
-        """Of work that all ranks have divided. It passes through the host, so MPI need not know of the GPU."""
+        """Of work that all ranks have divided. It goes through the host, so MPI need not know the GPU."""
         if self.comm.size == 1:
             return partial
         return self.backend.to_device(self.comm.sum(self.backend.to_host(partial)))

@@ -94,7 +94,7 @@ class LargeLayout(Layout):
         return self.backend.product(self.xp.ascontiguousarray(matrices), rows)
 
     def low_part(self, waves: Array, vectors: Array) -> tuple[Array, Array]:
-        """For vectors (1, n, wave) that have only some waves: this rank's places of those, and the vectors there."""
+        """For vectors (1, n, wave) with only some waves: this rank's places of those, and its part."""
         if self.real is not None:
             waves, vectors = self.real.from_some(waves, vectors)
         mine = (waves >= self.columns.start) & (waves < self.columns.stop)

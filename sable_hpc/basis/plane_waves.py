@@ -64,7 +64,8 @@ class PlaneWaveBasis(FieldVectors):
         symmetry: Whether to use the space group of the atoms, which changes no number.
         matrix_free: Overrides the choice by size between dense matrices and FFT-only operators.
         backend: "auto", "numpy" or "cupy".
-        comm: An mpi4py communicator whose ranks share the k-points, or a large cell's plane waves. Solvers are then collective.
+        comm: An mpi4py communicator whose ranks share the k-points, or a large cell's plane waves.
+            Solvers are then collective.
 
     Attributes:
         m (np.ndarray): The integers (G, d) of the orbitals' plane waves.
@@ -140,7 +141,7 @@ class PlaneWaveBasis(FieldVectors):
         self.fields = FieldSpace(cell, waves.sphere(cell, math.sqrt(2 * self.density_cut)), self.system.gamma)
 
     def _make_grids(self) -> None:
-        """The orbitals' grid holds their products. The fields' is finer if the density's cut-off is higher."""
+        """The orbitals' grid holds their products. The fields' is finer if their cut-off is higher."""
         m = self.fields.m
         self.field_fft = self.product_fft = transform(self.backend, m, smallest_grid(m))
         self._products = None
@@ -262,7 +263,7 @@ class PlaneWaveBasis(FieldVectors):
 
     @cached_property
     def for_exchange(self) -> "PlaneWaveBasis":
-        """Products of orbitals at two k-points reach a little further, so they get the finer grid if there is one."""
+        """Products of orbitals at two k-points reach a little further, so they get any finer grid."""
         finer = self._products is not None and self.grid_shape == self.product_fft.shape
         return self._changed(self.k, grid_shape=self.field_fft.shape) if finer else self
 
@@ -332,7 +333,7 @@ class PlaneWaveBasis(FieldVectors):
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """The context in which solvers run: it selects the device, holds BLAS to one thread and guards the ranks."""
+        """Solvers run in this. It selects the device, holds BLAS to one thread, and guards the ranks."""
         with self.comm.guarded(), self.backend.working():
             yield
 

@@ -85,9 +85,11 @@ class Projectors:
 
     def in_layout(self, layout: LargeLayout, single: bool) -> Array:
         """β of one block, (1, projector, G), at the layout's own plane waves, and real if it is."""
-        basis, kind = self.basis, np.dtype(np.complex64 if single else complex)
+        basis, kind = self.basis, "complex64" if single else "complex128"
         width = layout.columns.stop - layout.columns.start
-        rows = basis.xp.empty((1, self.count, width), kind if layout.real is None else np.finfo(kind).dtype)
+        rows = basis.xp.empty(
+            (1, self.count, width), kind if layout.real is None else "float32" if single else float
+        )
         for each, (phases, forms) in zip(self.species, self._factors, strict=True):
             phases, forms = phases[:, layout.columns], forms[layout.ks.start][:, layout.columns]
             if layout.real is not None:  # with the phases that otherwise cancel; Re (1 - i) c = Re c + Im c

@@ -50,7 +50,7 @@ class RealWaves:
         return self._mixed(rows, 0.5 - 0.5j)
 
     def from_some(self, waves: Array, rows: Array) -> tuple[Array, Array]:
-        """`from_complex` of rows that have only these waves; with the waves whose mirror images they have too."""
+        """For rows with only these waves: those whose mirror images are there too, and `from_complex`."""
         places = self.xp.full(len(self._mirror), -1)
         places[waves] = self.xp.arange(len(waves))
         partners = places[self._mirror[waves]]

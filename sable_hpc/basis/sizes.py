@@ -78,7 +78,9 @@ class Size:
         """An estimate of one rank's peak, leaning high."""
         orbital = 16 * self.bands * self.plane_waves
         # The iterates, and for a model the DIIS history; then the arrays of the results.
-        total = (7 if self.has_atoms else 50) * self.local_k_points * orbital + 4 * self.k_points * orbital
+        total: float = (
+            7 if self.has_atoms else 50
+        ) * self.local_k_points * orbital + 4 * self.k_points * orbital
         total += 16 * self.grid_points * self.bands * (1 if self.has_atoms else 8) / self.team
         projectors = 16 * self.projectors * self.plane_waves
         total += 3 * projectors / self.team + min(self.local_k_points * projectors, KEPT_PROJECTOR_BYTES)

@@ -2,8 +2,8 @@
 
 import itertools
 import shutil
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,8 @@ class Crystal:
     mesh: tuple[int, int, int]
     shift: bool = False
     settings: str = ""
+    files: Mapping[str, str] = field(default_factory=dict)  # of the elements, unless named after them
+    threshold: float = 1e-13
 
     def text(self, pseudopotentials: Path) -> str:
         """The input of pw.x, with the UPF files of a folder."""
@@ -45,14 +47,17 @@ class Crystal:
         lines = [
             f"&control\n prefix = 'pw', outdir = '.', pseudo_dir = '{pseudopotentials.resolve()}'\n/",
             f"&system\n ibrav = 0, nat = {len(self.atoms)}, ntyp = {len(species)}",
-            f" ecutwfc = {2 * self.e_cut}\n {self.settings}\n/\n&electrons\n conv_thr = 1e-13\n/",
+            f" ecutwfc = {2 * self.e_cut}\n {self.settings}\n/\n&electrons\n conv_thr = {self.threshold}\n/",
             "ATOMIC_SPECIES",
-            *(f"{label} 1.0 {locate(pseudopotentials, label).name}" for label in species),
+            *(
+                f"{label} 1.0 {self.files.get(label) or locate(pseudopotentials, label).name}"
+                for label in species
+            ),
             "CELL_PARAMETERS bohr",
             *(" ".join(map(str, row)) for row in self.lattice),
             "ATOMIC_POSITIONS crystal",
             *(" ".join(map(str, [label, *position])) for label, position in self.atoms),
-            "K_POINTS automatic",
+            "K_POINTS gamma" if self.mesh == (1, 1, 1) and not self.shift else "K_POINTS automatic",
             " ".join(map(str, [*self.mesh, *[int(self.shift)] * 3])),
         ]
         return "\n".join(lines) + "\n"
@@ -78,6 +83,16 @@ def displaced_silicon(repeats: int) -> Crystal:
     positions += np.random.default_rng(0).uniform(-0.004, 0.004, positions.shape)
     atoms = [("Si", position / repeats) for position in positions]
     return Crystal(10.26 * repeats * FACE_CENTRED, atoms, 8, (6 // repeats,) * 3)
+
+
+def silicon_cube(repeats: int, mesh: int, **keys: Any) -> Crystal:
+    """Cubic cells of eight atoms, each displaced a little."""
+    corners = 0.5 * np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
+    cells = np.array(list(itertools.product(range(repeats), repeat=3)))
+    positions = (cells[:, None] + np.concatenate([corners, corners + 0.25])).reshape(-1, 3)
+    positions += np.random.default_rng(0).normal(0, 0.004, positions.shape)
+    atoms = [("Si", position / repeats) for position in positions]
+    return Crystal(10.26 * repeats * np.eye(3), atoms, mesh=(mesh, mesh, mesh), threshold=1e-11, **keys)
 
 
 def _run(program: str, text: str, folder: Path) -> Cost:

@@ -137,7 +137,7 @@ class Setting:
         cost = self.process(
             "sable_hpc.benchmark.probes", name, self.backend, *words, ranks=ranks, threads=threads
         )
-        return json.loads(cost.output.splitlines()[-1]) | {"megabytes": cost.megabytes}
+        return json.loads(cost.output.splitlines()[-1]) | {"megabytes": cost.megabytes, "whole": cost.seconds}
 
 
 def require_posix() -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.benchmark import solid_survey, solids, surveys
+from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable, example, one_inversion, yardstick
 from sable_hpc.benchmark.probes import STANDIN
 from sable_hpc.benchmark.shares import KINDS
@@ -243,6 +244,10 @@ _LONG = (
     correlated,
     solids.cells,
     solids.solid_ranks,
+    solids.large_cell,
+    solids.augmented,
+    solids.hybrid,
     solids.published,
+    gpu,
 )
 PARTS: dict[str, Callable[[Setting], Rows]] = {part.__name__: part for part in (*USUAL, *_LONG)}

@@ -16,9 +16,10 @@ from sable_hpc.benchmark import peers
 from sable_hpc.benchmark.shares import KINDS, TimedBackend, machine_rates
 from sable_hpc.io.case.case import read_case
 from sable_hpc.io.case.setup import set_up
+from sable_hpc.io.codes.calculation import read_calculation
 from sable_hpc.runtime.backend import select_backend
 from sable_hpc.runtime.comm import Communicator, launcher_rank, world
-from sable_hpc.solvers.scf.minimise import hartree_fock, minimise
+from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham, minimise
 from sable_hpc.workflow.job import Job, run
 from sable_hpc.workflow.journal import Options
 
@@ -84,7 +85,24 @@ def counts(backend: str, path: Path) -> dict[str, Any]:
     return {"functions": functions, "launches": cupy.launches.total(), **cupy.transfers}
 
 
+def traffic(backend: str, path: Path) -> dict[str, Any]:
+    result = invert(read_calculation(path, backend=backend, comm=world()))
+    sent = {name: result.basis.comm.traffic[name] / result.iterations for name in ("bytes", "messages")}
+    return sent | {"converged": result.converged}
+
+
+def pbe0(backend: str, path: Path) -> dict[str, Any]:
+    """To about the accuracy that pw.x is asked for, and like it with one start."""
+    found = read_calculation(path, backend=backend)
+    state = kohn_sham(found.basis, functional="pbe0", tolerance=1e-5, stability=False)
+    assert found.density.levels is not None
+    gaps = abs(state.gap - (found.density.levels.gap or 0.0))
+    return {"energy": state.energy.total, "gaps": gaps, "converged": state.converged}
+
+
 PROBES = {
+    "traffic": traffic,
+    "pbe0": pbe0,
     "counts": counts,
     "solve": solve,
     "recover": recover,

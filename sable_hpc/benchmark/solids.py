@@ -1,18 +1,30 @@
 """The parts of the benchmark that invert calculations of pw.x, which is timed in the same run."""
 
+import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.benchmark.espresso import SOLIDS, Crystal, displaced_silicon, errors_against_pw, run_pw
+from sable_hpc.benchmark.espresso import (
+    SOLIDS,
+    Crystal,
+    displaced_silicon,
+    errors_against_pw,
+    run_pw,
+    silicon_cube,
+    two_atoms,
+)
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable
 from sable_hpc.io.store.results import load
 
 # Herbst, Bakkestuen and Laestadius: the side of their cube, and their distances at ε / 4π = 1e-2 to 1e-7.
 _SIDE = 10.26121285671793
 _DISTANCES = np.array([0.072900, 0.033663, 0.0055604, 6.2095e-4, 6.3676e-5, 6.3985e-6])
+_DATA_SETS = Path("/usr/share/espresso/pseudo")
 
 
 def calculated(setting: Setting, crystal: Crystal) -> tuple[Path, Cost]:
@@ -52,6 +64,17 @@ def cells(setting: Setting) -> Rows:
         yield f"Displaced silicon, {2 * repeats**3} atoms", _beside_pw(setting, displaced_silicon(repeats))
 
 
+def large_cell(setting: Setting) -> Rows:
+    yield "64 displaced atoms of silicon at Γ", _beside_pw(setting, silicon_cube(2, 1, e_cut=8))
+    for ranks in setting.ranks:
+        found = setting.probe("traffic", setting.scratch / "pw" / "pw.save", ranks=ranks)
+        sent = f"{found['bytes'] / 1e6:.0f} MB in {found['messages']:.0f} messages per rank and iteration"
+        yield (
+            f"The same on {ranks} ranks",
+            f"{found['whole']:.0f} s, {found['megabytes']:.0f} MB per rank; {sent}",
+        )
+
+
 def solid_ranks(setting: Setting) -> Rows:
     save = calculated(setting, displaced_silicon(2))[0]
     alone = _inverted(setting, save)[1]
@@ -59,6 +82,36 @@ def solid_ranks(setting: Setting) -> Rows:
         shared = _inverted(setting, save, ranks=ranks)[1]
         gain = f"{alone.seconds / shared.seconds:.2f} times as fast"
         yield f"Displaced silicon, 16 atoms, {ranks} ranks", f"{gain}: {shared} per rank, against {alone}"
+
+
+def augmented(setting: Setting) -> Rows:
+    if not _DATA_SETS.is_dir():
+        raise Unavailable("it needs Debian's package quantum-espresso-data")
+    setting = replace(setting, pseudopotentials=_DATA_SETS)
+    keys: dict[str, Any] = {
+        "e_cut": 12,
+        "settings": "ecutrho = 160",
+        "files": {"Si": "Si.pbe-nl-rrkjus_psl.1.0.0.UPF"},
+    }
+    yield "Ultrasoft silicon, 8 displaced atoms, 3³ mesh", _beside_pw(setting, silicon_cube(1, 3, **keys))
+    keys = {"e_cut": 20, "settings": "ecutrho = 240", "files": {"Si": "C.pbe-n-kjpaw_psl.0.1.UPF"}}
+    diamond = replace(silicon_cube(1, 3, **keys), lattice=6.74 * np.eye(3))
+    yield "PAW diamond, 8 displaced atoms, 3³ mesh", _beside_pw(setting, diamond)
+
+
+def hybrid(setting: Setting) -> Rows:
+    """It needs pw.x 7 or later."""
+    keys = "input_dft = 'pbe0', nqx1 = 4, nqx2 = 4, nqx3 = 4, x_gamma_extrapolation = .false., nbnd = 5"
+    crystal = replace(two_atoms("Si Si", 10.26, 0.25, 12, 4, shift=False), settings=keys, threshold=1e-10)
+    save, theirs = calculated(setting, crystal)
+    found, energy = (
+        setting.probe("pbe0", save),
+        float(re.findall(r"^!.*= *(\S+) Ry", theirs.output, re.MULTILINE)[-1]),
+    )
+    apart = (
+        f"energies differ by {abs(found['energy'] - energy / 2):.0e} hartree, and gaps by {found['gaps']:.0e}"
+    )
+    yield "PBE0 silicon, 4³ mesh", f"{found['whole']:.1f} s, against pw.x's {theirs}; {apart}"
 
 
 def published(setting: Setting) -> Rows:

@@ -267,7 +267,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="PART",
         help="by default core, parallel, studies, solid, large, pyscf, idea, growth, shares, device and "
         "espresso; also crystal, rotation, stability, coverage, solid_coverage, correlated, "
-        "cells, solid_ranks, published; or all",
+        "cells, solid_ranks, large_cell, augmented, hybrid, published, gpu; or all",
     )
     benchmark.add_argument("--launcher", default="mpiexec -n", help="starts N ranks when followed by N")
     benchmark.add_argument("--ranks", type=_count, nargs="+", default=[2], help="to compare with one rank")

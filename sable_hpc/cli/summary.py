@@ -126,12 +126,13 @@ def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
         unit, name = (units.ELECTRONVOLT, "eV") if atoms else (1.0, "hartree")
         whole, local = entry["generalised_gap"] / unit, entry["gap"] / unit
         lines.append(
-            f"Gaps in {name}: generalised\xa0{whole:.4f}, Kohn-Sham\xa0{local:.4f}, difference\xa0{whole - local:.4f}"
+            f"Gaps in {name}: generalised\xa0{whole:.4f}, Kohn-Sham\xa0{local:.4f}, "
+            f"difference\xa0{whole - local:.4f}"
         )
     if "determinant_energy" in entry:
         energy = entry["determinant_energy"]
         lines.append(
-            f"The determinant inverted from the Hartree-Fock density has the Hartree-Fock energy {energy:.10f}"
+            f"The determinant inverted from Hartree-Fock's density has the Hartree-Fock energy {energy:.10f}"
         )
     if "errors" in entry:
         parts = (

@@ -118,7 +118,7 @@ class Functional:
 SLATER_START = Functional("Xα", False, partial(_model_exchange, scale=1.15, mu=0.0))
 TYPICAL_GGA = Functional("a typical GGA", True, partial(_model_exchange, scale=1.1, mu=0.17))
 
-
+LDA_X = Functional("lda_x", False, partial(_model_exchange, scale=1.0, mu=0.0))
 LDA = Functional("lda", False, partial(_built_in, gradients=False))
 PBE = Functional("pbe", True, partial(_built_in, gradients=True))
 PBE0 = Functional(

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.errors import InputError, needs_extra
-from sable_hpc.model.functionals import LDA, PBE, PBE0, Derivatives, Functional
+from sable_hpc.model.functionals import LDA, LDA_X, PBE, PBE0, Derivatives, Functional
 from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
 
-_BUILT_IN = {each.name: each for each in (LDA, PBE, PBE0)}
+_BUILT_IN = {each.name: each for each in (LDA, LDA_X, PBE, PBE0)}
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def _libxc_has_energy(libxc: Any, number: int) -> bool:
 def _libxc_potential(
     libxc: Any, name: str, rho: np.ndarray, sigma: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives alone. PySCF always asks for the energy too, and libxc ends the process if it has none."""
+    """The derivatives alone. PySCF asks for the energy too, and libxc ends the process if it has none."""
     given = [np.ascontiguousarray(each.T) for each in (rho, sigma)]
     totals = [np.zeros_like(each) for each in given]
     for number, factor in libxc.parse_xc(name)[1]:

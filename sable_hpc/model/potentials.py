@@ -156,7 +156,8 @@ class FunctionOfPosition(Potential):
                 values = np.vectorize(self.function, otypes=[float])(*axes)
             except TypeError as error:
                 raise InputError(
-                    f"{self.name} must take {system.cell.dimension} coordinate(s) and return a number: {error}"
+                    f"{self.name} must take {system.cell.dimension} coordinate(s) "
+                    f"and return a number: {error}"
                 ) from error
         return np.fft.fftn(finite_array(self.name, values), norm="forward")[tuple(m.T)]
 

@@ -192,7 +192,7 @@ class Pseudopotential:
         return matrix[np.ix_(projector, projector)] * (harmonic[:, None] == harmonic)
 
     def multipoles(self) -> np.ndarray:
-        """The share of each Y_LM, and of each pair of projectors, in a product of two rows: (LM, p, p, row, row)."""
+        """The share of each Y_LM and pair of projectors in a product of two rows: (LM, p, p, row, row)."""
         projector, harmonic = self.rows
         angular = gaunt(int(self.angular_momenta.max()))[:, harmonic[:, None], harmonic]
         own = np.arange(len(self.projectors))[:, None] == projector

@@ -53,7 +53,7 @@ class Samples(Potential):
         return interpolant(self.values, m) * np.exp(-1j * (m @ system.cell.reciprocal) @ self.origin)
 
     def draws(self, count: int) -> np.ndarray:
-        """Changes of the values that are as large as their errors: the stored ones, or seeded and independent."""
+        """Changes as large as the values' errors: the stored ones, or else seeded and independent."""
         if self.deviations is not None:
             return self.deviations
         assert self.errors is not None

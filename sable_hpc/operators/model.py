@@ -58,7 +58,7 @@ class Model:
         return sum((part.potential for part in parts if part.potential is not None), 0 * density)
 
     def hamiltonian(self, potential: Array, operators: Mapping[str, Operator] | None = None) -> Hamiltonian:
-        """With the given `operators`, by the names of their terms, and otherwise those that the terms start with."""
+        """With the `operators` that are given by their terms' names, and else the terms' first ones."""
         own = {term.name: term.operator for term in self.terms if term.operator is not None}
         return Hamiltonian(self.basis, potential, {**own, **(operators or {})})
 

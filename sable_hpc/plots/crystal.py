@@ -1,6 +1,7 @@
 """Where a crystal's fields are shown: along a chain of its bonds, and in a plane with its atoms marked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -83,7 +84,13 @@ class CrystalView:
         second = across[np.flatnonzero(np.linalg.norm(across, axis=1) > 0.1)[0]]
         return np.array([first, second / np.linalg.norm(second)])
 
-    def panels(self, label: str, fields: Mapping[str, Field], fit: Result | None = None) -> list[Panel | Map]:
+    def panels(
+        self,
+        label: str,
+        fields: Mapping[str, Field],
+        fit: Result | None = None,
+        last_bands: Sequence[Any] = (),
+    ) -> list[Panel | Map]:
         """The fields along the path, and the first as a map. The first gets the band of `fit`."""
         curves = [Curve(name, self._x, field(self._path)) for name, field in fields.items()]
         distances = (
@@ -95,7 +102,7 @@ class CrystalView:
             else (self._x, (distances < self._radii[self._kinds]).any(axis=1), "PAW spheres")
         )
         line = Panel("along the bonds (bohr)", label, curves, shaded=shaded, marks=self._ticks)
-        line = with_band(line, fit, lambda field: field(self._path))
+        line = with_band(line, fit, lambda field: field(self._path), last_bands)
         name, first = next(iter(fields.items()))
         return [line, self._map(label, first, fit, name)]
 

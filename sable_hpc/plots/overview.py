@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sable_hpc.analysis.bands import bands, has_bands
+from sable_hpc.analysis.bands import DRAWN, bands_to, has_bands
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.errors import InputError
@@ -86,9 +86,10 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
         if result is not None and has_bands(result):
             # With exchange in a large basis, bands take as long as a run, so only stored ones are drawn.
             cheap = sampled and (not basis.matrix_free or (atoms and label == "Kohn-Sham"))
-            options = {"points": {1: 20, 2: 8, 3: 12}[basis.system.dimension], "empty": 4 if atoms else 2}
+            options = {"points": {1: 20, 2: 8, 3: 10}[basis.system.dimension], "empty": 4 if atoms else 2}
             if (
-                structure := results.bands(place) or (bands(result, **options) if cheap else None)
+                structure := results.bands(place)
+                or (bands_to(DRAWN, result, None, **options) if cheap else None)
             ) is not None:
                 structures[label] = structure
     if structures:

@@ -54,16 +54,26 @@ class View:
         title: str = "",
         axis: int = 0,
         fit: Result | None = None,
+        last_bands: Sequence[Any] = (),
     ) -> Panel:
         """With `fit`, the first field gets its error band."""
         curves = [Curve(label, *self.line(field, axis)) for label, field in fields.items()]
         along = "x (bohr)" if self.cell.dimension == 1 else f"along a{'₁₂₃'[axis]} through the peak (bohr)"
-        return with_band(Panel(along, y_label, curves, title), fit, lambda field: self.line(field, axis)[1])
+        return with_band(
+            Panel(along, y_label, curves, title), fit, lambda field: self.line(field, axis)[1], last_bands
+        )
 
-    def panels(self, label: str, fields: Mapping[str, Field], fit: Result | None = None) -> list[Panel | Map]:
+    def panels(
+        self,
+        label: str,
+        fields: Mapping[str, Field],
+        fit: Result | None = None,
+        last_bands: Sequence[Any] = (),
+    ) -> list[Panel | Map]:
         """A line in one dimension; else a map of the first field, and a cut along each lattice vector."""
         cuts: list[Panel | Map] = [
-            self.panel(label, fields, axis=axis, fit=fit) for axis in range(self.cell.dimension)
+            self.panel(label, fields, axis=axis, fit=fit, last_bands=last_bands)
+            for axis in range(self.cell.dimension)
         ]
         return cuts if len(cuts) == 1 else [self.map(label, next(iter(fields.values())), fit), *cuts]
 

@@ -80,7 +80,9 @@ def _v_xc_chart(
 ) -> Chart:
     label = "exchange potential v_x (hartree)" if kind in ("hartree-fock", "oep") else "v_xc (hartree)"
     curves = _potential_curves(main, comparisons, siblings, kind)
-    return Chart("v_xc", "", view.panels(label, curves, main), footnote=_footnote(main))
+    # The functionals' and other results' curves come last, in their order.
+    others = [band for each in comparisons for band in each.bands or (None,) * len(each.resolved)]
+    return Chart("v_xc", "", view.panels(label, curves, main, others), footnote=_footnote(main))
 
 
 def main_chart(main: Result, comparisons: Sequence[Comparison]) -> Chart:

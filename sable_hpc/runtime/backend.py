@@ -129,7 +129,7 @@ class Backend:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """BLAS keeps to one thread. Its own wait for each other by spinning, which on a busy machine is slow."""
+        """BLAS keeps to one thread. Its threads wait by spinning, which on a busy machine is slow."""
         with _blas().limit(limits=1):
             yield
 

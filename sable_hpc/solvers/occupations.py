@@ -138,7 +138,7 @@ def _warmed(
 
 
 def fermi_offsets(levels: Levels | None, temperature: float, smearing: Smearing) -> Offsets:
-    """For a spin whose count several Fermi levels give: the calculation's own, in units of T from a Gaussian's.
+    """Where several Fermi levels give a spin's count: the calculation's, in units of T from a Gaussian's.
 
     A magnet's one Fermi level may lie where cold smearing lets the count of a full spin fall as it rises.
     """

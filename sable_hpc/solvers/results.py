@@ -173,7 +173,7 @@ class Result:
         return ()
 
     def plot(self, compare: Any = None, ax: Any = None) -> Any:
-        """A matplotlib `Figure` of the potential with its band; or of the density, if no potential was sought.
+        """A matplotlib `Figure` of the potential with its band; or, if it has none, of the density.
 
         Args:
             compare: What to draw beside an inversion: anything that `compare` takes, or a list of those.
@@ -280,7 +280,7 @@ class GroundState(Result):
 
     @property
     def v_x(self) -> Field | None:
-        """The optimised effective potential of exchange, with zero mean; `v_local_spin` parts its two spins."""
+        """The optimised effective potential of exchange, with zero mean; with spin, the mean of the two."""
         rest = self.v_local - self.v_ext - self.v_h
         return rest - rest.mean if self.method == "oep" else None
 

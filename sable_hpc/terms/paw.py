@@ -84,8 +84,8 @@ def _operator(basis: PlaneWaveBasis, derivative: np.ndarray) -> LowRank:
 def check_spheres(spheres: Spheres | None) -> Spheres:
     if spheres is None:
         raise InputError(
-            "PAW data sets need a functional and the occupancies of their spheres, which a density alone lacks: "
-            "invert the .save folder, or the Kohn-Sham ground state itself"
+            "PAW data sets need a functional and the occupancies of their spheres, which a density alone "
+            "lacks: invert the .save folder, or the Kohn-Sham ground state itself"
         )
     return spheres
 

@@ -1,4 +1,4 @@
-"""The contract of a term of the energy. A model is whichever terms `of` returns, and H is the sum of theirs."""
+"""The contract of a term of the energy. A model is whichever terms `of` returns, and H is their sum."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

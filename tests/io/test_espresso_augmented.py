@@ -11,7 +11,8 @@ from sable_hpc.benchmark.espresso import band_against_pw, errors_against_pw
 from sable_hpc.io.codes.pseudopotentials import read_pseudopotential
 
 pytestmark = [*needs_pw, needs_data_sets]
-NICKEL = "ibrav = 2, celldm(1) = 6.65, nspin = 2, starting_magnetization(1) = 0.3, occupations = 'smearing', degauss = 0.02"
+NICKEL = "ibrav = 2, celldm(1) = 6.65, nspin = 2, starting_magnetization(1) = 0.3, "
+NICKEL += "occupations = 'smearing', degauss = 0.02"
 METAL = "ibrav = 2, ecutwfc = 25, ecutrho = 200, occupations = 'smearing', degauss = 0.03"
 OTHERS = {
     # Its full spin's count falls as the Fermi level rises, so two more levels give that count.

@@ -19,6 +19,7 @@ import numpy as np
 transfers = Counter()  # arrays "to_host" and "to_device", and "scalars"
 calls = set()  # (name, positional arguments, keywords), for the check against the real CuPy
 launches = Counter()
+__version__ = "0"
 current = [0]  # a stack of devices, whose last is in use
 _MISSING = {"vecdot", "errstate", "matvec", "vecmat", "insert", "block", "unstack"}
 _MISSING_KEYWORDS = {"device", "stable", "upper"}
@@ -203,6 +204,7 @@ linalg, fft = _Module("linalg"), _Module("fft")
 cuda = SimpleNamespace(
     Device=_device,
     runtime=SimpleNamespace(
+        getDeviceProperties=lambda device: {"name": b"stand-in"},
         getDeviceCount=lambda: builtins.int(os.environ.get("STANDIN_GPUS", "1")),
         memGetInfo=lambda: (2**33, 2**33),
     ),

@@ -32,8 +32,19 @@ EXAMPLES = {
     "page", [page for page in PAGES if code_of(page.read_text(), "python")], ids=lambda page: page.name
 )
 def test_python_examples_run(page, tmp_path):
-    done = execute(command=[sys.executable, "-c", code_of(page.read_text(), "python")], cwd=tmp_path)
+    folder = shutil.copytree(DOCS / "examples", tmp_path / "examples")
+    done = execute(command=[sys.executable, "-c", code_of(page.read_text(), "python")], cwd=folder)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_its_figure(tmp_path, monkeypatch):
+    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbformat.read(DOCS / "examples" / "silicon.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=str(tmp_path))
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in each for each in shown) == 1 and sb.load(tmp_path / "si.h5").inversions
 
 
 @pytest.mark.slow

@@ -56,7 +56,8 @@ def test_abinits_other_files_are_read_or_refused(tmp_path):
     (tmp_path / "soft.psp").write_text(
         head + "0.42273813 5.90692831 3.25819622 0\n0.48427842 2.72701346 0 0\n0 0 0\n"
     )
-    path = "ndtset 2 iscf2 -2 getden2 1 kptopt2 -1 ndivk2 2 kptbounds2 0 0 0 .5 0 0 tolwfr2 1e-8 prtden2 1 iomode1 3"
+    path = "ndtset 2 iscf2 -2 getden2 1 kptopt2 -1 ndivk2 2 kptbounds2 0 0 0 .5 0 0 "
+    path += "tolwfr2 1e-8 prtden2 1 iomode1 3"
     (tmp_path / "run.abi").write_text(
         SYMMETRIC.replace("Si.psp8", "soft.psp").replace("tolvrs", "tolvrs1") + path
     )

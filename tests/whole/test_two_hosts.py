@@ -75,7 +75,7 @@ def numbers(results):
 def sweep(folder, count):
     text = (FEATURES / "silicon.toml").read_text()
     epsilons = [10 ** (-2 - 2 * step / count) for step in range(count)]
-    (path := folder / "sweep.toml").write_text(text.replace('"auto"', str(epsilons)))
+    (path := folder / "sweep.toml").write_text(text.replace('"auto"', f"{epsilons}, tolerance = 1e-6"))
     return path
 
 

@@ -130,7 +130,7 @@ def _occupations(head: dict[str, Any]) -> dict[str, Any]:
 
 
 def _functional_term(ixc: int) -> tuple[str, bool | None]:
-    """What the functional has that no local potential is, if anything; and whether it is known to be local."""
+    """The functional's part that is no local potential, if any; and whether it is known to be local."""
     if ixc >= 0:
         what = "a hybrid functional" if ixc in _HYBRIDS else "a meta-GGA" if ixc in _META_GGAS else ""
         return what, not what

@@ -207,8 +207,8 @@ def _from_pyscf(
         missing := {atom.element for atom in output.atoms} - set(output.pseudopotentials)
     ):
         raise InputError(
-            f"{min(missing)} has no GTH pseudopotential. All-electron atoms cannot be inverted; for an ECP such "
-            "as ccECP, give its UPF file with pseudopotentials"
+            f"{min(missing)} has no GTH pseudopotential. All-electron atoms cannot be inverted; for an "
+            "ECP such as ccECP, give its UPF file with pseudopotentials"
         )
     density = bare_density(output, 1.0)
     keys: dict[str, Any] = {
@@ -261,7 +261,7 @@ def read_calculation(
         kpts: Its k-points, as PySCF has them, if `path` is a cell.
         baseline: For PySCF, a functional such as "lda". PySCF solves for its density too, and `invert` then
             uses that as the baseline.
-        e_cut: Another cut-off than the calculation's. For PySCF the default follows from the pseudopotentials.
+        e_cut: Another cut-off than the calculation's. For PySCF the pseudopotentials set the default.
         pseudopotentials: As for `System`. By default those in the folder, or beside the file.
         n_bvk: Another mesh than the calculation's.
         shift: Its shift.

@@ -179,7 +179,7 @@ def _quality(root: Element, levels: Levels, smeared: bool) -> tuple[list[str], f
         notes.append("pw.x did not report this density as converged")
     if smeared and (top := np.abs(levels.occupations[..., -1]).max()) > _EMPTY:
         notes.append(
-            f"the highest of pw.x's {levels.occupations.shape[-1]} bands has an occupation of up to {top:.1e}. "
+            f"the highest of pw.x's {levels.occupations.shape[-1]} bands is occupied by up to {top:.1e}. "
             "The inversion fills those above it too, and v_xc absorbs the difference: raise nbnd"
         )
     # scf_error is the Hartree energy of the density's error, 2π Ω Σ |δρ|² / G².

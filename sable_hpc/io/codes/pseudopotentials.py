@@ -22,8 +22,10 @@ SUFFIXES = (".upf", ".psp8", *ANALYTIC, ".psp", ".fhi", ".pspnc", ".psml")
 _CONVERT = "convert it to UPF 2 with Quantum ESPRESSO's upfconv.x -u"
 # By a mark in the file's start, or by the end of its name.
 _UNREAD = {
-    "<paw_setup": "a PAW data set in PAW-XML, as for ABINIT or GPAW: only Quantum ESPRESSO's UPF ones can be read",
-    "<paw_dataset": "a PAW data set in PAW-XML, as for ABINIT or GPAW: only Quantum ESPRESSO's UPF ones can be read",
+    **dict.fromkeys(
+        ("<paw_setup", "<paw_dataset"),
+        "a PAW data set in PAW-XML, as for ABINIT or GPAW: only Quantum ESPRESSO's UPF ones can be read",
+    ),
     "<psml": f"a PSML file: {_CONVERT}",
     "<qe_pp:pseudo": f"a UPF file in the XML schema: {_CONVERT}",
     ".van": f"in Vanderbilt's format: {_CONVERT}",

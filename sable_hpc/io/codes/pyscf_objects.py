@@ -84,7 +84,7 @@ def _their_baseline(cell: Any, kpts: np.ndarray, functional: str, like: Any, sta
         solver = (dft.KRKS if spins == 1 else dft.KUKS)(
             cell, kpts, xc=_THEIR_NAMES.get(functional, functional)
         )
-    if hasattr(like, "kpts") and np.array_equal(getattr(like.with_df, "kpts", None), kpts):
+    if hasattr(like, "kpts") and np.array_equal(getattr(like.with_df, "kpts", ()), kpts):
         solver.with_df = like.with_df
     if getattr(like, "sigma", None):
         solver = scf.addons.smearing_(solver, like.sigma, like.smearing_method)

@@ -19,7 +19,7 @@ def _allowed(momenta: np.ndarray) -> np.ndarray:
 def _with_inner_polynomials(
     charges: np.ndarray, r: np.ndarray, radii: np.ndarray, coefficients: np.ndarray
 ) -> np.ndarray:
-    """Inside the radius of each L, r² Q is r^(L + 2) times a polynomial in r²; `coefficients` is (p, p, L, n)."""
+    """Inside each L's radius, r² Q is r^(L + 2) times a polynomial in r², of coefficients (p, p, L, n)."""
     for total in range(min(len(charges), len(radii))):
         inner = r[r < radii[total]]
         powers = inner ** (total + 2 + 2 * np.arange(coefficients.shape[-1]))[:, None]

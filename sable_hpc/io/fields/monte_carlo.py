@@ -64,10 +64,10 @@ def folded(samples: Samples, cell: Lattice) -> Samples:
     cells = round(samples.cell.volume / cell.volume)
     if left > _APERIODIC:
         raise InputError(
-            f"its grid spans {cells} cells of the lattice, but {left:.0%} of the density's variation differs from "
-            "one to the next: correct the lattice, or leave it out to take the file's"
+            f"its grid spans {cells} cells of the lattice, but {left:.0%} of the density's variation "
+            "differs from one to the next: correct the lattice, or leave it out to take the file's"
         )
-    note = f"its supercell of {cells} cells was folded into one, which removed {left:.1e} of the density's variation"
+    note = f"its supercell of {cells} cells was folded into one, which removed {left:.1e} of its variation"
     atoms: tuple[Atom, ...] = ()
     if samples.atoms:
         positions = np.round(np.array([atom.position for atom in samples.atoms]) @ multiples, 7) % 1

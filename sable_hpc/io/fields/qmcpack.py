@@ -1,4 +1,4 @@
-"""QMCPACK's density: the blocks of its `stat.h5` files, or the XSF files that its tool qdens makes of them."""
+"""QMCPACK's density: the blocks of its `stat.h5` files, or the XSF files that its tool qdens makes."""
 
 import math
 import re
@@ -56,7 +56,7 @@ def _blocks(path: Path, histogram: Histogram) -> tuple[np.ndarray, np.ndarray | 
 
 
 def _warm_up(series: np.ndarray) -> int:
-    """The blocks to drop from a series (block, quantity), so that the error of its mean is least (White's MSER)."""
+    """The blocks to drop from a series (block, quantity) for the least error of its mean (White's MSER)."""
     errors = [
         series[first:].var(axis=0).sum() / (len(series) - first) for first in range(len(series) // 2 + 1)
     ]
@@ -123,7 +123,7 @@ def read_qmcpack(path: Path) -> Samples:
 
 
 def is_from_qdens(path: Path, samples: Samples) -> bool:
-    """Whether an XSF file's values are electrons per bin, by its name or by its origin in the first bin's centre."""
+    """Whether an XSF file's values are electrons per bin, by its name or by its origin in a bin's centre."""
     centre = (0.5 / np.array(samples.values.shape)) @ samples.cell.vectors
     total = float(samples.values.sum())
     counts = total > 0.5 and abs(total - round(total)) < 1e-3 * total

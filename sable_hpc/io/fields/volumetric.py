@@ -65,7 +65,7 @@ class _Lines:
         return tuple(int(n) for n in numbers)
 
     def block(self, count: int, padded: bool = False) -> np.ndarray:
-        """The next `count` numbers, however they are spread over lines. If `padded`, zeros may fill the last."""
+        """The next `count` numbers, however they lie on lines. If `padded`, zeros may fill the last."""
         values: list[float] = []
         recent: list[str] = []
         while len(values) < count:

@@ -259,7 +259,7 @@ def write_file(
 
     def write() -> None:
         options = {"driver": "mpio", "comm": comm.mpi} if parallel else {"locking": False}
-        # From the layout of version 1.8 on, HDF5 has checksums of its own structure, and so does not crash on it.
+        # From the layout of 1.8 on, HDF5 has checksums of its own structure, so damage does not crash it.
         with h5py.File(scratch, "w", libver=("v108", "v110"), **options) as file:
             # Every rank makes the same calls for the structure; only the raw data are divided.
             _lay_out(file, "/", attributes | {"driver": "mpio" if parallel else "serial"})

@@ -24,7 +24,10 @@ def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tupl
     """By name, one field or those of up and down."""
     shared = {"v_ext": (result.v_ext,), "v_h": (result.v_h,)}
     if not isinstance(result, Inversion):
-        own = {"rho": (result.density,) if result.magnetisation is None else result.spin_densities, **shared}
+        own: dict[str, tuple[Field, ...]] = {
+            "rho": (result.density,) if result.magnetisation is None else result.spin_densities,
+            **shared,
+        }
         if isinstance(result, GroundState) and result.v_x is not None:
             exchange = result.exchange_potentials
             own |= {"v_xc": exchange, "v_s": tuple(each + result.v_ext + result.v_h for each in exchange)}

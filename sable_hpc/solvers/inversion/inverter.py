@@ -118,7 +118,7 @@ class Inverter:
         self._last = start, epsilon
 
     def memory(self) -> dict[str, np.ndarray]:
-        """What a solid's solve has learnt so far, for `recall`. A model's is too quick to be worth keeping."""
+        """What a solid's solve has learnt so far, for `recall`. A model's is too quick to keep."""
         if self._secant is None or self._newton.latest.temperature != self.temperature:
             return {}
         basis, latest = self.basis, self._newton.latest

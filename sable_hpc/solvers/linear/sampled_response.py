@@ -89,7 +89,7 @@ class _Sample:
         return (rows if self._real is None else self._real.packed(rows)).reshape(-1, self.basis.size)
 
     def apply(self, potential: Array, coupling: Array | None) -> tuple[Array, list[Array]]:
-        """From δv on the orbitals' grid and its ∫ δv Q, to δρ there and the change of the atoms' occupancies."""
+        """From δv on the orbitals' grid and its ∫ δv Q, to δρ there and the change of the occupancies."""
         fft, xp, backend = self.basis.orbital_fft, self.basis.xp, self.basis.backend
         blocks, factor = backend.blocks(len(self._values), 8 * fft.points), potential.astype(np.complex64)
         pushed = backend.join(lambda some: fft.from_grid(self._values[some] * factor), blocks)

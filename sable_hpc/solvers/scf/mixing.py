@@ -1,4 +1,4 @@
-"""Self-consistency of a model without exchange, by Pulay's mixing of densities with Kerker's preconditioner."""
+"""Self-consistency without exchange, by Pulay's mixing of densities with Kerker's preconditioner."""
 
 from collections.abc import Callable
 from typing import Any

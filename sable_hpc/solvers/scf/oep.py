@@ -86,7 +86,7 @@ class _Optimiser:
         return self.basis.comm.max(self.basis.pair(iterate.slope, weighted) ** 0.5)
 
     def step(self, iterate: _Iterate) -> Array:
-        """Pulay's best mixture of the past iterates, and from there a Newton step that the electrons screen."""
+        """Pulay's best mixture of the past iterates, and from there a screened Newton step."""
         basis = self.basis
         self._history = [*self._history[1 - _HISTORY :], (iterate.potential, iterate.slope)]
         potentials, slopes = (basis.xp.stack(each) for each in zip(*self._history, strict=True))
@@ -126,8 +126,9 @@ class _Optimiser:
     def result(self, iterate: _Iterate, iterations: int, failure: str | None) -> GroundState:
         basis, fock = self.basis, iterate.fock
         common: dict[str, Any] = describe(iterate.state, fock.density)
+        common["gap"] = gap_within_spins(basis, common["bands"])
         return GroundState(
-            **common | {"gap": gap_within_spins(basis, common["bands"])},
+            **common,
             **vars(self.field.weights),
             method="oep",
             converged=failure is None,

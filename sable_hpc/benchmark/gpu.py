@@ -1,0 +1,43 @@
+"""A GPU against one core, on cases that need no file and no other program."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sable_hpc.benchmark.espresso import silicon_cube
+from sable_hpc.benchmark.measure import Rows, Setting, Unavailable, example, one_inversion
+from sable_hpc.errors import InputError
+from sable_hpc.io.store.results import load
+from sable_hpc.runtime.backend import select_backend
+from sable_hpc.runtime.comm import Communicator
+
+
+def _cube(repeats: int) -> str:
+    cube = silicon_cube(repeats, 1, e_cut=8)
+    atoms = ", ".join(f'{{ element = "Si", position = {at.tolist()} }}' for _, at in cube.atoms)
+    system = f'lattice = {cube.lattice.tolist()}\natoms = [{atoms}]\npseudopotentials = "gth-lda"'
+    rest = 'basis = { e_cut = 8 }\nreference = { kind = "dft" }\ninversion = { epsilon = 1e-5 }'
+    return f"{rest}\n[system]\n{system}\n"
+
+
+def gpu(setting: Setting) -> Rows:
+    try:
+        backend = select_backend("cupy", Communicator())
+    except InputError as error:
+        raise Unavailable(str(error)) from None
+    name = backend.xp.cuda.runtime.getDeviceProperties(0)["name"].decode()
+    free = backend.memory(Communicator())[0] / 1e9
+    yield "The GPU", f"{name}, with {free:.0f} GB free; CuPy {backend.xp.__version__}"
+    cases = {
+        "The paper's system, `n_bvk = 1001`": one_inversion(n_bvk=1001),
+        "The silicon example": example("silicon"),
+        "8 displaced atoms of silicon at Γ": _cube(1),
+        "64 displaced atoms of silicon at Γ": _cube(2),
+    }
+    for work, text in cases.items():
+        costs, gaps = [], []
+        for each in ("cupy", "numpy"):
+            costs.append(replace(setting, backend=each).run(text))
+            gaps.append(load(setting.scratch / "out.h5").inversion(-1).gap)
+        gain = f"{costs[1].seconds / costs[0].seconds:.1f} times as fast as one core"
+        yield work, f"{gain}: {costs[0]} against {costs[1]}; the gaps differ by {np.ptp(gaps):.0e} hartree"
