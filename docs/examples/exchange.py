@@ -46,4 +46,5 @@ for setting in sys.argv[2:]:
 plt.rcParams["font.size"] = 8
 figure, axes = plt.subplots(figsize=(4.6, 3.2), layout="constrained")
 inverted.plot(compare=[optimised, "lda_x"], ax=axes)
+axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)
 figure.savefig(f"exchange-{element}.png", dpi=170)

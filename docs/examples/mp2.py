@@ -19,7 +19,9 @@ cell = gto.M(
     ke_cutoff=20,
     verbose=0,
 )
-field = scf.KRHF(cell, cell.make_kpts([int(sys.argv[2])] * 3), exxdiv="ewald").run(conv_tol=1e-6)
+field = (
+    scf.KRHF(cell, cell.make_kpts([int(sys.argv[2])] * 3), exxdiv="ewald").density_fit().run(conv_tol=1e-6)
+)
 in_orbitals = mp.KMP2(field).run().make_rdm1()
 matrices = [c @ each @ c.conj().T for c, each in zip(field.mo_coeff, in_orbitals, strict=True)]
 

@@ -93,11 +93,13 @@ class ErrorAnalysis:
         level = np.median(np.minimum(sizes, unfitted)[short]) / np.sqrt(np.log(2))
         return self.basis.comm.max(float(level * (level > 1e-14 * sizes.max() and short.sum() > 1)))
 
-    def _lack_of_self_consistency(self, white: Array) -> Array:
-        """A change as large as the calculation says, in the density's longest waves, which converge last."""
-        basis = self.basis
-        change = basis.symmetrised(
-            white * basis.xp.abs(self.problem.reference) * self.problem.penalty.duality**2
+    def _lack_of_self_consistency(self) -> Array:
+        """A change as large as the calculation says, such as the longest waves of a potential would make."""
+        basis, problem = self.basis, self.problem
+        density = basis.on_grid(problem.reference)
+        wave = basis.on_grid(problem.reference * problem.penalty.duality**2)[0]
+        change = (
+            basis.from_grid(density * (wave - (wave * density[0]).sum() / density[0].sum())) * basis.varying
         )
         return change * (self.reference.scf_error / (basis.field(change).norm("X") + 1e-300))
 
@@ -111,7 +113,7 @@ class ErrorAnalysis:
         white = self._white()
         if stated is None:
             level = self._unfitted_level()
-            change = level * white + self._lack_of_self_consistency(white)
+            change = level * white + self._lack_of_self_consistency()
             needed = level or self.reference.scf_error
             return Uncertainty(value=needed and self._effect("noise", change), kind="estimate")
         size = self.basis.field(white).norm("X", gamma=self.result.gamma)

@@ -104,7 +104,8 @@ def charts(
 ) -> list[Chart]:
     position, main = main_result(results, position)
     view, kind = view_of(main), results.summary()["reference"]["kind"]
-    siblings = next((runs for runs in by_series(results).values() if any(run is main for run in runs)), [])
+    series = by_series(results).values() if results.runs else ()
+    siblings = next((runs for runs in series if any(run is main for run in runs)), [])
     found = [*field_charts(main, view, comparisons, siblings, kind), *_band_chart(results, position, main)]
     found = [replace(chart, banner="NOT CONVERGED" * (not main.converged)) for chart in found]
     if position is None:

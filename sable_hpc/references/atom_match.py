@@ -37,9 +37,8 @@ def check_atoms(system: System, density: Field) -> None:
         "their positions seem to be in ångström": system.positions * units.ANGSTROM,
         "their positions seem to have been converted from ångström twice": system.positions / units.ANGSTROM,
     }
-    likely = [
-        cause for cause, other in causes.items() if _FAR_BETTER * _unexplained(system, density, other) < own
-    ]
+    better = _FAR_BETTER / (2 if own > _UNEXPLAINED else 1)  # it is refused anyway, so a hint costs nothing
+    likely = [cause for cause, other in causes.items() if better * _unexplained(system, density, other) < own]
     if likely or own > _UNEXPLAINED:
         cause = likely[0] if likely else "check their positions, their unit and the grid's origin"
         raise InputError(

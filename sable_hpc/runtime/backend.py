@@ -84,6 +84,10 @@ class Backend:
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
+    def numbers(self, few: Array) -> list[float]:
+        """A few scalars, for the price of one read from the device."""
+        return few.tolist()
+
     def all_to_host(self, *arrays: Array) -> list[np.ndarray]:
         """Arrays of float or complex, in one transfer."""
         return [np.asarray(array) for array in arrays]

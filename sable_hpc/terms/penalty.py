@@ -33,8 +33,8 @@ class Penalty(Term):
     def norms(self, *densities: Array) -> list[float]:
         """With one read from the device."""
         basis = self.basis
-        sums = basis.backend.to_host(basis.xp.stack(densities) ** 2 @ self.duality)
-        return ((basis.system.cell.volume * sums) ** 0.5).tolist()
+        sums = basis.backend.numbers(basis.xp.stack(densities) ** 2 @ self.duality)
+        return [(basis.system.cell.volume * each) ** 0.5 for each in sums]
 
     def potential(self, density: Array) -> Array:
         return self.kernel * (density - self.reference)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from crystals import DIAMOND, long_wave_error, lopsided, silicon, solved_silicon
 from scipy.optimize import least_squares
-from support import long
+from support import ROOT, execute, long
 
 import sable_hpc as sb
 from sable_hpc.model.units import ELECTRONVOLT
@@ -80,7 +80,7 @@ def test_pyscf_with_its_baseline_gives_our_gap_on_a_finer_mesh(elements):
     result = sb.invert(sb.read_calculation(theirs, baseline="lda", n_bvk=4))
     truth = sb.kohn_sham(result.basis, functional="pbe")
     exact = truth.v_local - truth.v_ext - truth.v_h
-    print(result, (result.gap - truth.gap) / ELECTRONVOLT, covered(result, exact))
+
     assert result.converged and abs(result.gap - truth.gap) < 0.05 * ELECTRONVOLT
     assert covered(result, exact) > 0.9
 
@@ -123,3 +123,29 @@ def test_pbes_parameters_are_fitted_from_the_export(solids, tmp_path):
         return np.sqrt(weights) * (apart - np.average(apart, weights=weights))
 
     assert least_squares(misfit, [1.2, 0.1]).x == pytest.approx([0.804, 0.21951], rel=0.01)
+
+
+@pytest.mark.parametrize("way", ["device", pytest.param("ranks", marks=pytest.mark.mpi)])
+def test_a_baseline_on_the_device_over_ranks_and_in_a_resumed_sweep(way, tmp_path):
+    for name in ("pbe", "lda"):
+        density = sb.kohn_sham(lopsided((2, 1, 1), e_cut=2), functional=name, stability=False).density
+        files.castep(tmp_path / f"{name}.den_fmt", [density], (15, 15, 15))
+    words = [
+        "invert",
+        tmp_path / "pbe.den_fmt",
+        "--baseline",
+        tmp_path / "lda.den_fmt",
+        "--baseline-functional",
+        "lda",
+    ]
+    words += ["--atom", "Si", 0, 0, 0, "--atom", "Si", 0.27, 0.24, 0.22, "--pseudopotentials", "gth-lda"]
+    words += ["--n-bvk", 2, "--e-cut", 3, "--epsilon", 1e-2]
+    assert execute(*words, 1e-3, "-o", tmp_path / "plain.h5", "--backend", "numpy").returncode == 0
+    options = (
+        {"ranks": 2} if way == "ranks" else {"environment": {"PYTHONPATH": str(ROOT / "tests" / "standin")}}
+    )
+    for more in ([], [1e-3]):
+        done = execute(*words, *more, "-o", tmp_path / "other.h5", **options)
+        assert done.returncode == 0, done.stderr
+    plain, other = (sb.load(tmp_path / f"{name}.h5").inversions[1] for name in ("plain", "other"))
+    assert (plain.v_xc - other.v_xc).norm("L2") < 1e-4 * plain.vxc_norm

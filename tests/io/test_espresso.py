@@ -95,7 +95,6 @@ def test_its_density_inverts_from_a_many_body_codes_file(kind, calculation, tmp_
     found = sb.read_calculation(save)
     path = files.written(kind, tmp_path, found.density, (40, 40, 40))
     result = sb.invert(found.basis, sb.read_field(path))
-    print(kind, errors_against_pw(result, save))
     assert result.converged and errors_against_pw(result, save)[0] < 2e-3
 
 

@@ -3,6 +3,7 @@
 import re
 import shutil
 import tarfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -69,16 +70,21 @@ def test_a_term_that_v_xc_absorbs_is_named(name, cause, fault):
     assert cause in " ".join(density.notes) and density.local is False
 
 
-def test_levels_that_do_not_come_back_are_reported(fault, tmp_path):
+def test_an_unknown_setting_is_named(fault, tmp_path):
     save = shutil.copytree(fault("modified-kinetic"), tmp_path / "pw.save")
     path = save / "data-file-schema.xml"
     path.write_text(
         path.read_text().replace("qcutz>", "renamed>").replace("<basis>", "<basis><novel>1</novel>")
     )
     assert "input/basis/novel" in " ".join(sb.read_calculation(save).density.notes)
-    path.write_text(path.read_text().replace("<novel>1</novel>", ""))
-    found = sb.read_calculation(save)
-    assert "levels do not come back" in " ".join(sb.invert(found).notes)
+
+
+def test_levels_that_do_not_come_back_are_reported(fault):
+    found = sb.read_calculation(fault("relativistic"))
+    levels = found.density.levels
+    assert "levels do not come back" not in " ".join(sb.invert(found).notes)
+    spoilt = replace(found.density, levels=replace(levels, eigenvalues=1.1 * levels.eigenvalues))
+    assert "levels do not come back" in " ".join(sb.invert(found.basis, spoilt).notes)
 
 
 def test_both_fermi_levels_come_from_the_file(fault):

@@ -76,7 +76,9 @@ def test_hse06_has_the_energy_that_pyscf_gives_the_same_orbitals():
     for k, q in np.ndindex(2, 2):
         kernel = tools.get_coulG(cell, kpts[q] - kpts[k], omega=-omega)
         if k == q:
-            kernel[0] = np.pi / omega**2  # its limit, which PySCF leaves to a correction
+            with cell.with_range_coulomb(omega):
+                far = tools.madelung(cell, kpts)
+            kernel[0] = 2 * cell.vol * (tools.madelung(cell, kpts) - far)  # its exxdiv = "ewald"
         pairs = np.fft.fftn(waves[k, :, None].conj() * waves[q], axes=(2, 3, 4), norm="forward")
         exchange -= (np.abs(pairs.reshape(16, -1)) ** 2 @ kernel).sum() / (4 * cell.vol)
     assert long_range == 0 and state.energy.exchange == pytest.approx(short_range * exchange, abs=1e-8)
@@ -91,7 +93,7 @@ def test_a_hybrid_with_smearing_and_spin_is_stationary():
     )
     assert middle.converged and abs(middle.energy.exchange) > 0.01
     slope = (high.energy.total - low.energy.total) / 2e-4
-    assert slope == pytest.approx(middle.energy.entropy / width, rel=1e-3)
+    assert slope == pytest.approx(middle.energy["smearing"] / width, rel=1e-3)
 
 
 @pytest.mark.parametrize("solve", [sb.hartree_fock, partial(sb.kohn_sham, functional="pbe0")])

@@ -92,12 +92,17 @@ class ndarray:
     def __len__(self):
         return len(self._data)
 
+    def tolist(self):
+        assert self.size <= 4, "more than a few scalars"
+        transfers["scalars"] += 1
+        return self._data.tolist()
+
     def get(self):
         transfers["to_host"] += 1
         return self._data.copy()
 
     def __getattr__(self, name):
-        if name.startswith("_") or name in ("tolist", "item"):
+        if name.startswith("_") or name == "item":
             raise AttributeError(name)
         found = getattr(self._data, name)
         if callable(found):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from crystals import DIAMOND, LOPSIDED, augmented, long_wave_error
 from scipy.linalg import eigh
+from support import long
 
 import sable_hpc as sb
 from sable_hpc.basis.projectors import Projectors
@@ -72,7 +73,8 @@ def test_symmetry_changes_no_number_of_paw():
     assert reduced.basis.spheres.occupancies == pytest.approx(whole.basis.spheres.occupancies, abs=1e-5)
 
 
-@pytest.mark.parametrize("backend", ["numpy", "cupy"])
+@pytest.mark.parametrize("backend", ["numpy", *long("cupy")])
+@pytest.mark.slow
 def test_our_own_paw_density_comes_back(backend, device, tmp_path):
     state = sb.kohn_sham(alloy(True, backend=backend), **SMEARED, stability=False)
     result = sb.invert(state.basis, state, epsilon=1e-8)

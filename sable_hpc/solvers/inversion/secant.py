@@ -116,9 +116,7 @@ class Secant:
                 iterate.potential + step, iterate.temperature, iterate, accuracy
             )
             self.known.add(step, iterate.density - trial.density)
-            before, after = basis.backend.to_host(
-                basis.xp.stack([gradient, problem.gradient(trial)]) @ step
-            ).tolist()
+            before, after = basis.backend.numbers(basis.xp.stack([gradient, problem.gradient(trial)]) @ step)
             if not basis.comm.max(after < -0.5 * before):
                 return trial
             lost = problem.value(iterate) - problem.value(trial) > value_noise(iterate) + value_noise(trial)

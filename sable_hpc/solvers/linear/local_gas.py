@@ -52,7 +52,7 @@ class LocalGas:
         # Where c outweighs the response at every G, the density no longer matters.
         least = xp.maximum((stiffness / (self._response + 1e-300)).min(), 1e-12)
         decades = xp.log10(self._relative + least)
-        low, high = basis.backend.to_host(xp.stack([decades.min(), decades.max()])).tolist()
+        low, high = basis.backend.numbers(xp.stack([decades.min(), decades.max()]))
         count = max(1, math.ceil((high - low) / _DECADES_PER_PIECE))
         centres = low + (high - low) * (xp.arange(count)[:, None] + 0.5) / count
         shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))
