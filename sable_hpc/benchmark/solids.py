@@ -94,8 +94,9 @@ def augmented(setting: Setting) -> Rows:
         "files": {"Si": "Si.pbe-nl-rrkjus_psl.1.0.0.UPF"},
     }
     yield "Ultrasoft silicon, 8 displaced atoms, 3³ mesh", _beside_pw(setting, silicon_cube(1, 3, **keys))
-    keys = {"e_cut": 20, "settings": "ecutrho = 240", "files": {"Si": "C.pbe-n-kjpaw_psl.0.1.UPF"}}
-    diamond = replace(silicon_cube(1, 3, **keys), lattice=6.74 * np.eye(3))
+    keys = {"e_cut": 20, "settings": "ecutrho = 240", "files": {"C": "C.pbe-n-kjpaw_psl.0.1.UPF"}}
+    cube = silicon_cube(1, 3, **keys)
+    diamond = replace(cube, lattice=6.74 * np.eye(3), atoms=[("C", at) for _, at in cube.atoms])
     yield "PAW diamond, 8 displaced atoms, 3³ mesh", _beside_pw(setting, diamond)
 
 

@@ -22,6 +22,11 @@ def _named(name: str, fields: Sequence[Field]) -> dict[str, Field]:
     return dict(zip([name] if len(fields) == 1 else [f"{name} ↑", f"{name} ↓"], fields, strict=False))
 
 
+def _title(comparison: Comparison) -> str:
+    name = comparison.functional
+    return name if comparison.of_result else name.upper().replace("LDA_X", "LDA exchange")
+
+
 def _centred(run: Inversion, fields: Sequence[Field]) -> list[Field]:
     """With the constant of the run's own v_xc, so that only their shapes differ."""
     weighted = zip(fields, run.by_spin("v_xc"), run.by_spin("reference"), strict=True)
@@ -54,7 +59,7 @@ def _potential_curves(
     if kind == "oep":
         name, others = "OEP", _named("inverted Hartree-Fock", main.by_spin("v_x"))
     for each in comparisons:
-        label = each.functional if each.of_result else f"{each.functional.upper()}, as resolved"
+        label = _title(each) + ", as resolved" * (not each.of_result)
         others |= _named(label + "′" * (label in others), _centred(main, each.resolved))
     if others:
         return _named(f"{name}, {at}", main.by_spin("v_xc")) | others
@@ -118,7 +123,7 @@ def field_charts(
         apart = {
             name: field
             for each in comparisons
-            for name, field in _named(f"less {each.functional.upper()}", _less(main, each)).items()
+            for name, field in _named(f"less {_title(each)}", _less(main, each)).items()
         }
         panels = view.panels("v_xc less a functional's (hartree)", apart, main)
         yield Chart("comparison", "", panels, footnote=_footnote(main))
