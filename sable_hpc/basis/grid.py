@@ -95,7 +95,7 @@ class Transform:
         for axis, (side, length) in enumerate(zip(self._box, self.shape, strict=True), 1):
             before, low = (slice(None),) * axis, side // 2
             padded = self.backend.xp.zeros(
-                (*data.shape[:axis], length, *data.shape[axis + 1 :]), _complex_like(data)
+                (*data.shape[:axis], length, *data.shape[axis + 1 :]), dtype=_complex_like(data)
             )
             padded[(*before, slice(side - low))] = data[(*before, slice(low, None))]
             padded[(*before, slice(length - low, None))] = data[(*before, slice(low))]
@@ -126,7 +126,9 @@ class WholeTransform(Transform):
         """Zeros for a power of two of grids, or three quarters of one; and how many are needed."""
         count = math.prod(like.shape[:-1])
         step = max(1, 2 ** (count - 1).bit_length() // 4)
-        return self.backend.xp.zeros((-(-count // step) * step, self.points), _complex_like(like)), count
+        return self.backend.xp.zeros(
+            (-(-count // step) * step, self.points), dtype=_complex_like(like)
+        ), count
 
     def _transformed(self, data: Array, inverse: bool) -> Array:
         return self.backend.fftn(data.reshape(len(data), *self.shape), self._axes, inverse).reshape(

@@ -88,7 +88,7 @@ class Projectors:
         basis, kind = self.basis, "complex64" if single else "complex128"
         width = layout.columns.stop - layout.columns.start
         rows = basis.xp.empty(
-            (1, self.count, width), kind if layout.real is None else "float32" if single else float
+            (1, self.count, width), dtype=kind if layout.real is None else "float32" if single else float
         )
         for each, (phases, forms) in zip(self.species, self._factors, strict=True):
             phases, forms = phases[:, layout.columns], forms[layout.ks.start][:, layout.columns]

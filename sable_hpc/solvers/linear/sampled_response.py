@@ -81,7 +81,7 @@ class _Sample:
                 self._real, self._orbitals = waves, rows.astype(np.float32)
                 self._duals = self._orbitals
         rows = self._packed(self._orbitals[:, mine])
-        self._values = xp.empty((len(rows), basis.orbital_fft.points), np.complex64)
+        self._values = xp.empty((len(rows), basis.orbital_fft.points), dtype=np.complex64)
         for some in basis.backend.blocks(len(rows), 8 * basis.orbital_fft.points, shared=False):
             self._values[some] = basis.orbital_fft.to_grid(rows[some])
 
