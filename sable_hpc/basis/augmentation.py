@@ -1,11 +1,13 @@
 """The augmentation charges Q_ij(r) of ultrasoft and PAW data sets, as solvers' vectors.
 
 Q_ij(G) = (4π / Ω) exp(-iG·τ) Σ_LM (-i)^L gaunt_ij^LM Y_LM(Ĝ) ∫ r² Q^L j_L(G r) dr.
-The factors are held apart,
-since their products would take many times the memory of the orbitals.
+The factors are held apart, since their products would take many times the memory of the orbitals.
 """
 
+import itertools
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -13,8 +15,6 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Species, species_of
 from sable_hpc.model.harmonics import real_harmonics
 from sable_hpc.runtime.backend import Array
-
-_BLOCK_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,23 @@ class _Multipole:
     radial: Array  # (pair of projectors, G)
     shares: Array  # (i and j, M and pair)
     waves: Array  # (atom, G): cos G·τ ∓ sin G·τ, for even and odd L
+
+
+def _moments(first: Array, second: Array, third: Array) -> Array:
+    """Σ_G first_aG second_bG third_cG, as (a, b, c)."""
+    if len(first) > len(third):
+        return _moments(third, second, first).transpose(2, 1, 0)
+    products = (first[:, None] * second).reshape(-1, second.shape[1])
+    return (products @ third.T).reshape(len(first), len(second), len(third))
+
+
+def _expanded(moments: Array, first: Array, second: Array, third: Array) -> Array:
+    """Σ_abc moments_abc first_aG second_bG third_cG, as (G,)."""
+    if len(first) > len(third):
+        return _expanded(moments.transpose(2, 1, 0), third, second, first)
+    shapes = (moments.reshape(-1, len(third)) @ third).reshape(len(first), *second.shape)
+    shapes *= first[:, None]
+    return (shapes.sum(axis=0) * second).sum(axis=0)
 
 
 class Augmentation:
@@ -46,6 +63,7 @@ class Augmentation:
         directions = space.m @ system.cell.reciprocal / np.maximum(lengths[shell], 1e-300)[:, None]
         angles = 2 * np.pi * system.positions[species.atoms] @ space.m.T
         waves = to_device(np.cos(angles) - np.sin(angles))
+        mirrored = to_device(np.cos(angles) + np.sin(angles))
         shares, found = own.multipoles(), []
         for total, charges in enumerate(own.augmentation):
             p, q = np.nonzero(np.triu(charges.any(axis=2)))
@@ -60,41 +78,42 @@ class Augmentation:
             harmonics = (1, -1, -1, 1)[total % 4] * real_harmonics(total, directions)
             if len(p):
                 shares_by_row = both.reshape(-1, species.width**2).T
-                own_waves = waves[:, ::-1] if total % 2 else waves
+                own_waves = mirrored if total % 2 else waves
                 found.append(
                     _Multipole(to_device(harmonics), to_device(radial), to_device(shares_by_row), own_waves)
                 )
         return found
 
-    def _atom_blocks(self, multipole: _Multipole, channels: int) -> list[slice]:
-        step = max(1, _BLOCK_BYTES // (8 * channels * multipole.harmonics.size))
-        return [slice(first, first + step) for first in range(0, len(multipole.waves), step)]
+    def _blocks(self, multipole: _Multipole) -> list[slice]:
+        """Of the G. The harmonics are multiplied out with the atoms or the pairs, whichever are fewer."""
+        rows = len(multipole.harmonics) * min(len(multipole.waves), len(multipole.radial))
+        return self.basis.backend.blocks(len(self.basis.fields.m), 8 * rows, shared=False)
 
     def density(self, occupancies: list[Array]) -> Array:
         """Σ ρ_ij Q_ij as (c, G), from each species' ρ (c, atom, i, j)."""
         channels = len(occupancies[0])
         total = self.basis.xp.zeros((channels, len(self.basis.fields.m)))
         for matrices, multipoles in zip(occupancies, self._multipoles, strict=True):
-            for each in multipoles:
-                for atoms in self._atom_blocks(each, channels):
-                    own = matrices[:, atoms]
-                    moments = own.reshape(-1, len(each.shares)) @ each.shares
-                    shapes = moments.reshape(-1, len(each.radial)) @ each.radial
-                    shapes = shapes.reshape(channels, own.shape[1], *each.harmonics.shape)
-                    shapes *= each.harmonics
-                    total += (shapes.sum(axis=2) * each.waves[atoms]).sum(axis=1)
+            for each, channel in itertools.product(multipoles, range(channels)):
+                moments = matrices[channel].reshape(len(each.waves), -1) @ each.shares
+                moments = moments.reshape(len(each.waves), len(each.harmonics), -1)
+                for some in self._blocks(each):
+                    factors = each.waves[:, some], each.harmonics[:, some], each.radial[:, some]
+                    total[channel, some] += _expanded(moments, *factors)
         return total
 
     def integrals(self, potentials: Array) -> list[Array]:
         """∫ v Q_ij of each species as (c, atom, i, j), for potentials (c, G): the adjoint of `density`."""
         channels, found = len(potentials), []
         for species, multipoles in zip(self.species, self._multipoles, strict=True):
-            matrices = self.basis.xp.zeros((channels, len(species.atoms), species.width, species.width))
-            for each in multipoles:
-                for atoms in self._atom_blocks(each, channels):
-                    seen = (potentials[:, None] * each.waves[atoms])[:, :, None] * each.harmonics
-                    moments = seen.reshape(-1, seen.shape[-1]) @ each.radial.T
-                    own = moments.reshape(-1, each.shares.shape[1]) @ each.shares.T
-                    matrices[:, atoms] += own.reshape(channels, -1, species.width, species.width)
-            found.append(self.basis.system.cell.volume * matrices)
+            matrices = self.basis.xp.zeros((channels, len(species.atoms), species.width**2))
+            for each, channel in itertools.product(multipoles, range(channels)):
+                seen = potentials[channel] * each.harmonics
+                parts = (
+                    _moments(each.waves[:, some], seen[:, some], each.radial[:, some])
+                    for some in self._blocks(each)
+                )
+                matrices[channel] += reduce(add, parts).reshape(len(each.waves), -1) @ each.shares.T
+            shape = channels, len(species.atoms), species.width, species.width
+            found.append(self.basis.system.cell.volume * matrices.reshape(shape))
         return found

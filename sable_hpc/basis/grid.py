@@ -27,6 +27,11 @@ def from_hartley(hartley: Array) -> Array:
     return (0.5 + 0.5j) * hartley + (0.5 - 0.5j) * hartley[..., ::-1]
 
 
+def to_hartley_pair(coefficients: Array) -> Array:
+    """h_1 + i h_2 of two real fields, from the coefficients of f_1 + i f_2. `from_hartley` undoes it."""
+    return (0.5 - 0.5j) * coefficients + (0.5 + 0.5j) * coefficients[..., ::-1]
+
+
 def smallest_grid(m: np.ndarray) -> tuple[int, ...]:
     """A grid on which no two of the indices m (n, d) fall together.
 
@@ -59,11 +64,14 @@ class Transform:
     Axes are padded one at a time, so lines that hold only zeros are never transformed.
     """
 
+    _odd_box = False
+
     def __init__(self, backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> None:
         self.backend, self.shape, self.points = backend, shape, math.prod(shape)
         # Along each axis the box holds the frequencies from -(side // 2) up, modulo the grid's length.
-        self._box = tuple(int(side) for side in np.minimum(2 * np.abs(m).max(axis=0) + 1, shape))
-        slots = np.ravel_multi_index(tuple((m + np.array(self._box) // 2).T), self._box, mode="wrap")
+        sides = np.minimum(2 * np.abs(m).max(axis=0) + 1, shape)
+        self._box = tuple(int(side) | self._odd_box for side in sides)
+        slots = np.ravel_multi_index(tuple(((m + sides // 2) % sides).T), self._box)
         self._fills_box = np.array_equal(slots, np.arange(math.prod(self._box)))
         self._slots = backend.to_device(slots)
 
@@ -168,10 +176,11 @@ def _along(matrix: Array, data: Array, axis: int) -> Array:
 class MatrixTransform(Transform):
     """The same sums as matrix products. In three dimensions, on short axes, a CPU does them faster."""
 
+    _odd_box = True  # so that -G is in the box with G
+
     def __init__(self, backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> None:
         super().__init__(backend, m, shape)
         self._matrices: dict[tuple[int, np.dtype], list[Array]] = {}
-        self._real = self._box[0] % 2 == self._box[1] % 2 == 1  # so that -G is in the box with G
 
     def _waves(self, sign: int, dtype: np.dtype) -> list[Array]:
         """For each axis exp(±iGx), as (x, G) for + and (G, x) for -; or the real waves that stand for it."""
@@ -181,7 +190,7 @@ class MatrixTransform(Transform):
                 frequencies = np.arange(side) - side // 2
                 angles = 2 * np.pi * (np.outer(np.arange(length), frequencies) % length / length)
                 waves = np.exp(sign * 1j * angles).astype(dtype)
-                if self._real and axis < 2:
+                if axis < 2:
                     waves = ((np.cos(angles) + np.sin(angles)) / math.sqrt(2)).astype(waves.real.dtype)
                 found.append(self.backend.to_device(np.ascontiguousarray(waves if sign > 0 else waves.T)))
             self._matrices[key] = found
@@ -196,11 +205,10 @@ class MatrixTransform(Transform):
 
     def _spread(self, data: Array) -> Array:
         data = np.require(data, _complex_like(data), "C")
-        return self._apply(_mirror_mixed(data, 1) if self._real else data, 1)
+        return self._apply(_mirror_mixed(data, 1), 1)
 
     def _collect(self, data: Array) -> Array:
-        data = self._apply(np.require(data, requirements="C"), -1)
-        return _mirror_mixed(data, -1) if self._real else data
+        return _mirror_mixed(self._apply(np.require(data, requirements="C"), -1), -1)
 
 
 def transform(backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> Transform:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.real_waves import RealWaves
-from sable_hpc.runtime.backend import Array, dagger, squares
+from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.runtime.comm import shares
 
 OnBands = Callable[[Array, slice], Array]  # acts on whole complex orbitals, and is told which bands they are
@@ -31,8 +31,9 @@ class Layout:
     def overlap(self, left: Array, right: Array) -> Array:
         return overlap(left, right)
 
-    def squared_norms(self, rows: Array) -> Array:
-        return squares(rows).sum(axis=2)
+    def dots(self, left: Array, right: Array) -> Array:
+        """Re ⟨left_n|right_n⟩, as (k, n)."""
+        return self.backend.dots(left, right)
 
     def combine(self, matrices: Array, rows: Array) -> Array:
         return matrices @ rows
@@ -87,8 +88,8 @@ class LargeLayout(Layout):
             return self._sum(self.backend.product(left.conj(), right.swapaxes(1, 2)).conj())
         return self._sum(self.backend.product(left, dagger(right)))
 
-    def squared_norms(self, rows: Array) -> Array:
-        return self._sum((squares(rows) if self.real is None else rows * rows).sum(axis=2))
+    def dots(self, left: Array, right: Array) -> Array:
+        return self._sum(self.backend.dots(left, right))
 
     def combine(self, matrices: Array, rows: Array) -> Array:
         return self.backend.product(self.xp.ascontiguousarray(matrices), rows)

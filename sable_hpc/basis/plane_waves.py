@@ -144,10 +144,10 @@ class PlaneWaveBasis(FieldVectors):
         """The orbitals' grid holds their products. The fields' is finer if their cut-off is higher."""
         m = self.fields.m
         self.field_fft = self.product_fft = transform(self.backend, m, smallest_grid(m))
-        self._products = None
+        self.products = slice(None)
         if self.density_cut > 4 * self.e_cut * (1 + 1e-9):
             places = np.flatnonzero(waves.within(self.fields.g_squared / 2, 4 * self.e_cut))
-            self._products = self.backend.to_device(places)
+            self.products = self.backend.to_device(places)
             self.product_fft = transform(self.backend, m[places], smallest_grid(m[places]))
         self.grid_shape = self.product_fft.shape
 
@@ -264,7 +264,7 @@ class PlaneWaveBasis(FieldVectors):
     @cached_property
     def for_exchange(self) -> "PlaneWaveBasis":
         """Products of orbitals at two k-points reach a little further, so they get any finer grid."""
-        finer = self._products is not None and self.grid_shape == self.product_fft.shape
+        finer = self.product_fft is not self.field_fft and self.grid_shape == self.product_fft.shape
         return self._changed(self.k, grid_shape=self.field_fft.shape) if finer else self
 
     def with_spheres(self, spheres: Spheres | None) -> "PlaneWaveBasis":

@@ -25,7 +25,7 @@ class FieldVectors:
     fields: FieldSpace
     field_fft: Transform
     product_fft: Transform  # of the fields' components that products of orbitals have, on the orbitals' grid
-    _products: Array | None  # their places, unless they are all
+    products: Array | slice  # their places
     group: SpaceGroup
     channels: int
     k: KPoints
@@ -96,16 +96,12 @@ class FieldVectors:
 
     def on_orbital_grid(self, vector: Array) -> Array:
         """All of a potential that the orbitals' plane waves feel, (..., channel, points)."""
-        if self._products is None:
-            return self.on_grid(vector)
-        return self.product_fft.to_grid(from_hartley(self.by_channel(vector)[..., self._products])).real
+        return self.product_fft.to_grid(from_hartley(self.by_channel(vector)[..., self.products])).real
 
     def from_orbital_grid(self, values: Array) -> Array:
         """The vector of products of orbitals, (channel, points)."""
-        if self._products is None:
-            return self.from_grid(values)
         whole = self.xp.zeros((self.channels, len(self.fields.m)))
-        whole[:, self._products] = to_hartley(self.product_fft.from_grid(values))
+        whole[:, self.products] = to_hartley(self.product_fft.from_grid(values))
         return whole.ravel()
 
     def pair(self, left: Array, right: Array) -> float:

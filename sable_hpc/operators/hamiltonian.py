@@ -32,7 +32,9 @@ class Hamiltonian:
     def with_operator(self, name: str, operator: Operator | None) -> "Hamiltonian":
         """With another operator for one term, or with none."""
         changed = {**self.operators, name: operator}
-        return Hamiltonian(self.basis, self.potential, {key: each for key, each in changed.items() if each})
+        other = Hamiltonian(self.basis, self.potential, {key: each for key, each in changed.items() if each})
+        other._local = self._local
+        return other
 
     @property
     def exchange(self) -> LowRank | None:
@@ -56,9 +58,9 @@ class Hamiltonian:
         others = [each for each in operators if not share_vectors([own, each])]
         return [combination(joined, basis.xp.ones(len(joined))), *others]
 
-    def action(self, ks: slice = EVERY_K, single: bool = False) -> Action:
+    def action(self, ks: slice = EVERY_K, single: bool = False, coarse: bool = False) -> Action:
         """H on orbitals (k, band, G) that belong to the local blocks `ks`."""
-        local = self._local.action(ks, single)
+        local = self._local.action(ks, single, coarse)
         others = [operator.action(ks, single) for operator in self._non_local]
 
         def apply(orbitals: Array) -> Array:
@@ -68,24 +70,33 @@ class Hamiltonian:
                 result += action(orbitals)
             return result
 
+        return self._on_solvers_orbitals(apply, ks, single)
+
+    def _on_solvers_orbitals(self, action: Action, ks: slice, single: bool) -> Action:
         if self._projectors is None:
-            return apply
+            return action
         inverse_root = self._projectors.overlap_power(-0.5, ks, "complex64" if single else "complex128")
-        return lambda orbitals: inverse_root(apply(inverse_root(orbitals)))
+        return lambda orbitals: inverse_root(action(inverse_root(orbitals)))
+
+    def coarse_error(self, layout: Layout, rows: Array) -> Array:
+        """What the coarse grid misses of H on rows in a layout."""
+        exact, rough = (self._local.action(layout.ks, True, coarse) for coarse in (False, True))
+        missed = self._on_solvers_orbitals(lambda each: exact(each) - rough(each), layout.ks, True)
+        return layout.by_bands(lambda orbitals, _: missed(orbitals), rows, in_pairs=True)
 
     def layout(self, ks: slice) -> Layout:
         if not self.basis.has_large_blocks or ks.stop - ks.start != 1:
             return Layout(self.basis, ks)
         return LargeLayout(self.basis, ks, real=self.operators.keys() <= _REAL)
 
-    def action_in(self, layout: Layout, single: bool = False) -> Action:
+    def action_in(self, layout: Layout, single: bool = False, coarse: bool = False) -> Action:
         """H on rows in a layout."""
         shared = self.operators.get("non_local")
         if isinstance(layout, LargeLayout) and isinstance(shared, LowRank) and shared.in_layout is not None:
-            rest = self._without_projectors.action_in(layout, single)
+            rest = self._without_projectors.action_in(layout, single, coarse)
             projectors = shared.shared_action(layout, single)
             return lambda rows: iadd(rest(rows), projectors(rows))
-        whole = self.action(layout.ks, single)
+        whole = self.action(layout.ks, single, coarse)
         return lambda rows: layout.by_bands(lambda orbitals, _: whole(orbitals), rows, in_pairs=True)
 
     @cached_property

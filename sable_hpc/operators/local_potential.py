@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from sable_hpc.basis.coarse_grid import CoarseGrid
 from sable_hpc.basis.grid import from_hartley
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.terms.term import Action, Blocks
 
 
@@ -31,9 +32,18 @@ class LocalPotential:
     def _single_factors(self) -> Array:
         return self._factors if self._by_matrix else self._factors.astype(np.complex64)
 
-    def action(self, ks: Blocks, single: bool = False) -> Action:
-        """In `single` precision the transforms take half the time."""
-        basis, factors = self.basis, self._of(self._single_factors if single else self._factors, ks)
+    @cached_property
+    def _coarse_factors(self) -> Array:
+        grid = CoarseGrid.of(self.basis)
+        return grid.field_fft.to_grid(in_single(self._coefficients[:, grid.components]))
+
+    def action(self, ks: Blocks, single: bool = False, coarse: bool = False) -> Action:
+        """`single` precision halves the time of the transforms, and the `coarse` grid does so again."""
+        basis = self.basis
+        if coarse:
+            fft, factors = CoarseGrid.of(basis).orbital_fft, self._of(self._coarse_factors, ks)
+        else:
+            fft, factors = basis.orbital_fft, self._of(self._single_factors if single else self._factors, ks)
 
         def by_matrix(orbitals: Array) -> Array:
             mixed = orbitals - 1j * orbitals[..., ::-1]
@@ -49,11 +59,9 @@ class LocalPotential:
 
         def by_transforms(orbitals: Array) -> Array:
             def some(bands: slice) -> Array:
-                values = basis.orbital_fft.to_grid(
-                    orbitals[:, bands].astype(np.complex64) if single else orbitals[:, bands]
-                )
+                values = fft.to_grid(in_single(orbitals[:, bands]) if single else orbitals[:, bands])
                 values *= factors[:, None]
-                return basis.orbital_fft.from_grid(values).astype(complex, copy=False)
+                return fft.from_grid(values).astype(orbitals.dtype, copy=False)
 
             blocks = basis.backend.blocks(
                 orbitals.shape[1], 16 * len(orbitals) * factors.shape[1] // (1 + single), shared=False

@@ -6,17 +6,22 @@ Transitions among the carried bands are summed. Those to all higher states come 
 Sternheimer equation, or for the dense matrix from full diagonalisation at a few k-points.
 """
 
+from functools import partial
+
 import numpy as np
 
 from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
+from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.density import density
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
-from sable_hpc.runtime.backend import Array, dagger, largest
+from sable_hpc.operators.sternheimer import Sternheimer
+from sable_hpc.runtime.backend import Array, largest
 from sable_hpc.terms.term import Blocks
 
 _MAX_STERNHEIMER_STEPS = 60
+_MARGIN = 0.5  # the preconditioned residual understates the error
 
 
 class Response:
@@ -77,37 +82,18 @@ class Response:
         changes = basis.backend.join(block, blocks)
         return density(basis, state.orbitals, basis.xp.ones_like(state.filling.occupations), changes)
 
-    def _sternheimer(self, residual: Array, ks: slice, tolerance: float) -> Array:
-        """Solve Q (H - e_n) Q z = residual by conjugate gradients; Q removes the carried bands."""
-        xp, state = self.basis.xp, self.state
+    def _sternheimer(self, right: Array, ks: slice, tolerance: float) -> Array:
+        """The part of the orbitals' change that lies outside the carried bands."""
+        state, layout = self.state, Layout(self.basis, ks)
         carried, energies = state.orbitals[ks], state.energies[ks, : state.filling.active]
-        solution = xp.zeros_like(residual)
         if carried.shape[1] == self.basis.fewest_waves:
-            return solution
-        adjoint, inverse = dagger(carried), state.preconditioner.inverse(energies, ks)
-        hamiltonian = state.hamiltonian.action(ks)
-
-        def outside(rows: Array) -> Array:
-            return rows - (rows @ adjoint) @ carried
-
-        def dot(left: Array, right: Array) -> Array:
-            return (left.conj() * right).real.sum(axis=2)[:, :, None] + 1e-300
-
-        weights = xp.abs(state.filling.occupations[ks, :, None])
-        direction = outside(inverse(residual))
-        size = dot(residual, direction)
-        goal = tolerance**2 * largest(weights * size)
-        for _ in range(_MAX_STERNHEIMER_STEPS):
-            image = outside(hamiltonian(direction) - energies[:, :, None] * direction)
-            step = size / dot(direction, image)
-            solution += step * direction
-            residual = residual - step * image
-            smoothed = outside(inverse(residual))
-            size, previous = dot(residual, smoothed), size
-            if largest(weights * size) <= goal + 1e-290:
-                break
-            direction = smoothed + size / previous * direction
-        return solution
+            return 0 * right
+        inverse = partial(state.preconditioner.inverse, layout)
+        equation = Sternheimer(layout, state.hamiltonian.action(ks), inverse, carried)
+        smoothed = inverse(energies)(right)
+        weights = self.basis.xp.abs(state.filling.occupations[ks]) + 1e-30
+        goals = tolerance * (largest(weights * layout.dots(smoothed, smoothed)) / weights) ** 0.5
+        return equation.solve(energies, right, smoothed, _MARGIN * goals, _MAX_STERNHEIMER_STEPS)[0]
 
     def occupation_change(self, potential: Array) -> tuple[Array, Array]:
         """The first-order change of the density matrix among the carried bands, (k, n, m), at T > 0.

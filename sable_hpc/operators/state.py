@@ -27,11 +27,8 @@ class Filling:
 
 
 class Preconditioner(Protocol):
-    def inverse(self, energies: Array, ks: slice) -> Action:
+    def inverse(self, layout: Layout, energies: Array) -> Action:
         """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
-
-    def solve_in(self, layout: Layout, energies: Array, residuals: Array) -> Array:
-        """The same, applied to rows in a layout."""
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,14 @@ def squares(array: Array) -> Array:
     return array.real**2 + array.imag**2
 
 
+def in_single(array: Array) -> Array:
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32, copy=False)
+
+
+def in_double(array: Array) -> Array:
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
 def largest(array: Array) -> float:
     """The greatest element, or 0 on a rank that holds no k-points."""
     return float(array.max()) if array.size else 0.0
@@ -130,6 +138,10 @@ class Backend:
         ]
         self.map(lambda some: np.matmul(left[..., some, :], right, out=result[..., some, :]), shares)
         return result
+
+    def dots(self, left: Array, right: Array) -> Array:
+        """Re ⟨left|right⟩ along the last axis, in double precision."""
+        return np.vecdot(left, right).real.astype(float)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -222,6 +234,9 @@ class CupyBackend(Backend):
         return [
             part.view(array.dtype).reshape(array.shape) for part, array in zip(parts, arrays, strict=True)
         ]
+
+    def dots(self, left: Array, right: Array) -> Array:
+        return (left.conj() * right).real.sum(axis=-1, dtype=float)
 
     @contextmanager
     def working(self) -> Iterator[None]:

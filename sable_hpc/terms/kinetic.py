@@ -1,7 +1,7 @@
 """The kinetic energy: T = Σ f ⟨u| |k + G|² / 2 |u⟩."""
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array, squares
+from sable_hpc.runtime.backend import Array, in_single, squares
 from sable_hpc.terms.term import Action, Blocks, Electrons, Part, Term
 
 
@@ -19,7 +19,8 @@ class Kinetic(Term):
         return Part(self.basis.k.trace(f, per_band[:, :, 0]), operator=self)
 
     def action(self, ks: Blocks, single: bool = False) -> Action:
-        return self.basis.kinetic[ks][:, None, :].__mul__
+        energies = self.basis.kinetic[ks][:, None, :]
+        return (in_single(energies) if single else energies).__mul__
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:
         return self.basis.kinetic[ks][:, waves][:, None, :] * self.basis.xp.eye(len(waves))

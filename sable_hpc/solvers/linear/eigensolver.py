@@ -14,8 +14,9 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.runtime.backend import Array, largest
-from sable_hpc.solvers.linear.davidson import Davidson
+from sable_hpc.solvers.linear.converge import converge
 from sable_hpc.solvers.linear.low_waves import LowWaves
+from sable_hpc.solvers.linear.ritz import RitzPairs
 
 ROUND_OFF = 2.2e-16
 _EMPTY_BAND_TOLERANCE = 1e-6  # only its energy is needed, whose error is the square of this
@@ -66,7 +67,7 @@ def _eigenpairs(
     orbitals = basis.xp.empty((len(basis.k), bands, basis.size), dtype=complex)
 
     def solve(ks: slice) -> tuple[Array, float]:
-        block = Davidson(hamiltonian, low, ks)
+        block = RitzPairs(hamiltonian, low, ks)
         warm = start is not None and start.orbitals.shape[1] == bands
         if start is not None and warm:
             block.restart(start.orbitals[ks])
@@ -76,7 +77,7 @@ def _eigenpairs(
             and basis.k.team.max(largest((block.energies - low.values[ks, :bands])[:, :wanted])) > floor
         ):
             block.restart(_scrambled(basis, low.orbitals(ks), ks))
-        ratio = block.converge(tolerances[ks], floor) if ks.stop > ks.start else 0.0
+        ratio = converge(block, tolerances[ks], floor) if ks.stop > ks.start else 0.0
         orbitals[ks] = block.orbitals
         return block.energies, ratio
 

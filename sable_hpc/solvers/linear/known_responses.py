@@ -1,4 +1,4 @@
-"""Pairs (δv, A δv) that have been paid for. For any c they solve (A + c) x = b within their span."""
+"""Limited-memory block BFGS: past products A δv improve an inverse of A + c, whatever c is."""
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
@@ -6,30 +6,40 @@ from sable_hpc.terms.term import Action
 
 
 class KnownResponses:
-    """Keeps the last `memory` pairs. A combination of relative curvature under `dependent` is noise."""
+    """Keeps the last `memory` pairs (δv, A δv) in the precision `kind`.
 
-    def __init__(self, basis: PlaneWaveBasis, memory: int, dependent: float) -> None:
-        self.basis, self._memory, self._dependent = basis, memory, dependent
+    A combination of them whose relative curvature is under `dependent` is taken for noise.
+    """
+
+    def __init__(self, basis: PlaneWaveBasis, memory: int, dependent: float, kind: str = "float64") -> None:
+        self.basis, self._memory, self._dependent, self._kind = basis, memory, dependent, kind
         self.pairs: list[tuple[Array, Array]] = []
 
     def add(self, potential: Array, response: Array) -> None:
-        self.pairs = [*self.pairs[1 - self._memory :], (potential, response * self.basis.varying)]
+        scale = 1 / (abs(potential).max() + 1e-300)  # single precision has a narrow range
+        pair = (
+            (scale * potential).astype(self._kind),
+            (scale * response * self.basis.varying).astype(self._kind),
+        )
+        self.pairs = [*self.pairs[1 - self._memory :], pair]
 
     def improve(self, inverse: Action, stiffness: Array) -> Action:
-        """An approximate (A + c)⁻¹ that is exact on the pairs, and `inverse` across them (block BFGS)."""
+        """An approximate (A + c)⁻¹ that is exact on the pairs, and `inverse` across them."""
         if not self.pairs:
             return inverse
-        xp = self.basis.xp
+        xp, kind = self.basis.xp, self._kind
         steps, images = (xp.stack(each) for each in zip(*self.pairs, strict=True))
-        images += stiffness * steps
-        matrix = steps @ images.T
+        for some in self.basis.backend.blocks(len(steps), steps[0].nbytes, shared=False):
+            images[some] += steps[some] * stiffness.astype(kind)
+        matrix = (steps @ images.T).astype(float)
         scale = (xp.abs(xp.diagonal(matrix)) + 1e-300) ** -0.5
         values, vectors = self.basis.backend.eigh(((matrix + matrix.T) / 2 * scale * scale[:, None])[None])
         kept = (values[0] > self._dependent) / xp.maximum(values[0], self._dependent)
         small = scale[:, None] * (vectors[0] * kept) @ vectors[0].T * scale
 
         def apply(right: Array) -> Array:
-            rest = inverse(right - small @ (steps @ right) @ images)
-            return rest + small @ (steps @ right - images @ rest) @ steps
+            seen = steps @ right.astype(kind)
+            rest = inverse(right - (small @ seen).astype(kind) @ images)
+            return rest + (small @ (seen - images @ rest.astype(kind))).astype(kind) @ steps
 
         return apply

@@ -6,9 +6,9 @@ by decades of density, since a tail responds far less than the bulk.
 """
 
 import math
+from typing import Any
 
-import numpy as np
-
+from sable_hpc.basis.grid import from_hartley, to_hartley, to_hartley_pair
 from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, squares
@@ -40,7 +40,9 @@ class LocalGas:
         self._response = uniform_response(state)
         # Each spin responds by its own density, so the work is done on up and down.
         self._mixing = basis.spin_signs[: basis.channels]
-        values = self._mixing @ basis.on_grid(density(basis, state.orbitals, state.filling.occupations))
+        values = self._mixing @ basis.on_orbital_grid(
+            density(basis, state.orbitals, state.filling.occupations)
+        )
         self._relative = basis.xp.abs(values) * (basis.system.cell.volume / basis.system.electrons)
 
     def _mixed(self, vector: Array) -> Array:
@@ -58,14 +60,27 @@ class LocalGas:
         shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))
         shares = shares / xp.sqrt((shares**2).sum(axis=0))
         inverses = 1 / (10.0**centres * self._response + stiffness) / basis.channels
-
-        precision = np.float32 if single else float
-        shares, inverses = shares.astype(precision), inverses.astype(precision)
+        inverses = basis.by_channel(inverses)[..., basis.products]
+        # Two real pieces share a complex transform, as its real and imaginary parts.
+        kind = "complex64" if single else "complex128"
+        shares, inverses = (_in_pairs(xp, each).astype(kind) for each in (shares, inverses))
+        fft, real = basis.product_fft, shares.real.dtype
 
         def apply(residual: Array) -> Array:
             size = abs(residual).max() + 1e-300  # single precision has a narrow range
-            pieces = basis.from_grid(shares * basis.on_grid(self._mixed(residual / size).astype(precision)))
-            joined = basis.from_grid((shares * basis.on_grid(inverses * pieces)).sum(axis=0))
-            return basis.symmetrised(self._mixed(size * joined.astype(float)))
+            mixed = self._mixed(residual / size)
+            pieces = to_hartley_pair(fft.from_grid(shares * basis.on_orbital_grid(mixed.astype(real))))
+            pieces = xp.ascontiguousarray(pieces).view(real) * inverses.view(real)
+            values = fft.to_grid(from_hartley(pieces.view(kind))).view(real) * shares.view(real)
+            values = values.sum(axis=0)
+            # No product of orbitals has the shortest waves, so that c alone answers them.
+            result = basis.by_channel(mixed / (stiffness * basis.channels))
+            result[:, basis.products] = to_hartley(fft.from_grid(values[:, ::2] + values[:, 1::2]))
+            return basis.symmetrised(self._mixed(size * result.ravel()))
 
         return apply
+
+
+def _in_pairs(xp: Any, rows: Array) -> Array:
+    even = xp.concatenate([rows, 0 * rows[: len(rows) % 2]])
+    return xp.ascontiguousarray(even[::2] + 1j * even[1::2])

@@ -1,14 +1,15 @@
 """An approximate inverse of H - λ: exact among the lowest plane waves, and diagonal above them."""
 
-from operator import imul
+from functools import cache, partial
 
 import numpy as np
 
 from sable_hpc.basis.layout import LargeLayout, Layout
+from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.runtime.backend import Array, dagger, largest
+from sable_hpc.runtime.backend import Array, dagger, in_single, largest
 from sable_hpc.terms.low_rank import LowRank
 from sable_hpc.terms.term import Action
 
@@ -55,11 +56,12 @@ class LowWaves:
 
         def block(ks: slice) -> tuple[Array, Array]:
             values, vectors = self._eigenpairs(order, ks)
-            return values, self.xp.ascontiguousarray(vectors[:, :, : self._kept].swapaxes(1, 2))
+            rows = self.xp.ascontiguousarray(vectors[:, :, : self._kept].swapaxes(1, 2))
+            return values, in_single(rows) if basis.is_large_solid and not self.whole else rows
 
         parts = backend.map(block, backend.blocks(len(basis.k), 16 * order**2))
         self.values, self._vectors = (self.xp.concatenate(part) for part in zip(*parts, strict=True))
-        self._in_layout: dict[int, tuple[bool, Array, Array]] = {}
+        self._shares: dict[tuple[int, bool], tuple[Array, Array]] = {}
         self._edge = self.values[:, min(bands, order - 1), None]
         # No denominator falls below a fraction of the mean spacing of the levels.
         self._floor = (0.2 / bands * (self._edge - self.values[:, :1]) + 1e-8)[:, :, None]
@@ -107,44 +109,53 @@ class LowWaves:
 
     def _scales(self, energies: Array, ks: slice, waves: slice) -> tuple[Array, Array, Array | None]:
         """Of the kept eigenvectors, of the plane waves, and of the other low waves if there are any."""
-        xp, edge, floor = self.xp, self._edge[ks], self._floor[ks]
+        xp, kind, basis = self.xp, self._vectors.real.dtype, self.hamiltonian.basis
+        edge, floor, shifts = self._edge[ks], self._floor[ks].astype(kind), energies[:, :, None].astype(kind)
 
         def scale(levels: Array) -> Array:
-            return 1 / xp.maximum(xp.maximum(levels, edge)[:, None, :] - energies[:, :, None], floor)
+            return 1 / xp.maximum(xp.maximum(levels, edge).astype(kind)[:, None, :] - shifts, floor)
 
-        low, high = scale(self.values[ks, : self._kept]), scale(self.hamiltonian.diagonal(ks)[:, waves])
+        diagonal = self.hamiltonian.diagonal(ks)
+        diagonal = diagonal if basis.mask is None else xp.where(basis.mask[ks], diagonal, float("inf"))
+        low, high = scale(self.values[ks, : self._kept]), scale(diagonal[:, waves])
         rest = scale(self.values[ks, self._kept, None]) if self._kept < len(self._waves) else None
         return low if rest is None else low - rest, high, rest
 
-    def inverse(self, energies: Array, ks: slice) -> Action:
+    def inverse(self, layout: Layout, energies: Array) -> Action:
         """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
+        if isinstance(layout, LargeLayout) and not self._projectors and self._kept == len(self._waves):
+            return self._on_shares(layout, energies)
+        whole = cache(lambda first, last: self._on_whole_rows(energies[:, first:last], layout.ks))
+        return partial(layout.by_bands, lambda rows, some: whole(some.start, some.stop)(rows))
+
+    def _on_whole_rows(self, energies: Array, ks: slice) -> Action:
         (low, high, rest), vectors = self._scales(energies, ks, slice(None)), self._vectors[ks]
-        root = self._overlap_root(ks, "complex64")
+        root, mask = self._overlap_root(ks, "complex64"), self.hamiltonian.basis.mask
 
         def apply(residuals: Array) -> Array:
             residuals = root(residuals)
-            part = residuals[:, :, self._waves]
-            solved = ((part.conj() @ vectors.swapaxes(1, 2)).conj() * low) @ vectors
+            part = residuals[:, :, self._waves].astype(vectors.dtype, copy=False)
+            solved = (overlap(part, vectors) * low) @ vectors
+            solved = solved if rest is None else solved + part * rest
             result = residuals * high
-            result[:, :, self._waves] = solved if rest is None else solved + part * rest
-            return root(self._masked(result, ks))
+            result[:, :, self._waves] = solved if mask is None else solved * mask[ks][:, None, self._waves]
+            return root(result)
 
         return apply
 
-    def solve_in(self, layout: Layout, energies: Array, residuals: Array) -> Array:
-        """`inverse` on rows in a layout."""
-        ks, xp = layout.ks, self.xp
-        if not isinstance(layout, LargeLayout) or self._projectors or self._kept < len(self._waves):
-            return layout.by_bands(lambda rows, some: self.inverse(energies[:, some], ks)(rows), residuals)
+    def _on_shares(self, layout: LargeLayout, energies: Array) -> Action:
+        """On each rank's own plane waves, so that no orbital is moved."""
+        ks, is_real = layout.ks, layout.real is not None
         low, high, _ = self._scales(energies, ks, layout.columns)
-        if ks.start not in self._in_layout or self._in_layout[ks.start][0] != (layout.real is None):
-            self._in_layout[ks.start] = (
-                layout.real is None,
-                *layout.low_part(self._waves, self._vectors[ks]),
-            )
-        _, places, vectors = self._in_layout[ks.start]
-        part, result = residuals[:, :, places], residuals * high
-        solved = layout.combine(layout.overlap(part.astype(complex), vectors) * low, vectors)
-        result[:, :, places] = solved if layout.real is None else xp.real(solved)
-        mask = self.hamiltonian.basis.mask
-        return result if mask is None else imul(result, mask[ks, None, layout.columns])
+        if (ks.start, is_real) not in self._shares:
+            self._shares[ks.start, is_real] = layout.low_part(self._waves, self._vectors[ks])
+        places, vectors = self._shares[ks.start, is_real]
+
+        def apply(residuals: Array) -> Array:
+            part = residuals[:, :, places].astype(vectors.dtype, copy=False)
+            solved = layout.combine(layout.overlap(part, vectors) * low, vectors)
+            result = residuals * high
+            result[:, :, places] = solved.real if is_real else solved
+            return result
+
+        return apply

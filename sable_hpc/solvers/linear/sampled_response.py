@@ -20,7 +20,7 @@ from sable_hpc.basis.projectors import Projectors
 from sable_hpc.basis.real_waves import RealWaves
 from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
-from sable_hpc.runtime.backend import Array, squares
+from sable_hpc.runtime.backend import Array, in_single, squares
 from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.solvers.linear.local_gas import LocalGas
@@ -28,7 +28,8 @@ from sable_hpc.terms.term import Action
 
 _REDUCTION = 0.15  # of the residual in one solve; the model is no better than this
 _MAX_STEPS = 40
-_MEMORY = 60
+# Past products spare most steps of a small cell, whose hard directions are few. A large one has no room.
+_MEMORY_BYTES, _FEWEST_PAIRS, _MOST_PAIRS = 48 * 2**20, 30, 300
 # With their images by symmetry. Fewer leave short waves that no sampled orbital can scatter by.
 _ORBITALS = 48
 _LEAST_EXCITATION = 0.1  # hartree
@@ -63,27 +64,24 @@ class _Sample:
         scale = _ATTRACTION * 2 * ELECTRONS_PER_ORBITAL / (k.spins * basis.system.cell.volume) * shares
         green = scale * inside / (kinetic + excitations)
         self._green = green.astype(np.float32)
-        # ψ and S ψ, of which Q is made.
-        self._orbitals = self._duals = orbitals.astype(np.complex64)
+        rows = [orbitals]
         if basis.system.is_augmented:
-            projectors = Projectors.of(basis)
-            own = state.orbitals[here, : basis.occupied]
-            self._orbitals, self._duals = (
-                k.gather(projectors.overlap_power(power, here)(own))[:, :filled].astype(np.complex64)
-                for power in (-0.5, 0.5)
-            )
-            self._projectors = k.gather(projectors.vectors(here, "complex64"))
+            projectors, own = Projectors.of(basis), state.orbitals[here, : basis.occupied]
+            rows = [k.gather(projectors.overlap_power(power, here)(own))[:, :filled] for power in (-0.5, 0.5)]
+            rows.append(k.gather(projectors.vectors(here)))
+        self._real = RealWaves.at(basis, k.whole[k.solved[chosen[0]]]) if len(chosen) == 1 else None
+        if self._real is not None:
+            real = [each for each in map(self._real.if_real, rows) if each is not None]
+            self._real, rows = (self._real, real) if len(real) == len(rows) else (None, rows)
+        # ψ and S ψ, of which Q is made.
+        self._orbitals = self._duals = in_single(rows[0])
+        if basis.system.is_augmented:
+            self._duals, self._projectors = map(in_single, rows[1:])
             self._projections = overlap(self._orbitals[:, mine], self._projectors)
-        self._real = None
-        if len(chosen) == 1 and not basis.system.is_augmented:
-            waves = RealWaves.at(basis, k.whole[k.solved[chosen[0]]])
-            if waves is not None and (rows := waves.if_real(orbitals)) is not None:
-                self._real, self._orbitals = waves, rows.astype(np.float32)
-                self._duals = self._orbitals
-        rows = self._packed(self._orbitals[:, mine])
-        self._values = xp.empty((len(rows), basis.orbital_fft.points), dtype=np.complex64)
-        for some in basis.backend.blocks(len(rows), 8 * basis.orbital_fft.points, shared=False):
-            self._values[some] = basis.orbital_fft.to_grid(rows[some])
+        packed = self._packed(self._orbitals[:, mine])
+        self._values = xp.empty((len(packed), basis.orbital_fft.points), dtype=np.complex64)
+        for some in basis.backend.blocks(len(packed), 8 * basis.orbital_fft.points, shared=False):
+            self._values[some] = basis.orbital_fft.to_grid(packed[some])
 
     def _packed(self, rows: Array) -> Array:
         return (rows if self._real is None else self._real.packed(rows)).reshape(-1, self.basis.size)
@@ -97,7 +95,7 @@ class _Sample:
             pushed = self._real.unpacked(pushed, self._green.shape[1])
         pushed = pushed.reshape(self._green.shape)
         if coupling is not None:
-            pushed += (self._projections @ coupling.astype(np.complex64)) @ self._projectors
+            pushed += (self._projections @ coupling.astype(pushed.dtype)) @ self._projectors
         pushed -= overlap(pushed, self._orbitals) @ self._duals
         pushed *= self._green
         pushed -= overlap(pushed, self._duals) @ self._orbitals
@@ -142,7 +140,9 @@ class SampledResponse:
         self._surface = (
             _FermiSurface(state) if state.filling.temperature and state.filling.fractional else None
         )
-        self._gas, self._known = LocalGas(state), KnownResponses(basis, _MEMORY, dependent=1e-4)
+        self._gas = LocalGas(state)
+        pairs = int(np.clip(_MEMORY_BYTES // (8 * len(basis.g_squared)), _FEWEST_PAIRS, _MOST_PAIRS))
+        self._known = KnownResponses(basis, pairs, dependent=1e-4, kind="float32")
         self._signs = basis.spin_signs.astype(np.float32)
 
     def apply(self, potential: Array) -> Array:

@@ -6,6 +6,7 @@ DIIS seeks any stationary point. This only ever lowers the energy.
 from collections.abc import Callable
 from dataclasses import replace
 
+from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, dagger
@@ -40,7 +41,9 @@ class Rotations:
 
     def preconditioner(self, fock: Fock) -> Action:
         levels, vectors = self.basis.backend.eigh(fock.matrix)
-        inverse = LowWaves(fock.hamiltonian, self.basis.occupied).inverse(levels, slice(None))
+        inverse = LowWaves(fock.hamiltonian, self.basis.occupied).inverse(
+            Layout(self.basis, slice(None)), levels
+        )
         return lambda change: self.tangent(fock, vectors @ inverse(dagger(vectors) @ change))
 
     def moved(self, fock: Fock, step: Array) -> Fock:

@@ -1,0 +1,68 @@
+"""The current approximation to the lowest eigenpairs of one block of k-points."""
+
+from sable_hpc.operators.hamiltonian import Hamiltonian
+from sable_hpc.operators.state import Preconditioner
+from sable_hpc.runtime.backend import Array, dagger, in_single
+from sable_hpc.terms.term import Action
+
+# A correction's image needs only as many digits as the error still has to fall. Single precision has these.
+SINGLE_REACH = 2e3
+
+
+class RitzPairs:
+    """Orthonormal `rows` in a `layout`, their `energies`, and their `residuals` (H - e) ψ."""
+
+    rows: Array
+    energies: Array
+    residuals: Array
+
+    def __init__(self, hamiltonian: Hamiltonian, preconditioner: Preconditioner, ks: slice) -> None:
+        self.hamiltonian, self.preconditioner = hamiltonian, preconditioner
+        self.basis, self.layout = hamiltonian.basis, hamiltonian.layout(ks)
+        self._actions: dict[tuple[bool, bool], Action] = {}
+
+    def apply(self, rows: Array, single: bool = False, coarse: bool = False) -> Array:
+        if (single, coarse) not in self._actions:
+            self._actions.clear()  # a large cell's projectors are held in one precision at a time
+            self._actions[single, coarse] = self.hamiltonian.action_in(self.layout, single, coarse)
+        return self._actions[single, coarse](rows)
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        values, vectors = self.basis.backend.eigh(matrices)
+        return self.layout.agreed(values), self.layout.agreed(vectors)
+
+    def restart(self, orbitals: Array) -> None:
+        """From any independent orbitals (k, band, G), whole and complex."""
+        self.span(self.layout.enter(orbitals))
+
+    def span(self, rows: Array, images: Array | None = None, matrix: Array | None = None) -> None:
+        """Rayleigh-Ritz among independent rows. Their `images` under H, and its `matrix`, may be known."""
+        layout = self.layout
+        images = self.apply(rows) if images is None else images
+        matrix = layout.overlap(images, rows) if matrix is None else matrix
+        inverse = self.basis.backend.inverse_cholesky(layout.overlap(rows, rows))
+        energies, vectors = self.eigh(inverse @ matrix @ dagger(inverse))
+        self.take(energies, dagger(vectors) @ inverse, rows, images)
+
+    def take(self, energies: Array, rotation: Array, rows: Array, images: Array) -> None:
+        self.energies = energies
+        self.rows = self.layout.combine(rotation, rows)
+        self.residuals = self.layout.combine(rotation, images)
+        self.residuals -= energies[:, :, None] * self.rows
+
+    def images(self) -> Array:
+        images = self.energies[:, :, None] * self.rows
+        images += self.residuals
+        return images
+
+    def matrix(self) -> Array:
+        return self.energies[:, None, :] * self.basis.xp.eye(self.energies.shape[1], dtype=self.rows.dtype)
+
+    def corrections(self) -> Array:
+        """The preconditioned residuals, whose norms estimate the orbitals' errors."""
+        residuals = in_single(self.residuals) if self.basis.is_large_solid else self.residuals
+        return self.preconditioner.inverse(self.layout, self.energies)(residuals)
+
+    @property
+    def orbitals(self) -> Array:
+        return self.layout.leave(self.rows)
