@@ -21,6 +21,7 @@ from sable_hpc.runtime.backend import Array, dagger, largest
 from sable_hpc.runtime.comm import shares
 
 _ALL = slice(None)
+_PIECE = 192  # projectors, which are enough for a matrix product to run at full speed
 
 
 @dataclass(frozen=True)
@@ -83,28 +84,27 @@ class Projectors:
             return self._formed(ks, kind, waves)
         return self._cached[ks][:, :, waves].astype(kind, copy=False)
 
-    def in_layout(self, layout: LargeLayout, single: bool) -> Array:
-        """β of one block, (1, projector, G), at the layout's own plane waves, and real if it is."""
+    def in_layout(self, layout: LargeLayout, single: bool) -> Iterator[Array]:
+        """β of one block in pieces (1, projector, G), at the layout's own plane waves, and real if it is."""
         basis, kind = self.basis, "complex64" if single else "complex128"
-        width = layout.columns.stop - layout.columns.start
-        rows = basis.xp.empty(
-            (1, self.count, width), dtype=kind if layout.real is None else "float32" if single else float
-        )
         for each, (phases, forms) in zip(self.species, self._factors, strict=True):
             phases, forms = phases[:, layout.columns], forms[layout.ks.start][:, layout.columns]
             if layout.real is not None:  # with the phases that otherwise cancel; Re (1 - i) c = Re c + Im c
-                at_k = np.exp(
-                    -2j * np.pi * basis.system.positions[each.atoms] @ basis.k.fractional[layout.ks.start]
-                )
-                degrees = each.pseudopotential.angular_momenta[each.pseudopotential.rows[0]]
+                k = basis.k.fractional[layout.ks.start]
+                at_k = np.exp(-2j * np.pi * basis.system.positions[each.atoms] @ k)
+                momenta = each.pseudopotential.angular_momenta[each.pseudopotential.rows[0]]
                 phases = phases * basis.backend.to_device((1 - 1j) * at_k[:, None])
-                forms = forms * basis.backend.to_device((-1j) ** degrees[:, None])
+                forms = forms * basis.backend.to_device((-1j) ** momenta[:, None])
             phases, forms = phases.astype(kind), forms.astype(kind)
-            own = rows[0, each.rows].reshape(len(phases), each.width, width)
-            for atoms in basis.backend.blocks(len(phases), forms.nbytes, shared=False):
-                product = phases[atoms, None] * forms
-                own[atoms] = product if layout.real is None else product.real
-        return rows
+            for atoms in shares(len(phases), min(len(phases), -(-len(phases) * each.width // _PIECE))):
+                yield self._piece(phases[atoms], forms, layout.real is not None)
+
+    def _piece(self, phases: Array, forms: Array, real: bool) -> Array:
+        rows = self.basis.xp.empty((len(phases), *forms.shape), dtype=(forms.real if real else forms).dtype)
+        for atoms in self.basis.backend.blocks(len(phases), forms.nbytes, shared=False):
+            product = phases[atoms, None] * forms
+            rows[atoms] = product.real if real else product
+        return rows.reshape(1, len(phases) * len(forms), forms.shape[1])
 
     def _blocks(self) -> list[slice]:
         return self.basis.backend.blocks(len(self.basis.k), 16 * self.count * self.basis.size)

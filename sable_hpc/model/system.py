@@ -19,6 +19,17 @@ def _whole_if_near(value: float) -> Any:
     return round(value) if abs(value - round(value)) < 1e-9 else value
 
 
+def _structure_factor(positions: np.ndarray, factors: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Σ_atoms factor exp(-2πi m·position). The phase is a product over the axes, so a box of m is cheap."""
+    reach = np.abs(m).max(axis=0, initial=0)
+    first, second, third = (
+        np.exp(-2j * np.pi * np.outer(np.arange(-most, most + 1), along))
+        for most, along in zip(reach, positions.T, strict=True)
+    )
+    box = np.stack([(second * plane) @ third.T for plane in first * factors])
+    return box[tuple((m + reach).T)]
+
+
 class System:
     """A periodic system of electrons, in hartree and bohr.
 
@@ -114,9 +125,10 @@ class System:
         """Coefficients at m (n, 3) of a radial function about each atom, times that atom's factor."""
         total = np.zeros(len(m), dtype=complex)
         lengths, shell = np.unique(np.linalg.norm(m @ self.cell.reciprocal, axis=1), return_inverse=True)
-        forms = {name: transform(each, lengths)[shell] for name, each in self.pseudopotentials.items()}
-        for atom, factor in zip(self.atoms, np.broadcast_to(factors, len(self.atoms)), strict=True):
-            total += factor * forms[atom.element] * np.exp(-2j * np.pi * (m @ atom.position))
+        factors = np.broadcast_to(factors, len(self.atoms))
+        for name, each in self.pseudopotentials.items():
+            own = [atom.element == name for atom in self.atoms]
+            total += transform(each, lengths)[shell] * _structure_factor(self.positions[own], factors[own], m)
         return total / self.cell.volume
 
     def _look_up(self, given: Mapping[str, Any], elements: list[str]) -> dict[str, Pseudopotential]:

@@ -1,13 +1,14 @@
 """Operators of low rank, and linear combinations of operators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from sable_hpc.basis.layout import LargeLayout
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.terms.term import Action, Blocks, Operator
 
 # ξ of some blocks, as (k, p, G), in the named precision; with a third argument, at those waves alone.
@@ -22,7 +23,8 @@ class LowRank:
     vectors: Vectors
     coupling: Array  # D: its real diagonal (p,); or whole, (1 or spin, p, p)
     exact: Action | None = None  # what it stands for, if it is a compression
-    in_layout: Callable[[LargeLayout, bool], Array] | None = None  # ξ as a large block holds its orbitals
+    # ξ in pieces, as a large block holds its orbitals
+    in_layout: Callable[[LargeLayout, bool], Iterator[Array]] | None = None
 
     @classmethod
     def of(
@@ -50,11 +52,21 @@ class LowRank:
     def shared_action(self, layout: LargeLayout, single: bool) -> Action:
         """On a large block's rows, where they lie, so that a rank needs only its own share of each ξ."""
         assert self.in_layout is not None
-        vectors = self.in_layout(layout, single)
-        kind, coupling = vectors.dtype, self.coupling.astype(vectors.dtype)
-        return lambda rows: layout.combine(
-            coupling * layout.overlap(rows.astype(kind, copy=False), vectors), vectors
-        )
+        # A solve needs double precision once, so those pieces are made as they are used, and not held.
+        pieces, held = partial(self.in_layout, layout, single), None
+        if single:
+            held = list(pieces())
+
+        def apply(rows: Array) -> Array:
+            rows = in_single(rows) if single else rows
+            result, first = layout.xp.zeros_like(rows), 0
+            for vectors in held or pieces():
+                coupling = self.coupling[first : first + vectors.shape[1]].astype(vectors.dtype)
+                result += layout.combine(coupling * layout.overlap(rows, vectors), vectors)
+                first += len(coupling)
+            return result
+
+        return apply
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:
         low = self.vectors(ks, "complex128", waves)

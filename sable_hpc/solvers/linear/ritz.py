@@ -23,7 +23,7 @@ class RitzPairs:
 
     def apply(self, rows: Array, single: bool = False, coarse: bool = False) -> Array:
         if (single, coarse) not in self._actions:
-            self._actions.clear()  # a large cell's projectors are held in one precision at a time
+            self._actions.clear()  # each may hold a large cell's projectors
             self._actions[single, coarse] = self.hamiltonian.action_in(self.layout, single, coarse)
         return self._actions[single, coarse](rows)
 

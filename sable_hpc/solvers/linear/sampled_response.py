@@ -28,8 +28,9 @@ from sable_hpc.terms.term import Action
 
 _REDUCTION = 0.15  # of the residual in one solve; the model is no better than this
 _MAX_STEPS = 40
-# Past products spare most steps of a small cell, whose hard directions are few. A large one has no room.
-_MEMORY_BYTES, _FEWEST_PAIRS, _MOST_PAIRS = 48 * 2**20, 30, 300
+# Many past products spare most steps in a small cell, whose hard directions are few. In a large cell they
+# would outgrow the orbitals and still be too few.
+_MEMORY, _LARGE_MEMORY, _SMALL_CELL = 24, 160, 50_000  # pairs; pairs; components of a vector
 # With their images by symmetry. Fewer leave short waves that no sampled orbital can scatter by.
 _ORBITALS = 48
 _LEAST_EXCITATION = 0.1  # hartree
@@ -141,7 +142,7 @@ class SampledResponse:
             _FermiSurface(state) if state.filling.temperature and state.filling.fractional else None
         )
         self._gas = LocalGas(state)
-        pairs = int(np.clip(_MEMORY_BYTES // (8 * len(basis.g_squared)), _FEWEST_PAIRS, _MOST_PAIRS))
+        pairs = _LARGE_MEMORY if len(basis.g_squared) <= _SMALL_CELL else _MEMORY
         self._known = KnownResponses(basis, pairs, dependent=1e-4, kind="float32")
         self._signs = basis.spin_signs.astype(np.float32)
 
