@@ -6,7 +6,7 @@ import numpy as np
 from crystals import augmented, lopsided, metal
 
 import sable_hpc as sb
-from sable_hpc.basis import sizes
+from sable_hpc.basis import settings
 
 PAW = {"atoms": [("Al", (0.1, 0, 0.2))], "pseudopotentials": augmented(paw=True)}
 SYSTEMS = {
@@ -32,7 +32,7 @@ def numbers(name, **keys):
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    sizes.LARGE_BLOCK = 1
+    settings.LARGE_BLOCK = 1
     found = {name: numbers(name, comm=MPI.COMM_WORLD, backend="numpy") for name in SYSTEMS}
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

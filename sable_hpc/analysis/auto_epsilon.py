@@ -41,7 +41,7 @@ _OF_SOLIDS = Walk(
 
 def walk_for(basis: PlaneWaveBasis, clean: bool) -> Walk:
     """A `clean` density, such as a calculation's own, needs no look at large ε."""
-    if not basis.system.atoms:
+    if not basis.settings.has_dear_states:
         return _OF_MODELS
     return replace(_OF_SOLIDS, ladder=_OF_SOLIDS.ladder[2:]) if clean else _OF_SOLIDS
 

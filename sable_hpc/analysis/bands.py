@@ -139,7 +139,7 @@ def _levels(
             hamiltonian = model.hamiltonian(basis.vector(result.v_local, result.v_local_spin))
             if not result.has_local_potential:
                 source, weight = (
-                    basis if basis.system.atoms else basis.at(basis.k_fractional),
+                    basis if basis.settings.cut_follows_k else basis.at(basis.k_fractional),
                     result.lambda_x,
                 )
                 mixture = (
@@ -149,7 +149,7 @@ def _levels(
                 exchange = Exchange(source, target=target, mixture=mixture).build(*filled)
         else:
             hamiltonian = model.hamiltonian(basis.vector(result.v_s, result.v_spin))
-        if exchange is None and basis.system.atoms:
+        if exchange is None and basis.settings.has_dear_states:
             state = eigensolver.solve(hamiltonian, fill, None, accuracy, active=max(1, count - 1))
             converged = state.error <= accuracy
         else:
@@ -177,7 +177,7 @@ def bands_to(accuracy: float, result: GroundState | Proximal, path: Any, points:
         raise InputError("a correlated state has no bands: invert its density at coupling = 0")
     route = _route(basis, path, integer("points", points, least=1))
     count = min(basis.occupied + integer("empty", empty, least=0), basis.fewest_waves)
-    shares = -(-len(route["k"]) // (_AT_ONCE * basis.comm.size)) if basis.system.atoms else 1
+    shares = -(-len(route["k"]) // (_AT_ONCE * basis.comm.size)) if basis.settings.has_dear_states else 1
     parts = [_levels(result, some, count, accuracy) for some in np.array_split(route["k"], shares)]
     energies = np.concatenate([levels for levels, _ in parts], axis=1)
     filled = [

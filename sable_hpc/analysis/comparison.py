@@ -91,7 +91,7 @@ def _with_result(result: Inversion, other: Inversion | GroundState) -> Compariso
             "the other result must be an inversion or an OEP, with as many potentials as this one"
         )
     theirs = tuple(map(basis.fields.adopt, own))
-    reach = 2 * min(basis.e_cut, other.basis.e_cut) if basis.system.atoms else np.inf
+    reach = np.inf if basis.settings.resolves_potential else 2 * min(basis.e_cut, other.basis.e_cut)
     differences = _apart(result, theirs)
     long_waves = (
         basis.fields.field(each.coefficients * (basis.fields.g_squared <= reach)) for each in differences

@@ -34,7 +34,7 @@ def cut_of_density(basis: PlaneWaveBasis, reference: Array) -> float | None:
 
 def _other_mesh(basis: PlaneWaveBasis) -> PlaneWaveBasis:
     """A third as fine; two thirds for atoms, whose meshes are coarse already; or else one point finer."""
-    step, finest = 1.5 if basis.system.atoms else 3, max(basis.n_bvk)
+    step, finest = basis.settings.mesh_ratio, max(basis.n_bvk)
     pairs = zip(basis.n_bvk, basis.system.periodic, strict=True)
     coarser = [max(math.ceil(n / step), min(n, 2)) if finest > 2 else n + periodic for n, periodic in pairs]
     return basis.with_mesh(tuple(coarser))
@@ -42,7 +42,7 @@ def _other_mesh(basis: PlaneWaveBasis) -> PlaneWaveBasis:
 
 def _changed_density(inverter: Inverter, solution: Solution, other: PlaneWaveBasis) -> Array:
     # The penalty magnifies an error of the density by up to 1/ε.
-    accuracy = min(1e-6, 1e-3 * solution.problem.epsilon) * (100 if other.system.atoms else 1)
+    accuracy = min(1e-6, 1e-3 * solution.problem.epsilon) * (100 if other.settings.has_dear_states else 1)
     iterate, electrons = solution.iterate, inverter.on(other).electrons
     return (
         electrons.ground_state(iterate.potential, iterate.temperature, None, accuracy).density

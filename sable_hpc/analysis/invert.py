@@ -5,12 +5,11 @@ from typing import Any
 
 from sable_hpc.analysis import resampling
 from sable_hpc.analysis.auto_epsilon import choose_epsilon, walk_for
-from sable_hpc.analysis.correlation import correlation, determinant_exchange
+from sable_hpc.analysis.findings import Findings, with_notes
 from sable_hpc.analysis.guides import guide_potential
-from sable_hpc.analysis.own_levels import level_notes, with_own_splitting
+from sable_hpc.analysis.own_levels import with_own_splitting
 from sable_hpc.analysis.results import Inversion, Scan
 from sable_hpc.analysis.uncertainty import (
-    ErrorAnalysis,
     cutoff_notes,
     paw_notes,
     representability_notes,
@@ -27,9 +26,11 @@ from sable_hpc.solvers.diagnostics import Meter, filling_notes
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.inverter import Inverter
 from sable_hpc.solvers.inversion.resolution import barrier
-from sable_hpc.solvers.inversion.result import Proximal, Solution
+from sable_hpc.solvers.inversion.result import Solution
+from sable_hpc.solvers.occupations import has_whole_bands
 from sable_hpc.solvers.progress import Callback, part_of
 from sable_hpc.solvers.results import GroundState
+from sable_hpc.solvers.scf import minimise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,44 +43,9 @@ class Parameters:
     coupling: float | None = None  # the inverter's, if W is wanted
 
 
-def _exchange_part(
-    inverter: Inverter, problem: DualProblem, state: GroundState, callback: Callback | None, with_energy: bool
-) -> dict[str, Any]:
-    """The potential of the Hartree-Fock density at the same parameters; nothing if that does not converge."""
-    basis = inverter.basis
-    spin = None if state.magnetisation is None else basis.fields.adopt(state.magnetisation)
-    density = basis.vector(basis.fields.adopt(state.density), spin)
-    found = inverter.solve(problem.for_density(density), callback)
-    if found.failure or not state.converged:
-        return {}
-    energy = _hartree_fock_energy(found) if with_energy else None
-    return {
-        "v_x": basis.field(found.v_xc),
-        "v_x_spin": basis.spin_field(found.v_xc),
-        "determinant_energy": energy,
-    }
-
-
-def _hartree_fock_energy(solution: Solution) -> float:
-    parts = solution.electrons.energies(solution.state, solution.density, solution.iterate)
-    return sum(parts.values()) + determinant_exchange(solution)
-
-
-def _beside_the_reference(solution: Solution, reference: Reference) -> tuple[dict[str, Any], list[str]]:
-    """What a calculation with a non-local operator is to be compared by; and notes."""
-    state, levels = reference.state, reference.levels
-    if reference.local is not False or solution.problem.coupling:
-        return {}, []
-    if state is not None and not state.is_correlated:
-        # It takes one more build of exchange, which a sweep of given ε would pay for many times.
-        wanted = (
-            state.kind == "hartree-fock" and solution.problem.barrier is not None and not solution.failure
-        )
-        energy = _hartree_fock_energy(solution) if wanted else None
-        return {"generalised_gap": state.gap, "determinant_energy": energy}, []
-    if levels is not None and levels.gap is None:
-        return {}, ["the calculation holds no empty band, so its generalised gap is not known: raise nbnd"]
-    return {} if levels is None else {"generalised_gap": levels.gap}, []
+def is_split_unasked(kind: str, basis: PlaneWaveBasis) -> bool:
+    """Whether the potential of a ground state of this kind is of interest only beside Hartree-Fock's."""
+    return kind in ("fci", "ccsd", "oep") and has_whole_bands(basis)
 
 
 def _walk(
@@ -113,46 +79,6 @@ def _walk(
         limited = True
 
 
-def _errors(
-    inverter: Inverter,
-    solution: Solution,
-    result: Proximal,
-    reference: Reference,
-    draws: list[Array],
-    callback: Callback | None,
-) -> dict[str, Any]:
-    resampled, moves = (
-        resampling.resample(inverter, solution, result, draws, callback) if draws else (None, [])
-    )
-    analysis = ErrorAnalysis(inverter, solution, result, reference)
-    errors, missing = analysis.errors(moves)
-    if draws and not moves:
-        missing += ("the density's error bars, as the inversion of a resampled density did not converge",)
-    return {
-        "resampling": resampled,
-        "errors": errors,
-        "not_covered": missing,
-        "wavelength": analysis.wavelength(),
-        "notes": level_notes(analysis.mismatch),
-        **analysis.bands(),
-    }
-
-
-def _determinant_energies(
-    solution: Solution, result: Proximal, reference: Reference, wanted: bool
-) -> dict[str, Any]:
-    """Those that need the exchange of the Kohn-Sham orbitals, which is dear in a solid."""
-    exact = reference.state
-    splits = exact is not None and exact.is_correlated and not (reference.density - exact.density).norm()
-    if result.is_correlated or not (wanted or splits):
-        return {}
-    exchange = determinant_exchange(solution)
-    found: dict[str, Any] = {"interaction_energy": result.energy.hartree + exchange} if wanted else {}
-    if exact is not None and splits and result.converged:
-        found["correlation"] = correlation(exact, Inversion.around(result), exchange)
-    return found
-
-
 def run_inversion(
     inverter: Inverter,
     reference: Reference,
@@ -163,9 +89,8 @@ def run_inversion(
     trail: Trail | None = None,
 ) -> Inversion:
     """`trail` holds and keeps the steps of an automatic choice of ε."""
-    basis, meter, notes = inverter.basis, Meter(inverter.basis), list(reference.notes)
-    found: dict[str, Any] = {"guide": None if parameters.guide == "none" else parameters.guide}
-    epsilon, walked = parameters.epsilon, 0
+    basis, meter = inverter.basis, Meter(inverter.basis)
+    epsilon, notes = parameters.epsilon, list(reference.notes)
     with basis.working():
         density = basis.vector(reference.density, reference.magnetisation)
         guide = guide_potential(basis, parameters.guide, density)
@@ -175,43 +100,45 @@ def run_inversion(
         if isinstance(epsilon, str):
             choice("epsilon", epsilon, ("auto",))
             first, noise = inverter.problem(density, 1.0, *model), draws[0] if draws else None
-            problem, found["scan"], walked, walker = _walk(
+            problem, scan, walked, walker = _walk(
                 inverter, first, reference, noise, trail or Trail(), callback
             )
-            last_solve = walker.keeping(part_of(callback, WALK_SHARE, 1.0))
-            notes.append(f"chose ε = {problem.epsilon:g}: {found['scan'].reason}")
+            solution = inverter.solve(problem, walker.keeping(part_of(callback, WALK_SHARE, 1.0)))
+            notes.append(f"chose ε = {problem.epsilon:g}: {scan.reason}")
         else:
-            problem, last_solve = inverter.problem(density, epsilon, *model), part_of(callback, 0.0, 1.0)
-        found["band_limited"] = limited = problem.barrier is not None
-        solution = inverter.solve(problem, last_solve)
+            scan, walked = None, 0
+            solution = inverter.solve(inverter.problem(density, epsilon, *model), callback)
         if reference.state is not None and not reference.state.converged:
             solution = replace(solution, failure="its reference is a ground state that did not converge")
-        result = solution.result()
+        proximal = solution.result()
         if reference.local and reference.native:
-            result = with_own_splitting(result, reference.levels)
+            proximal = with_own_splitting(proximal, reference.levels)
+        result = replace(
+            with_notes(Inversion.around(proximal), *notes),
+            scan=scan,
+            guide=None if parameters.guide == "none" else parameters.guide,
+            band_limited=solution.problem.barrier is not None,
+        )
+        findings = Findings(inverter, solution, reference, callback)
         if result.converged:
-            found |= _errors(inverter, solution, result, reference, draws, callback)
-            notes += found.pop("notes")
-        found |= _determinant_energies(solution, result, reference, parameters.coupling is not None)
-        beside, doubts = _beside_the_reference(solution, reference)
-        found |= beside
-        notes += doubts
+            result = findings.with_errors(result, draws)
+        result = findings.with_determinant_energies(result, parameters.coupling is not None)
+        result = findings.with_generalised_gap(result)
         if hartree_fock is not None and not result.is_correlated:
-            of_oep = reference.state is not None and reference.state.kind == "oep"
-            same = problem.changed(barrier=barrier(basis, density)) if of_oep and "scan" in found else problem
-            part = _exchange_part(inverter, same, hartree_fock, callback, of_oep)
-            found |= {name: value for name, value in part.items() if value is not None}
-            if "v_x" not in found:
-                notes.append("v_xc is not split: Hartree-Fock or its inversion did not converge")
-        if inverter.electrons.local and not solution.state.filling.temperature:
-            notes += filling_notes(result, local=True, exchange=False)
-        notes += [
-            *cutoff_notes(problem, reference),
-            *ripple_notes(solution, reference),
-            *paw_notes(reference),
-        ]
-        found |= meter.account(result, [*notes, *representability_notes(result, limited)])
-    return Inversion.around(result, **found, iterations=result.iterations + walked)
+            result = findings.with_exchange_part(result, hartree_fock)
+        cost = meter.account(result, _doubts(inverter, solution, result, reference))
+    return replace(result, **cost, iterations=result.iterations + walked)
+
+
+def _doubts(inverter: Inverter, solution: Solution, result: Inversion, reference: Reference) -> list[str]:
+    fixed_bands = inverter.electrons.local and not solution.state.filling.temperature
+    return [
+        *(filling_notes(result, local=True, exchange=False) if fixed_bands else ()),
+        *cutoff_notes(solution.problem, reference),
+        *ripple_notes(solution, reference),
+        *paw_notes(reference),
+        *representability_notes(result, result.band_limited),
+    ]
 
 
 def _filled_whole_bands(density: Any) -> bool:
@@ -314,6 +241,7 @@ def invert(
         noise_level: The density's error in the norm of X, if known.
         normalise: True rescales any electron count, and False none. By default one within 0.1% is.
         hartree_fock: The system's solution, to split v_xc into `v_x` and `v_c`.
+            For a ground state of `fci`, `ccsd` or `oep` it is found if it is not given.
         tolerance: The residual over the lesser of ε and the distance.
         max_iterations: Of one solve.
         start: An earlier inversion in the same cell, on any mesh and cut-off.
@@ -358,5 +286,8 @@ def invert(
                 alpha * external + basis.symmetrised(potential - alpha * external), start.epsilon
             )
     gamma = basis.system.gamma if gamma is None else gamma
+    own = reference.state
+    if hartree_fock is None and own is not None and is_split_unasked(own.kind, basis) and not coupling:
+        hartree_fock = minimise.hartree_fock(basis, callback=callback)
     parameters = Parameters(epsilon=epsilon, alpha=alpha, xi=xi, gamma=gamma, guide=guide, coupling=coupling)
     return run_inversion(inverter, reference, parameters, hartree_fock=hartree_fock, callback=callback)

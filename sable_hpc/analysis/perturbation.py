@@ -9,7 +9,10 @@ from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.grid import from_hartley
 from sable_hpc.errors import InputError, integer, number
+from sable_hpc.solvers.progress import log
 from sable_hpc.solvers.results import Result
+
+_DOUBTFUL = 0.01  # Q and R lie between 0 and 1
 
 
 def random_noise(like: Field, norm: float, *, seed: int = 0, gamma: float | None = None) -> Field:
@@ -79,6 +82,11 @@ def sensitivity(perturbed: Inversion, clean: Inversion) -> Sensitivity:
     if size == 0:
         raise InputError("the two inversions have the same reference")
     q, u_error = shift / size, math.hypot(*(each.norm("X*", gamma=gamma) for each in apart("u"))) / spins**0.5
+    uncertainty = (perturbed.density_bound + clean.density_bound) / size
+    if uncertainty > _DOUBTFUL:
+        log.warning(
+            f"the solver's error may move Q and R by {uncertainty:.1g}: invert both with a smaller tolerance"
+        )
     product = spins * sum(one.dual(gamma=gamma).pair(other) for one, other in zip(moved, delta, strict=True))
     return Sensitivity(
         delta_norm=size,
@@ -89,7 +97,7 @@ def sensitivity(perturbed: Inversion, clean: Inversion) -> Sensitivity:
         u_error_lower=max(0.0, 1 - q) * size / epsilon,
         u_error_upper=(1 + q) * size / epsilon,
         u_error_sharp=float(np.sqrt(max(0.0, 1 - q * q))) * size / epsilon,
-        uncertainty=(perturbed.density_bound + clean.density_bound) / size,
+        uncertainty=uncertainty,
     )
 
 

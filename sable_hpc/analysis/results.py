@@ -146,9 +146,9 @@ class Inversion(Proximal):
     v_x_spin: Field | None = None
 
     @classmethod
-    def around(cls, proximal: Proximal, **findings: Any) -> "Inversion":
-        """The solver's result with the analysis's findings, whose cost and notes include the solver's."""
-        return cls(**{field.name: getattr(proximal, field.name) for field in fields(proximal)} | findings)
+    def around(cls, proximal: Proximal) -> "Inversion":
+        """The solver's result, with no findings yet."""
+        return cls(**{field.name: getattr(proximal, field.name) for field in fields(proximal)})
 
     @property
     def vxc_norm(self) -> float:

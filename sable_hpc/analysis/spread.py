@@ -24,7 +24,7 @@ class Spread:
         weights = basis.xp.maximum(self._signs @ basis.on_grid(density), 0)
         totals = weights.sum(axis=1)[:, None]
         self._weights = weights * (totals > 1e-6 * totals.max()) / (totals + 1e-300)  # a spin may be empty
-        self._kept = basis.g_squared <= 2 * basis.e_cut if basis.system.atoms else 1.0
+        self._kept = 1.0 if basis.settings.resolves_potential else basis.g_squared <= 2 * basis.e_cut
 
     def __call__(self, potential: Array) -> float:
         values = self._signs @ self.basis.on_grid(potential * self._kept)

@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.discretisation import cut_of_density, potential_changes
 from sable_hpc.analysis.own_levels import level_mismatch
-from sable_hpc.analysis.results import Errors, Uncertainty, density_floor
+from sable_hpc.analysis.results import Errors, Inversion, Uncertainty, density_floor
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.basis.error_band import as_band, half_widths
 from sable_hpc.references.source import Reference
@@ -19,7 +18,6 @@ from sable_hpc.solvers.inversion.resolution import ripple, typical_potentials
 from sable_hpc.solvers.inversion.result import Proximal, Solution
 from sable_hpc.solvers.linear.local_gas import uniform_response
 
-_OF_ATOMS = 2.0  # their potentials settle as about √ε, so first order gives half of what remains
 _OF_TYPICAL = 1.5  # the true v_xc may have more detail than the typical one
 _DETAILS = ("detail of a gradient functional", "detail of a local functional")
 _OF_LEVELS = 3.0  # a level is a mean of the potential, and so errs by less than it
@@ -139,7 +137,7 @@ class ErrorAnalysis:
                 value=self._bound(self.result.density_bound), kind="bound" if concave else "estimate"
             ),
             regularisation=Uncertainty(
-                value=self._effect("regularisation", misfit * (_OF_ATOMS if basis.system.atoms else 1)),
+                value=self._effect("regularisation", misfit * basis.settings.slow_settling),
                 kind="estimate",
             ),
             resolution=Uncertainty(value=self._lost_detail(), kind="estimate"),
@@ -161,7 +159,7 @@ class ErrorAnalysis:
             missing.append("a density from a mesh or a cut-off further from these than the estimates try")
         if reference.state is None:
             missing.append("any smooth error of the density itself")
-        if basis.system.atoms:
+        if not basis.settings.resolves_potential:
             shortest = 2 * np.pi / math.sqrt(2 * basis.e_cut)
             missing.append(
                 f"waves of the potential shorter than {shortest:.2f} bohr, which the density hardly feels"
@@ -172,7 +170,9 @@ class ErrorAnalysis:
         """With atoms, the short waves of a GGA at a core are left out, as they are in the rms."""
         basis = self.basis
         whole = basis.field((basis.spin_signs @ basis.by_channel(change))[spin])
-        all_waves = not basis.system.atoms or (self.problem.barrier is not None and part != _DETAILS[0])
+        all_waves = basis.settings.resolves_potential or (
+            self.problem.barrier is not None and part != _DETAILS[0]
+        )
         if all_waves or (part == "regularisation" and not self.reference.local):
             return whole.sample()[1]
         long = basis.fields.field(whole.coefficients * (basis.fields.g_squared <= 2 * basis.e_cut))
@@ -180,8 +180,8 @@ class ErrorAnalysis:
             return long.sample()[1]
         return long.sample()[1] + (whole - long).sample()[1] / (1 + (density / _THIN) ** 4)
 
-    def bands(self) -> dict[str, Any]:
-        """The fields of an `Inversion` that hold its band, from the parts that `errors` has found."""
+    def with_bands(self, inversion: Inversion) -> Inversion:
+        """From the parts that `errors` has found."""
         basis, result = self.basis, self.result
         widths = []
         for spin, density in enumerate(result.spin_densities if basis.channels == 2 else [result.density]):
@@ -197,9 +197,10 @@ class ErrorAnalysis:
                 widths[-1] += unknown / (1 + (values / (_VACUUM * density_floor(result))) ** 2)
             if density.integral < 1e-6 * basis.system.electrons:  # no electron feels this potential
                 widths[-1] = np.full_like(values, np.ptp(result.v_xc.sample()[1]) + 1.0)
-        names = ["v_xc_band_up", "v_xc_band_down"] * (basis.channels == 2)
-        by_spin = {name: as_band(each, basis.fields) for name, each in zip(names, widths, strict=False)}
-        return by_spin | {"v_xc_band": as_band(np.max(widths, axis=0), basis.fields)}
+        if len(widths) == 2:
+            up, down = (as_band(each, basis.fields) for each in widths)
+            inversion = replace(inversion, v_xc_band_up=up, v_xc_band_down=down)
+        return replace(inversion, v_xc_band=as_band(np.max(widths, axis=0), basis.fields))
 
     def wavelength(self) -> float:
         """The shortest wave of the potential that the response still decides, and not the penalty."""

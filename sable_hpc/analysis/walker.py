@@ -88,18 +88,19 @@ class Walker:
 
     def keeping(self, callback: Callback | None) -> Callback | None:
         """The callback, which also keeps an unfinished solve now and then, and when it is asked to stop."""
-        if self._trail.save is None or not self.basis.is_large_solid:
+        if self._trail.save is None or not self.basis.settings.spares_transforms:
             return callback
 
         def on_step(step: Step) -> None:
+            assert step._snapshot is not None
             try:
                 if callback is not None:
                     callback(step)
             except Stopped:
-                self._save(self.inverter.memory())
+                self._save(self.inverter.memory(step._snapshot()))
                 raise
             if self.basis.comm.max(time.monotonic() - self._saved) > _SAVING_INTERVAL:
-                self._save(self.inverter.memory())
+                self._save(self.inverter.memory(step._snapshot()))
 
         return on_step
 
@@ -113,7 +114,7 @@ class Walker:
             problem,
             self.keeping(part_of(self.callback, _share(before), _share(epsilon))),
             self.tolerance,
-            final=not basis.system.atoms,
+            final=not basis.settings.has_dear_states,
         )
         self.iterations += solution.iterations
         if solution.failure:
@@ -129,7 +130,7 @@ class Walker:
             ripple(basis, v_xc) if self._wary else 0.0,
         )
         self._potentials[epsilon], self._v_xc = solution.iterate.potential, v_xc
-        if not basis.system.atoms:
+        if not basis.settings.has_dear_states:
             self._iterates[epsilon] = solution.iterate
         if self._trail.save is not None:
             self._save({})

@@ -130,28 +130,30 @@ class WholeTransform(Transform):
         self._slots = backend.to_device(np.ravel_multi_index(tuple(m.T), shape, mode="wrap"))
         self._axes = tuple(range(1, len(shape) + 1))
 
-    def _batch(self, like: Array) -> tuple[Array, int]:
-        """Zeros for a power of two of grids, or three quarters of one; and how many are needed."""
-        count = math.prod(like.shape[:-1])
+    @staticmethod
+    def _padded(count: int) -> int:
+        """A power of two, or three quarters of one."""
         step = max(1, 2 ** (count - 1).bit_length() // 4)
-        return self.backend.xp.zeros(
-            (-(-count // step) * step, self.points), dtype=_complex_like(like)
-        ), count
+        return -(-count // step) * step
 
-    def _transformed(self, data: Array, inverse: bool) -> Array:
-        return self.backend.fftn(data.reshape(len(data), *self.shape), self._axes, inverse).reshape(
-            data.shape
-        )
+    def _batch(self, like: Array) -> tuple[Array, int]:
+        """Zeros for a padded batch of grids, and how many of them are needed."""
+        count = math.prod(like.shape[:-1])
+        return self.backend.xp.zeros((self._padded(count), self.points), dtype=_complex_like(like)), count
 
     def to_grid(self, coefficients: Array) -> Array:
         data, count = self._batch(coefficients)
         data[:count, self._slots] = coefficients.reshape(count, len(self._slots))
-        return self._transformed(data, True)[:count].reshape(*coefficients.shape[:-1], self.points)
+        values = self.backend.fftn(data.reshape(len(data), *self.shape), self._axes, inverse=True)
+        return values[:count].reshape(*coefficients.shape[:-1], self.points)
 
     def from_grid(self, scratch: Array) -> Array:
-        data, count = self._batch(scratch)
-        data[:count] = scratch.reshape(count, self.points)
-        kept = self._transformed(data, False)[:count, self._slots]
+        data, count = scratch, math.prod(scratch.shape[:-1])
+        if self._padded(count) > count:
+            data = self._batch(scratch)[0]
+            data[:count] = scratch.reshape(count, self.points)
+        spectra = self.backend.fftn(data.reshape(self._padded(count), *self.shape), self._axes)
+        kept = spectra.reshape(len(spectra), self.points)[:count, self._slots]
         return kept.reshape(*scratch.shape[:-1], len(self._slots)) * (1 / self.points)
 
 

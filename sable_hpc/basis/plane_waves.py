@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from sable_hpc.basis.field import Field, FieldSpace
 from sable_hpc.basis.grid import smallest_grid, transform
 from sable_hpc.basis.kpoints import KPoints
 from sable_hpc.basis.mesh import Mesh, folded
+from sable_hpc.basis.settings import Settings
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.basis.vectors import FieldVectors
 from sable_hpc.errors import InputError, integer, number
@@ -100,6 +102,7 @@ class PlaneWaveBasis(FieldVectors):
         self.n_bvk, self.shift = _even_mesh(system, n_bvk, shift)
         sizes.check_limits(cell, self.g_cut * unit, self.n_bvk, self.cutoff_key)
         self.occupied, self.channels = math.ceil(max(system.bands_filled)), len(system.bands_filled)
+        self.settings = Settings.of(system, self.occupied)
         self.comm = as_communicator(comm)
         self.backend = select_backend(backend, self.comm)
         self.xp = self.backend.xp
@@ -111,6 +114,7 @@ class PlaneWaveBasis(FieldVectors):
             self._find_symmetry(symmetry is not False, _mesh is None, _group)
         else:
             self._prepare_model(density_cut, symmetry, matrix_free)
+        self.settings = replace(self.settings, spares_transforms=self.matrix_free and system.dimension == 3)
         self.spheres: Spheres | None = None
         self._cache_of_fields: dict[Any, Any] = {}
         self._make_grids()
@@ -169,19 +173,19 @@ class PlaneWaveBasis(FieldVectors):
         return group.keeping([rotation.tobytes() in kept for rotation in group.rotations])
 
     def _blocks(self, mesh: Mesh) -> KPoints:
-        partners = None if self.system.atoms else mesh.mirror_images()
-        if self.system.atoms:
+        partners = None if self.settings.cut_follows_k else mesh.mirror_images()
+        if self.settings.cut_follows_k:
             mesh = mesh.reduced(self.group.point_group, self.system.cell)
         spins = len(self.system.bands_filled)
         return KPoints(mesh.points, mesh.weights, partners, spins, self.backend, self.comm)
 
     def _settle(self, k: KPoints) -> None:
         """Set all that depends on the k-points or on the ranks."""
-        if k.in_teams != (self.has_large_blocks and k.comm.size >= 2 * k.count):
+        if k.in_teams != (self.settings.has_large_blocks and k.comm.size >= 2 * k.count):
             k = k.on(k.comm, not k.in_teams)
         self.k, self.comm, self.k_fractional, self.k_weights = k, k.comm, k.points, k.point_weights
         self._cache: dict[Any, Any] = {}
-        if self.system.atoms:
+        if self.settings.cut_follows_k:
             self.m, self.fewest_waves = waves.union_of_spheres(self.system.cell, self.e_cut, k.points)
         else:
             self.fewest_waves = int(waves.within(self.shell_energies, self.e_cut).sum())
@@ -192,9 +196,7 @@ class PlaneWaveBasis(FieldVectors):
                 f"plane wave(s): raise {self.cutoff_key}"
             )
         self.size = len(self.m)
-        self.band_count = sizes.band_count(
-            self.occupied, self.system.dimension, self.fewest_waves, bool(self.system.atoms)
-        )
+        self.band_count = self.settings.band_count(self.occupied, self.fewest_waves)
         self.orbital_fft = transform(self.backend, self.m, self.grid_shape)
 
     def _changed(self, k: KPoints | None = None, **attributes: Any) -> "PlaneWaveBasis":
@@ -218,7 +220,7 @@ class PlaneWaveBasis(FieldVectors):
 
     def in_first_zone(self, points: np.ndarray) -> np.ndarray:
         """The images of k-points (n, d) that the plane waves are centred on."""
-        if self.system.atoms:
+        if self.settings.cut_follows_k:
             return folded(points, self.system.cell)
         return points - np.ceil(points - 0.5) * (np.abs(points) > 0.5)
 
@@ -248,12 +250,12 @@ class PlaneWaveBasis(FieldVectors):
     def with_mesh(self, counts: tuple[int, ...]) -> "PlaneWaveBasis":
         """On another even mesh, with the same fields."""
         mesh = Mesh.even(counts, self.shift)
-        mesh = mesh.completed(self.group.point_group) if self.system.atoms else mesh
+        mesh = mesh.completed(self.group.point_group) if self.settings.cut_follows_k else mesh
         return self._changed(mesh=mesh, n_bvk=counts)
 
     def with_lower_cut(self, e_cut: float) -> "PlaneWaveBasis":
         """With fewer plane waves in the orbitals, and the same fields."""
-        m = self.m if self.system.atoms else self.m[waves.within(self.shell_energies, e_cut)]
+        m = self.m if self.settings.cut_follows_k else self.m[waves.within(self.shell_energies, e_cut)]
         return self._changed(self.k, m=m, e_cut=e_cut, g_cut=self.g_cut * math.sqrt(e_cut / self.e_cut))
 
     def with_coarse_grid(self) -> "PlaneWaveBasis":
@@ -277,15 +279,6 @@ class PlaneWaveBasis(FieldVectors):
         if key not in cache:
             cache[key] = make()
         return cache[key]
-
-    @property
-    def is_large_solid(self) -> bool:
-        """Whether transforms in three dimensions take most of the time, so that solvers spare them."""
-        return self.matrix_free and self.system.dimension == 3
-
-    @property
-    def has_large_blocks(self) -> bool:
-        return bool(self.system.atoms) and self.occupied >= sizes.LARGE_BLOCK
 
     @property
     def k_points(self) -> np.ndarray:
@@ -327,7 +320,7 @@ class PlaneWaveBasis(FieldVectors):
             projectors=sum(len(system.pseudopotentials[atom.element].rows[0]) for atom in system.atoms),
             dense=not self.matrix_free,
             has_atoms=bool(system.atoms),
-            team=max(1, (ranks or self.comm.size) // self.k.count * self.has_large_blocks),
+            team=max(1, (ranks or self.comm.size) // self.k.count * self.settings.has_large_blocks),
         )
         size.check_fits(*self.backend.memory(self.comm))
 
@@ -345,7 +338,7 @@ class PlaneWaveBasis(FieldVectors):
     @cached_property
     def mask(self) -> Array | None:
         """Which G each local k admits, (local k, G); None if it admits all. Orbitals are zero elsewhere."""
-        return waves.within(self.kinetic, self.e_cut) if self.system.atoms else None
+        return waves.within(self.kinetic, self.e_cut) if self.settings.cut_follows_k else None
 
     @cached_property
     def shell_energies(self) -> np.ndarray:

@@ -13,7 +13,6 @@ MAX_K_POINTS = 100_000
 MAX_GRID_POINTS = 2**26
 KEPT_PROJECTOR_BYTES = 2**25  # past this, projectors are formed anew for each block of k-points
 KEPT_GRID_BYTES = 2**29  # up to this, exchange holds every occupied orbital on the grid
-LARGE_BLOCK = 12  # occupied bands, from which a block is worth making real, and worth sharing among ranks
 # The largest bases that take dense matrices unasked. The response has 2^d times their order.
 DENSE_PLANE_WAVES = {1: 2049, 2: 600, 3: 300}
 
@@ -21,13 +20,6 @@ DENSE_PLANE_WAVES = {1: 2049, 2: 600, 3: 300}
 def index_reach(cell: Lattice, radius: float) -> np.ndarray:
     """An upper bound on |m_i| over all |G| ≤ radius, as floats."""
     return np.floor(radius * np.linalg.norm(cell.vectors, axis=1) / (2 * np.pi) + 1e-9)
-
-
-def band_count(occupied: int, dimension: int, plane_waves: int, atoms: bool) -> int:
-    """Bands to carry: the occupied ones, the next, and a buffer that speeds up their convergence."""
-    if atoms:  # each band is dear
-        return min(plane_waves, occupied + max(2, occupied // 10))
-    return min(plane_waves, occupied + max(3, occupied // 6) + (dimension > 1))
 
 
 def _plane_waves(cell: Lattice, radius: float) -> float:

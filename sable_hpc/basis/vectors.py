@@ -17,6 +17,8 @@ from sable_hpc.basis.symmetry import SpaceGroup, Symmetriser
 from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Array, Backend
 
+SPIN_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])  # how each spin enters each channel
+
 
 class FieldVectors:
     """The half of a basis that concerns densities and potentials."""
@@ -50,8 +52,8 @@ class FieldVectors:
 
     @cached_property
     def spin_signs(self) -> Array:
-        """How each spin enters each channel, (spin, channel)."""
-        return self.backend.to_device(np.array([[1.0, 1.0], [1.0, -1.0]])[: self.k.spins, : self.channels])
+        """(spin, channel), on the backend."""
+        return self.backend.to_device(SPIN_SIGNS[: self.k.spins, : self.channels])
 
     @cached_property
     def _symmetriser(self) -> Symmetriser:

@@ -85,7 +85,7 @@ class Hamiltonian:
         return layout.by_bands(lambda orbitals, _: missed(orbitals), rows, in_pairs=True)
 
     def layout(self, ks: slice) -> Layout:
-        if not self.basis.has_large_blocks or ks.stop - ks.start != 1:
+        if not self.basis.settings.has_large_blocks or ks.stop - ks.start != 1:
             return Layout(self.basis, ks)
         return LargeLayout(self.basis, ks, real=self.operators.keys() <= _REAL)
 

@@ -6,7 +6,7 @@ Q removes the carried bands. It gives the response of orbitals, and Newton's cor
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sable_hpc.basis.layout import Layout
+from sable_hpc.basis.layout import LargeLayout, Layout
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Action
 
@@ -61,14 +61,16 @@ class Sternheimer:
             smoothed=self.outside(smoothed),
         )
         inverse = None
-        for _ in range(limit):
-            going = xp.any(layout.dots(now.smoothed, now.smoothed) > now.goals, axis=0)
-            count = int(going.sum())
-            if not count:
-                break
-            if count < len(going):
-                now.store_in(whole)
-                now, inverse = now.only(xp.argsort(~going)[:count]), None
+        # Where launches set the time, finished bands ride along, which also keeps the FFT's plan.
+        drops_bands = not layout.backend.is_bound_by_launches or isinstance(layout, LargeLayout)
+        for step in range(limit):
+            if step or drops_bands:
+                going = xp.any(layout.dots(now.smoothed, now.smoothed) > now.goals, axis=0)
+                if not (count := int(going.sum())):
+                    break
+                if drops_bands and count < len(going):
+                    now.store_in(whole)
+                    now, inverse = now.only(xp.argsort(~going)[:count]), None
             inverse = inverse or self.preconditioner(now.energies)
             self._step(now, inverse)
         now.store_in(whole)

@@ -11,6 +11,7 @@ import numpy as np
 from sable_hpc.basis.field import FieldSpace
 from sable_hpc.basis.grid import smallest_grid
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.vectors import SPIN_SIGNS
 from sable_hpc.basis.waves import differences
 from sable_hpc.errors import InputError
 from sable_hpc.model.lattice import Lattice
@@ -102,7 +103,7 @@ class Zone(ZoneWaves):
         return self.local(potential) + sum(self.fixed.values())
 
     def _signs(self, length: int) -> np.ndarray:
-        return np.array([[1.0, 1.0], [1.0, -1.0]])[:, : length // len(self.waves)]
+        return SPIN_SIGNS[:, : length // len(self.waves)]
 
     def charges(self, matrices: np.ndarray) -> np.ndarray:
         """The electrons at each point, (spin, point), of density matrices (spin, orbital, orbital)."""

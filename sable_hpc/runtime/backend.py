@@ -77,6 +77,7 @@ class Backend:
 
     name = "numpy"
     longest_matrix_transform = 84  # the axis length up to which a product with the DFT matrix beats the FFT
+    is_bound_by_launches = False
 
     def __init__(self, cores: int = 1, reason: str = "") -> None:
         self.xp: Any = np
@@ -188,6 +189,7 @@ class CupyBackend(Backend):
     """CuPy on one GPU. Blocks of work are sized for its memory."""
 
     name = "cupy"
+    is_bound_by_launches = True  # in a small cell: the number of kernels sets the time, and not their size
 
     def __init__(self, node_rank: int, reason: str = "", neighbours: Sequence[str] = ()) -> None:
         try:

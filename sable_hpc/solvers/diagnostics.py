@@ -23,9 +23,7 @@ def cutoff_notes(result: Result) -> list[str]:
     for term in basis.system.potential:
         if isinstance(term, Fourier) and (lost := term.outside(basis.fields.m)):
             notes.append(f"the cut-off leaves out the potential's terms m = {lost}; raise g_cut")
-    if (
-        basis.system.atoms
-    ):  # a pseudopotential is made for a stated cut-off, which never resolves it this well
+    if not basis.settings.resolves_potential:
         return notes
     strengths = np.abs(basis.v_ext.coefficients) * (basis.fields.g_squared > 0)
     beyond = strengths[basis.fields.g_squared > 2 * basis.e_cut * (1 + 1e-9)]

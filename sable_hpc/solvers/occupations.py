@@ -28,28 +28,32 @@ def has_whole_bands(basis: PlaneWaveBasis) -> bool:
     return all(count == int(count) for count in basis.system.bands_filled)
 
 
-def local_aufbau(basis: PlaneWaveBasis, energies: Array) -> Filling:
-    """The same lowest bands at every k. `separation` is negative if they overlap the next."""
+def _whole_bands(basis: PlaneWaveBasis, energies: Array) -> tuple[Filling, float]:
+    """The local aufbau, and its least direct gap."""
     xp, counts = basis.xp, [int(count) for count in basis.system.bands_filled]
-    every, levels, separation = basis.k.gather(energies[:, : basis.occupied + 1]), [], math.inf
+    every = basis.k.gather(energies[:, : basis.occupied + 1])
+    levels, separation, direct = [], math.inf, math.inf
     for spin, count in enumerate(counts):
         own = every[basis.k.of_spin(spin)]
-        bottom = float(own[:, count].min())
-        top = float(own[:, count - 1].max()) if count else bottom - 2 * _FAR_BELOW
+        empty = own[:, count]
+        full = own[:, count - 1] if count else 0 * empty + empty.min() - 2 * _FAR_BELOW
+        bottom, top, gap = basis.backend.numbers(xp.stack([empty.min(), full.max(), (empty - full).min()]))
         levels.append((top + bottom) / 2)
         separation = min(separation, bottom - top)
-    filled = xp.arange(basis.occupied) < basis.k.per_block(tuple(counts))
-    return Filling(xp.ones((len(energies), 1)) * filled, min(counts), tuple(levels), separation=separation)
+        direct = min(direct, gap)
+    filled = xp.ones((len(energies), 1)) * (xp.arange(basis.occupied) < basis.k.per_block(tuple(counts)))
+    return Filling(filled, min(counts), tuple(levels), separation=separation), direct
+
+
+def local_aufbau(basis: PlaneWaveBasis, energies: Array) -> Filling:
+    """The same lowest bands at every k. `separation` is negative if they overlap the next."""
+    return _whole_bands(basis, energies)[0]
 
 
 def fixed_bands(basis: PlaneWaveBasis, energies: Array) -> Filling:
     """The local aufbau for good, so that only levels at one k can swap: `separation` is the direct gap."""
-    every, pairs = (
-        basis.k.gather(energies[:, : basis.occupied + 1]),
-        enumerate(map(int, basis.system.bands_filled)),
-    )
-    direct = [(every[:, n] - every[:, n - 1])[basis.k.of_spin(spin)].min() for spin, n in pairs if n]
-    return replace(local_aufbau(basis, energies), separation=min(map(float, direct)))
+    filling, direct = _whole_bands(basis, energies)
+    return replace(filling, separation=direct)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ class Step:
     iteration: int
     residual: float
     done: float = 0.0  # about how much of this solve is, from the fall of the residual toward its goal
-    # Builds the unfinished result, for a checkpoint. It is collective, and not every solver has one.
+    # Gives the unfinished state, for a checkpoint. It is collective, and not every solver has one.
     _snapshot: Callable[[], Any] | None = field(default=None, repr=False)
 
 
@@ -31,23 +31,53 @@ class OutOfIterations(Exception):
     """The solver has spent its budget; its caller reports the last iterate as unconverged."""
 
 
+class Stall:
+    """An iteration has stalled after more than `steps` in which its error has not fallen by `gain`."""
+
+    def __init__(self, steps: int, gain: float) -> None:
+        self._steps, self._gain = steps, gain
+        self._best, self._idle = math.inf, 0
+
+    def is_shown_by(self, error: float) -> bool:
+        self._idle += 1
+        if error < self._gain * self._best:
+            self._best, self._idle = error, 0
+        return self._idle > self._steps
+
+
+@dataclass
+class _Count:
+    iterations: int = 0
+    largest_residual: float = 0.0
+
+
+@dataclass(frozen=True)
 class Progress:
     """Counts iterations against a limit, logs them, and passes them to the user's callback."""
 
-    def __init__(self, solver: str, limit: int, callback: Callback | None) -> None:
-        self.solver, self.limit, self.callback = solver, limit, callback
-        self.iterations, self._first = 0, 0.0
+    solver: str
+    limit: int
+    callback: Callback | None
+    _count: _Count = field(default_factory=_Count)
+
+    @property
+    def iterations(self) -> int:
+        return self._count.iterations
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.iterations >= self.limit
+
+    def allowing(self, iterations: int) -> "Progress":
+        """For a part of the work that may take so many more. It adds to the same count."""
+        return replace(self, limit=self.iterations + iterations)
 
     def step(self, residual: float, snapshot: Callable[[], Any] | None = None, goal: float = 0.0) -> None:
-        if self.iterations >= self.limit:
+        if self.is_exhausted:
             raise OutOfIterations
-        self.iterations += 1
+        self._count.iterations += 1
         log.debug("%s %d: residual %.3e", self.solver, self.iterations, residual)
+        first = self._count.largest_residual = max(self._count.largest_residual, residual)
         if self.callback is not None:
-            self._first = max(self._first, residual)
-            done = (
-                math.log(self._first / residual) / math.log(self._first / goal)
-                if 0 < goal < residual
-                else 0.0
-            )
+            done = math.log(first / residual) / math.log(first / goal) if 0 < goal < residual else 0.0
             self.callback(Step(self.solver, self.iterations, residual, done, snapshot))

@@ -64,7 +64,7 @@ class Kernel:
         reciprocal, to_device = basis.system.cell.reciprocal, basis.backend.to_device
         # Pair densities have the fields' components. With atoms they spill a little past them, by k - q.
         g = np.zeros((*basis.grid_shape, len(reciprocal)))
-        aliased = basis.system.atoms or basis.grid_shape != basis.field_fft.shape
+        aliased = basis.settings.cut_follows_k or basis.grid_shape != basis.field_fft.shape
         m = nearest_aliases(basis) if aliased else basis.fields.m
         g[tuple((m % basis.grid_shape).T)] = m @ reciprocal
         g = g.reshape(-1, len(reciprocal))

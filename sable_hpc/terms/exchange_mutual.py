@@ -22,7 +22,7 @@ def pays(basis: PlaneWaveBasis, bands: int) -> bool:
 
 def _has_mirror_image(basis: PlaneWaveBasis, solved: np.ndarray) -> np.ndarray:
     """Whether each of the points that are solved for stands for another, at -k."""
-    if basis.system.atoms:
+    if basis.settings.cut_follows_k:
         points = basis.k.whole[solved]
         return (keys(points) != keys(-points)) & ~np.isin(keys(-points), keys(points))
     return solved != (solved if basis.k.partners is None else basis.k.partners[solved])

@@ -31,7 +31,7 @@ class _Images:
 
 def _whole_mesh(basis: PlaneWaveBasis) -> list[_Images]:
     to_device, points, reciprocal = basis.backend.to_device, basis.k_fractional, basis.system.cell.reciprocal
-    if not basis.system.atoms:
+    if not basis.settings.cut_follows_k:
         parts = np.arange(len(points)), basis.k_points, basis.k_weights
         return [_Images(to_device(parts[0]), to_device(parts[1]), to_device(parts[2]), basis.orbital_fft)]
     missing, images = dict(zip(keys(basis.mesh.points).tolist(), basis.mesh.weights, strict=True)), []

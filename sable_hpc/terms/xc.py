@@ -7,6 +7,7 @@ import numpy as np
 from sable_hpc.basis.grid import from_hartley, to_hartley, transform
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.symmetry import SpaceGroup
+from sable_hpc.basis.vectors import SPIN_SIGNS
 from sable_hpc.errors import InputError
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.pseudopotential import Pseudopotential
@@ -39,7 +40,7 @@ class ExchangeCorrelation(Term):
         self.functional, self._fft = functional, transform(basis.backend, m, shape)
         self._derivatives = basis.backend.to_device(1j * (m @ system.cell.reciprocal).T)
         self._core = basis.vector(basis.fields.field(system.atomic_sum(Pseudopotential.core_transform, m)))
-        self._signs = basis.backend.to_device(np.array([[1.0, 1.0], [1.0, -1.0]])[:, : basis.channels] / 2)
+        self._signs = basis.backend.to_device(SPIN_SIGNS[:, : basis.channels] / 2)
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:

@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from sable_hpc.analysis.invert import Parameters, run_inversion
+from sable_hpc.analysis.invert import Parameters, is_split_unasked, run_inversion
 from sable_hpc.analysis.perturbation import density_matrix_distance, random_noise
 from sable_hpc.analysis.walker import Trail
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
@@ -118,13 +118,12 @@ class Sweep:
         if known and comm.rank == 0:
             log.info(f"run {index} resumes its choice of ε after {len(known.get('rungs', ()))} step(s)")
         parameters: Run = {key: run.get(key) for key in ("epsilon", "alpha", "xi", "gamma", "coupling")}
+        splits = analysis.split_xc or is_split_unasked(journal.settings.reference.kind, inverter.basis)
         result = run_inversion(
             inverter,
             self._perturbed(run),
             Parameters(**parameters, guide=table.guide),
-            hartree_fock=self.hartree_fock
-            if analysis.split_xc or journal.settings.reference.kind in ("fci", "ccsd", "oep")
-            else None,
+            hartree_fock=self.hartree_fock if splits else None,
             callback=on_step,
             trail=Trail(known, lambda arrays: journal.save(comm, walk, lambda: arrays)),
         )

@@ -70,6 +70,19 @@ def test_a_term_that_v_xc_absorbs_is_named(name, cause, fault):
     assert cause in " ".join(density.notes) and density.local is False
 
 
+def test_a_meta_gga_gets_its_generalised_gap_from_its_own_eigenvalues(fault, cli, tmp_path):
+    save = fault("meta-gga")
+    text = (save / "data-file-schema.xml").read_text()
+    top, bottom = (
+        float(re.search(f"<{name}Level>(.*?)<", text)[1]) for name in ("highestOccupied", "lowestUnoccupied")
+    )
+    assert cli("invert", save, "-o", tmp_path / "out.h5").status == 0
+    result = sb.load(tmp_path / "out.h5").inversions[0]
+    assert result.generalised_gap == pytest.approx(bottom - top, abs=1e-9)
+    assert 0 < result.generalised_gap - result.gap < 0.5 * ELECTRONVOLT
+    assert "generalised" in cli("show", tmp_path / "out.h5").out.lower()
+
+
 def test_an_unknown_setting_is_named(fault, tmp_path):
     save = shutil.copytree(fault("modified-kinetic"), tmp_path / "pw.save")
     path = save / "data-file-schema.xml"

@@ -119,3 +119,10 @@ def test_what_cannot_fit_is_refused(kind, n_bvk, cli, tmp_path):
     (tmp_path / "case.toml").write_text(text)
     done = cli("run", tmp_path / "case.toml", "-o", tmp_path / "out.h5")
     assert done.status == 2 and "too large" in done.err and not (tmp_path / "out.h5").exists()
+
+
+def test_python_splits_an_fci_potential_unasked_as_a_case_file_does():
+    basis = wells()
+    unasked = sb.invert(sb.fci(basis), epsilon=1e-5)
+    of_hartree_fock = sb.invert(sb.hartree_fock(basis), epsilon=1e-5)
+    assert (unasked.v_x - of_hartree_fock.v_xc).norm("L2") < 1e-5 < 1e-3 < unasked.v_c.norm("L2")

@@ -2,6 +2,7 @@
 
 import json
 import weakref
+from dataclasses import replace
 
 import ase.build
 import ase.io
@@ -12,6 +13,7 @@ from scipy import ndimage
 from support import FEATURES
 
 import sable_hpc as sb
+from sable_hpc.basis import settings
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.smearing import SMEARINGS
 from sable_hpc.model.units import ANGSTROM, ELECTRONVOLT
@@ -191,7 +193,7 @@ def test_exchange_on_a_coarse_grid_changes_no_number(make, monkeypatch):
 
 def test_starts_that_are_given_up_are_reported(monkeypatch):
     monkeypatch.setattr(search, "_SOFT", 1.0)
-    monkeypatch.setattr(search, "_START_ITERATIONS_WITH_ATOMS", 1)
+    monkeypatch.setattr(settings, "OF_SOLIDS", replace(settings.OF_SOLIDS, start_iterations=1))
     state = sb.hartree_fock(silicon(1, e_cut=3), tolerance=1e-7)
     assert state.converged and state.stability.endswith("6 start(s) were given up unconverged")
 

@@ -139,3 +139,12 @@ def test_a_poor_cut_off_and_a_negative_density_are_reported():
     notes = " ".join(sb.invert(basis, 0.5 + 0.6 * np.cos(np.arange(8) * np.pi / 4), epsilon=1e-3).notes)
     assert "negative values" in notes and "not N-representable" in notes
     assert sb.hartree_fock(chain(g_cut=16)).notes == ()
+
+
+@pytest.mark.parametrize(("tolerance", "warns"), [(0.5, True), (None, False)])
+def test_a_sensitivity_that_the_solvers_error_could_spoil_gets_a_warning(tolerance, warns, caplog):
+    basis = chain()
+    density = sb.hartree_fock(basis).density
+    pair = density + sb.random_noise(density, 1e-7), density
+    sb.sensitivity(*(sb.invert(basis, each, epsilon=1e-2, tolerance=tolerance) for each in pair))
+    assert ("smaller tolerance" in caplog.text) == warns

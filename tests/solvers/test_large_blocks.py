@@ -8,7 +8,7 @@ import large_blocks
 import pytest
 from support import execute
 
-from sable_hpc.basis import sizes
+from sable_hpc.basis import settings
 
 
 @cache
@@ -19,7 +19,7 @@ def expected(name):
 @pytest.mark.parametrize("name", large_blocks.SYSTEMS)
 def test_real_orbitals_change_no_number(name, monkeypatch):
     wanted = expected(name)
-    monkeypatch.setattr(sizes, "LARGE_BLOCK", 1)
+    monkeypatch.setattr(settings, "LARGE_BLOCK", 1)
     assert large_blocks.numbers(name, backend="numpy") == wanted
 
 

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import resource
 import sys
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from support import CASES, FAULTS, FEATURES, execute
 
 import sable_hpc as sb
+from sable_hpc.basis import settings
 from sable_hpc.errors import Stopped
 from sable_hpc.runtime.backend import CupyBackend, select_backend
 from sable_hpc.runtime.comm import Communicator
@@ -65,7 +67,7 @@ def test_a_longer_sweep_runs_only_what_is_new(cli, tmp_path):
 
 def test_an_unfinished_file_does_not_resume_under_other_defaults(cli, monkeypatch, tmp_path):
     assert cli("run", RING, "-o", tmp_path / "out.h5", "--task", "1/2").status == 0
-    monkeypatch.setattr("sable_hpc.solvers.inversion.inverter.NEWTON_TOLERANCE", 1e-5)
+    monkeypatch.setattr(settings, "OF_MODELS", replace(settings.OF_MODELS, tolerance=1e-5))
     assert "other defaults" in cli("run", RING, "-o", tmp_path / "out.h5").err
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sable_hpc.analysis.bands import path_corners
 from sable_hpc.analysis.guides import check_guide
-from sable_hpc.analysis.invert import occupation_notes, occupation_options
+from sable_hpc.analysis.invert import is_split_unasked, occupation_notes, occupation_options
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.symmetry import SpaceGroup
@@ -29,7 +29,6 @@ from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.correlated.size import check_size
 from sable_hpc.solvers.inversion.inverter import check_coupling
-from sable_hpc.solvers.occupations import has_whole_bands
 from sable_hpc.solvers.scf.options import check_method
 from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.exchange_kernel import check_mesh
@@ -271,11 +270,7 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
             source = as_reference(basis, density, normalise, table.noise_level)
             source = replace(source, notes=(*source.notes, *occupation_notes(density, occupations)))
             basis = basis.with_group(source.basis.group)
-    splits = (
-        isinstance(source, Correlated | OptimisedPotential)
-        and inversion is not None
-        and has_whole_bands(basis)
-    )
+    splits = isinstance(source, Computed) and inversion is not None and is_split_unasked(source.kind, basis)
     needs_hartree_fock = source is hartree_fock or settings.analysis.split_xc or splits
     for each in dict.fromkeys(
         ([source] if isinstance(source, Computed) else []) + [hartree_fock] * needs_hartree_fock

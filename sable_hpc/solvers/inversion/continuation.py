@@ -5,10 +5,13 @@ occupations smooth it, and the temperature is then lowered until it no longer ma
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.inversion.newton import Newton
+from sable_hpc.solvers.inversion.outcome import Outcome
 from sable_hpc.solvers.inversion.policies import Patience, Stride
 from sable_hpc.solvers.progress import Progress
 
@@ -33,67 +36,74 @@ class Continuation:
         self.temperature, self.tolerance = temperature, tolerance
         self.basis, self._ground_state = problem.basis, newton.electrons.ground_state
 
-    def follow(self, start: Iterate, epsilon: float) -> Iterate | None:
+    def follow(self, start: Iterate, epsilon: float) -> Outcome:
         """From a `start` that suits `epsilon`, which is infinite for a guess."""
         problem = self.problem
         near = problem.residual(start) <= _STAGE_TOLERANCE * problem.distance(start)
-        if start.temperature > self.temperature and near and (cooled := self._cool(start)) is not None:
+        if start.temperature > self.temperature and near and not (cooled := self._cool(start)).stalled:
             return cooled
         bands = self.basis.k.gather(start.state.energies)
         spacing = float((bands[:, -1] - bands[:, 0]).mean()) / bands.shape[1]
-        iterate = self._descend(start, epsilon, max(self.temperature, _WARMTH * spacing))
-        return None if iterate is None else self._cool(iterate)
+        warm = self._descend(start, epsilon, max(self.temperature, _WARMTH * spacing))
+        return self._cool(warm.iterate) if warm.converged else warm
 
-    def follow_cold(self, start: Iterate, epsilon: float) -> Iterate | None:
+    def follow_cold(self, start: Iterate, epsilon: float) -> Outcome:
         """In ε alone, for electrons that have no temperature."""
-        iterate = self._descend(start, epsilon, 0.0)
-        return None if iterate is None else self._finish(iterate, Patience.LAST_STAGE)
+        near = self._descend(start, epsilon, 0.0)
+        return self._finish(near.iterate, Patience.LAST_STAGE) if near.converged else near
 
-    def _stage(self, epsilon: float, start: Iterate, allowance: int, tolerance: float) -> Iterate | None:
+    def _stage(self, epsilon: float, start: Iterate, allowance: int, tolerance: float) -> Outcome:
         problem = self.problem.at(epsilon)
         return self.newton.maximise(problem, start, tolerance, self.progress, allowance, final=False)
 
-    def _finish(self, start: Iterate, allowance: int) -> Iterate | None:
+    def _finish(self, start: Iterate, allowance: int) -> Outcome:
         return self.newton.maximise(self.problem, start, self.tolerance, self.progress, allowance)
 
-    def _descend(self, start: Iterate, epsilon: float, warm: float) -> Iterate | None:
+    def _advance(
+        self, stride: Stride, value: float, goal: float, stage: Callable[[float], Outcome]
+    ) -> tuple[Outcome, float]:
+        """Lower ε or T by one stride, which is shortened until its `stage` converges; and the new value."""
+        while True:
+            lower, before = stride.lower(value, goal), self.progress.iterations
+            outcome = stage(lower)
+            if outcome.converged:
+                stride.succeeded(self.progress.iterations - before)
+                return outcome, lower
+            stride.failed(value, lower)
+            if not outcome.stalled or stride.exhausted:
+                return outcome, value
+
+    def _descend(self, start: Iterate, epsilon: float, warm: float) -> Outcome:
         goal, potential = self.problem.epsilon, start.potential
         if epsilon == math.inf:
             epsilon, potential = _FIRST_EPSILON, self.problem.at(max(_FIRST_EPSILON, goal)).guess()
         epsilon, stride = max(epsilon, goal), Stride(easy_iterations=3)
         heated = self._ground_state(potential, warm, start, ROUGH)
-        iterate = self._stage(epsilon, heated, Patience.COLD_START, _STAGE_TOLERANCE)
-        while iterate is not None and epsilon > goal:
-            lower, before = stride.lower(epsilon, goal), self.progress.iterations
-            trial = self._stage(lower, iterate, Stride.patience(stride.decades), _STAGE_TOLERANCE)
-            if trial is not None:
-                iterate, epsilon = trial, lower
-                stride.succeeded(self.progress.iterations - before)
-                continue
-            stride.failed(epsilon, lower)
-            if stride.exhausted:
-                return None
-        return iterate
+        outcome = self._stage(epsilon, heated, Patience.COLD_START, _STAGE_TOLERANCE)
 
-    def _cool(self, iterate: Iterate) -> Iterate | None:
+        def stage(lower: float) -> Outcome:
+            return self._stage(lower, outcome.iterate, Stride.patience(stride.decades), _STAGE_TOLERANCE)
+
+        while outcome.converged and epsilon > goal:
+            outcome, epsilon = self._advance(stride, epsilon, goal, stage)
+        return outcome
+
+    def _cool(self, iterate: Iterate) -> Outcome:
         stride = Stride(easy_iterations=2, longest=2.0)
-        while not stride.exhausted:
+        while True:
             if self.temperature == 0 and iterate.state.filling.separation > _OPEN_GAP * iterate.temperature:
                 frozen = self._ground_state(iterate.potential, 0.0, iterate, FINE)
-                if (result := self._finish(frozen, Patience.GAP_REOPENED)) is not None:
-                    return result
+                if not (outcome := self._finish(frozen, Patience.GAP_REOPENED)).stalled:
+                    return outcome
             goal = self.temperature or coldest(iterate)
             if iterate.temperature <= goal:
                 return self._finish(iterate, Patience.LAST_STAGE)
-            colder, before = stride.lower(iterate.temperature, goal), self.progress.iterations
-            if (trial := self._chill(iterate, colder)) is None:
-                stride.failed(iterate.temperature, colder)
-            else:
-                iterate = trial
-                stride.succeeded(self.progress.iterations - before)
-        return None
+            outcome, _ = self._advance(stride, iterate.temperature, goal, partial(self._chill, iterate))
+            if not outcome.converged:
+                return outcome
+            iterate = outcome.iterate
 
-    def _chill(self, iterate: Iterate, colder: float) -> Iterate | None:
+    def _chill(self, iterate: Iterate, colder: float) -> Outcome:
         """Follow the tangent of the path: on a kink, the levels close in proportion to the temperature."""
         problem, basis, ratio = self.problem, self.basis, colder / iterate.temperature
         right = problem.gradient(iterate) + (ratio - 1) * iterate.response.temperature_derivative()

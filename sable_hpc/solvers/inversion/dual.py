@@ -45,8 +45,8 @@ class DualProblem:
         kernel = self.hartree + self.penalty.kernel
         self.stiffness = 1 / kernel
         self._target = self.penalty.kernel * reference * self.stiffness
-        # The certificate r is the gradient times (1 + ε ξ w / j), measured in X.
-        self.metric = (self.epsilon * kernel) ** 2 / self.penalty.duality
+        self._certified = self.epsilon * kernel / self.penalty.duality
+        self.metric = self._certified**2 * self.penalty.duality  # in which a gradient has the residual's norm
 
     def changed(self, **changes: Any) -> "DualProblem":
         """With other values of some of the constructor's arguments."""
@@ -82,10 +82,13 @@ class DualProblem:
         slope = iterate.density - self._target - self.stiffness * self._unknown(iterate)
         return self.basis.symmetrised(slope) * self.basis.varying
 
+    def certificate(self, iterate: Iterate) -> Array:
+        """r, the gradient times 1 + ε ξ w / j. Its norm bounds the error of the density."""
+        return self.gradient(iterate) * self._certified
+
     def residual(self, iterate: Iterate) -> float:
         """‖r‖_X, the same on every rank."""
-        gradient = self.gradient(iterate)
-        return self.basis.comm.max(self.basis.pair(gradient, self.metric * gradient) ** 0.5)
+        return self.basis.comm.max(self.penalty.norm(self.certificate(iterate)))
 
     def u(self, iterate: Iterate) -> Array:
         """The penalty's potential. Its mean is fixed by the reference's excess of electrons, if any."""

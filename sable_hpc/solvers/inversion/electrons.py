@@ -33,6 +33,10 @@ class Iterate:
     def response(self) -> Response:
         return Response(self.state)
 
+    def itself(self) -> "Iterate":
+        """As the snapshot that a step offers to a checkpoint."""
+        return self
+
     @property
     def temperature(self) -> float:
         return self.state.filling.temperature

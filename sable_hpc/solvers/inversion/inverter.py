@@ -14,18 +14,17 @@ from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
 from sable_hpc.solvers.inversion.interacting import InteractingElectrons
 from sable_hpc.solvers.inversion.newton import Newton, is_smooth
+from sable_hpc.solvers.inversion.outcome import Outcome, Status
 from sable_hpc.solvers.inversion.primal import PrimalRoute
 from sable_hpc.solvers.inversion.result import Solution
 from sable_hpc.solvers.inversion.secant import FIRST_EPSILON, Secant
-from sable_hpc.solvers.progress import Callback, OutOfIterations, Progress
+from sable_hpc.solvers.progress import Callback, Progress
 from sable_hpc.solvers.scf.diis import DIIS_ERRORS
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 from sable_hpc.solvers.scf.options import SCF_TOLERANCE, check_method, iteration_limit
 from sable_hpc.terms.term import Weights
 
 METHODS = ("newton", "diis", "rotation")
-# Bounds on the solver's error of u in X*. A real density has far larger errors of its own than a model's.
-NEWTON_TOLERANCE, ATOMS_TOLERANCE = 1e-7, 1e-3
 _INTERACTING_TOLERANCE = 1e-4  # W_λ has an error of only this times ε
 _ESTIMATE_FORCING = 0.1  # estimates need one digit
 
@@ -40,7 +39,7 @@ def default_tolerance(basis: PlaneWaveBasis, method: str, coupling: float = 0.0)
         return _INTERACTING_TOLERANCE
     if method != "newton":
         return SCF_TOLERANCE
-    return ATOMS_TOLERANCE if basis.system.atoms else NEWTON_TOLERANCE
+    return basis.settings.tolerance
 
 
 class Inverter:
@@ -78,7 +77,7 @@ class Inverter:
         )
         self.primal = PrimalRoute(method, diis_error, self.temperature, kind)
         self._newton = Newton(self.electrons)
-        self._secant = Secant(self._newton) if basis.is_large_solid and not coupling else None
+        self._secant = Secant(self.electrons) if basis.settings.spares_transforms and not coupling else None
         self._last: tuple[Iterate, float] | None = None  # a solution, and its ε
 
     def on(self, basis: PlaneWaveBasis) -> "Inverter":
@@ -117,11 +116,11 @@ class Inverter:
             start = self.electrons.ground_state(start * self.basis.varying, self.temperature, near, ROUGH)
         self._last = start, epsilon
 
-    def memory(self) -> dict[str, np.ndarray]:
+    def memory(self, latest: Iterate) -> dict[str, np.ndarray]:
         """What a solid's solve has learnt so far, for `recall`. A model's is too quick to keep."""
-        if self._secant is None or self._newton.latest.temperature != self.temperature:
+        if self._secant is None or latest.temperature != self.temperature:
             return {}
-        basis, latest = self.basis, self._newton.latest
+        basis = self.basis
         vectors = [latest.potential, *(each for pair in self._secant.known.pairs for each in pair)]
         orbitals = basis.k.unfold(latest.state.orbitals, orbitals=True)
         found = {
@@ -145,15 +144,10 @@ class Inverter:
         progress, tolerance = Progress(self.method, self.limit, callback), tolerance or self.tolerance
         if self.method != "newton":
             return self._by_density_matrices(problem, tolerance, progress)
-        self._newton.latest, epsilon = self._start(problem)
-        try:
-            found = self._maximise(problem, epsilon, tolerance, progress, final)
-            failure = None if found is not None else _stalled(problem, self._newton.latest)
-        except OutOfIterations:
-            found, failure = None, f"it used all {self.limit} iteration(s): raise max_iterations"
-        if found is not None:
-            self._last = found, problem.epsilon
-        iterate = found or self._newton.latest
+        outcome = self._maximise(problem, tolerance, progress, final)
+        iterate = outcome.iterate
+        if outcome.converged:
+            self._last = iterate, problem.epsilon
         return Solution(
             problem=problem,
             electrons=self.electrons,
@@ -165,31 +159,40 @@ class Inverter:
             method=self.method,
             temperature=self.temperature,
             iterations=progress.iterations,
-            failure=failure,
+            failure=_failure(problem, outcome, self.limit),
         )
 
     def response_to(self, solution: Solution, change: Array) -> Array:
         """The first-order change of v_xc, to about one digit, when the reference falls by `change`."""
         problem, right = solution.problem, solution.problem.push(change) * self.basis.varying
-        if self._secant is None or not self.basis.system.atoms:
+        if self._secant is None or not self.basis.settings.has_dear_states:
             step = self._newton.direction(problem, solution.iterate, right, _ESTIMATE_FORCING)
         else:
             step = self._secant.estimate(problem, solution.iterate, self.basis.symmetrised(right))
         return step + self.basis.hartree_kernel * (right - problem.stiffness * step)
 
+    def _usable_last(self) -> tuple[Iterate | None, float]:
+        """The last solution and its ε; or none, and infinity, if it belongs to another temperature."""
+        if self._last is None:
+            return None, math.inf
+        stands_for_zero = not self.temperature and self._last[0].temperature == coldest(self._last[0])
+        return (
+            self._last
+            if stands_for_zero or self._last[0].temperature == self.temperature
+            else (None, math.inf)
+        )
+
+    def _taken_start(self, problem: DualProblem) -> Iterate:
+        """A solid's state is too dear to try two, and too large to keep in case of failure."""
+        last, self._last = self._usable_last()[0], None
+        if last is not None:
+            return last
+        guess = problem.at(max(problem.epsilon, FIRST_EPSILON)).guess()
+        return self.electrons.ground_state(guess, self.temperature, None, START_ACCURACY)
+
     def _start(self, problem: DualProblem) -> tuple[Iterate, float]:
         """The better of the last solution and a fresh guess, and the ε that it suits."""
-        last, epsilon = self._last or (None, math.inf)
-        if last is not None and last.temperature not in (
-            self.temperature,
-            coldest(last) * (not self.temperature),
-        ):
-            last = None
-        if self._secant is not None:  # a ground state is too dear to try both
-            if last is not None:
-                return last, epsilon
-            guess = problem.at(max(problem.epsilon, FIRST_EPSILON)).guess()
-            return self.electrons.ground_state(guess, self.temperature, None, START_ACCURACY), math.inf
+        last, epsilon = self._usable_last()
         guess, agreed = problem.guess(), self.basis.comm.max
         if last is not None:
             # With the same orbitals, the guess's dual value is bounded from above at no cost.
@@ -204,46 +207,40 @@ class Inverter:
             return last, epsilon
         return cold, math.inf
 
-    def _maximise(
-        self, problem: DualProblem, epsilon: float, tolerance: float, progress: Progress, final: bool
-    ) -> Iterate | None:
+    def _maximise(self, problem: DualProblem, tolerance: float, progress: Progress, final: bool) -> Outcome:
         """By the cheapest method that succeeds: secant steps, Newton's, or Newton's with continuation."""
-        found = None
-        if self._secant is not None:
-            self._last = None  # a solid's state is too large to keep in case of failure
-            found = self._secant.descend(problem, epsilon, tolerance, progress, final)
-        start = self._newton.latest
-        if isinstance(self.electrons, InteractingElectrons):
-            return self._interacting(self.electrons, problem, start, epsilon, tolerance, progress)
-        if found is None and is_smooth(start):
-            found = self._newton.maximise(problem, start, tolerance, progress, final=final)
-        if found is not None and found.temperature == self.temperature:
-            return found
         continuation = Continuation(self._newton, problem, self.temperature, tolerance, progress)
-        return continuation.follow(found or start, epsilon)
+        if self._secant is None:
+            start, epsilon = self._start(problem)
+            if isinstance(self.electrons, InteractingElectrons):
+                return self._interacting(self.electrons, continuation, start, epsilon)
+            outcome = Outcome(start, Status.STALLED)
+        else:
+            epsilon = self._usable_last()[1]
+            outcome = self._secant.descend(
+                problem, self._taken_start(problem), epsilon, tolerance, progress, final
+            )
+        if outcome.stalled and is_smooth(outcome.iterate):
+            tried = self._newton.maximise(problem, outcome.iterate, tolerance, progress, final=final)
+            outcome = outcome if tried.stalled else tried
+        if outcome.stalled or (outcome.converged and outcome.iterate.temperature != self.temperature):
+            return continuation.follow(outcome.iterate, epsilon)
+        return outcome
 
     def _interacting(
-        self,
-        electrons: InteractingElectrons,
-        problem: DualProblem,
-        start: Iterate,
-        epsilon: float,
-        tolerance: float,
-        progress: Progress,
-    ) -> Iterate | None:
+        self, electrons: InteractingElectrons, way: Continuation, start: Iterate, epsilon: float
+    ) -> Outcome:
         """The steps follow one state. If another has fallen below it by the end, they follow that one."""
         for _ in range(2):
-            found = self._newton.maximise(problem, start, tolerance, progress)
-            found = found or Continuation(self._newton, problem, 0.0, tolerance, progress).follow_cold(
-                start, epsilon
-            )
-            if found is None:
-                return None
-            start, is_lowest = electrons.examined(found)
+            outcome = self._newton.maximise(way.problem, start, way.tolerance, way.progress)
+            if outcome.stalled:
+                outcome = way.follow_cold(start, epsilon)
+            if not outcome.converged:
+                return outcome
+            start, is_lowest = electrons.examined(outcome.iterate)
             if is_lowest:
-                return start
-            self._newton.latest = start
-        return None
+                return Outcome(start, Status.CONVERGED)
+        return Outcome(start, Status.STALLED)
 
     def _by_density_matrices(self, problem: DualProblem, tolerance: float, progress: Progress) -> Solution:
         solver, stationary = self.primal.minimise(problem, tolerance, progress)
@@ -277,13 +274,17 @@ class Inverter:
         )
 
 
-def _stalled(problem: DualProblem, iterate: Iterate) -> str:
+def _failure(problem: DualProblem, outcome: Outcome, limit: int) -> str | None:
+    if outcome.converged:
+        return None
+    if not outcome.stalled:
+        return f"it used all {limit} iteration(s): raise max_iterations"
     if problem.coupling:
         return (
             "Newton's steps stalled, as when two states of the interacting model cross and only an ensemble "
             "has the density: raise epsilon or tolerance"
         )
-    if iterate.temperature or not is_smooth(iterate):
+    if outcome.iterate.temperature or not is_smooth(outcome.iterate):
         return (
             "Newton's steps stalled while levels met at the Fermi energy: set a temperature (for a metal, "
             "the smearing that made the density), or raise epsilon"

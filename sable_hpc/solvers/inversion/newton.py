@@ -7,6 +7,7 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate, settled
 from sable_hpc.solvers.inversion.line_search import concave_search
+from sable_hpc.solvers.inversion.outcome import Outcome, Status
 from sable_hpc.solvers.inversion.policies import CLOSED_GAP, Forcing, Patience, Targets, value_noise
 from sable_hpc.solvers.progress import Progress
 
@@ -26,7 +27,6 @@ class Newton:
     def __init__(self, electrons: IndependentElectrons) -> None:
         self.electrons, self.basis = electrons, electrons.basis
         self._forcing = Forcing()
-        self.latest: Iterate
 
     def maximise(
         self,
@@ -36,31 +36,34 @@ class Newton:
         progress: Progress,
         allowance: int = Patience.USUAL,
         final: bool = True,
-    ) -> Iterate | None:
-        """The maximiser; or None, after `allowance` poor steps or on a kink."""
+    ) -> Outcome:
+        """It stalls after `allowance` poor steps, or on a kink."""
         previous, patience = math.inf, Patience(allowance)
         while True:
-            self.latest = iterate
-            residual, targets = problem.residual(iterate), Targets.at(problem, iterate, tolerance, final)
-            if targets.reached(residual, previous):
+            targets = Targets.at(problem, iterate, tolerance, final)
+            residual = targets.residual
+            if targets.reached(previous):
                 if targets.trusts(iterate):
-                    return iterate
+                    return Outcome(iterate, Status.CONVERGED)
                 iterate = self._moved(iterate, 0.0, targets.final_accuracy)
                 if not targets.trusts(iterate):
-                    return None
+                    break
                 continue
             if patience.exhausted:
-                return None
-            progress.step(residual, goal=targets.goal)
+                break
+            if progress.is_exhausted:
+                return Outcome(iterate, Status.OUT_OF_ITERATIONS)
+            progress.step(residual, iterate.itself, targets.goal)
 
             ensemble = final and iterate.temperature > 0 and self.electrons.smearing.monotonic
-            forcing, previous = self._forcing(targets, residual, previous, ensemble), residual
+            forcing = self._forcing(targets, residual, previous, ensemble)
+            previous = residual
             gradient = problem.gradient(iterate)
             step = self.direction(problem, iterate, gradient, forcing)
 
             if ensemble and (first_order := settled(iterate, step)) is not None:
                 if targets.allows(problem.residual(first_order)) and targets.trusts(iterate):
-                    return first_order
+                    return Outcome(first_order, Status.CONVERGED)
                 # So short a step needs no search, which would see only the jitter.
                 iterate = self._moved(iterate, step, targets.final_accuracy)
                 patience.charge(length=0.5, reduction=1.0)
@@ -69,13 +72,14 @@ class Newton:
             trial, length = self._line_search(problem, iterate, gradient, step, accuracy)
             if trial is None:
                 if residual > targets.floor:
-                    return None
+                    break
                 patience.charge_failure()
                 continue
             patience.charge(length, problem.residual(trial) / residual)
+            if trial.temperature == 0 and trial.state.filling.separation <= CLOSED_GAP:
+                break
             iterate = trial
-            if iterate.temperature == 0 and iterate.state.filling.separation <= CLOSED_GAP:
-                return None
+        return Outcome(iterate, Status.STALLED)
 
     def direction(self, problem: DualProblem, iterate: Iterate, right: Array, forcing: float) -> Array:
         """(A + c)⁻¹ `right`."""

@@ -20,8 +20,9 @@ def _softness(iterate: Iterate) -> float:
 
 @dataclass(frozen=True)
 class Targets:
-    """The sizes, in the norm of X, that an iterate's residual is held against."""
+    """An iterate's residual, and the sizes that it is held against, all in the norm of X."""
 
+    residual: float
     scale: float  # of the density
     goal: float
     floor: float  # round-off in H moves the density by its response; no step can go below that
@@ -36,18 +37,20 @@ class Targets:
             iterate.density,
             problem.u(iterate) / problem.penalty.duality,
             iterate.density - problem.reference,
+            problem.certificate(iterate),
         )
-        scale, u_norm, distance = problem.penalty.norms(*fields)
+        scale, u_norm, distance, residual = problem.penalty.norms(*fields)
         goal = tolerance * basis.comm.max(min(distance, problem.epsilon * (1 if final else u_norm)))
         floor = ROUND_OFF * scale * (100 + 2 * size / _softness(iterate))
         floor += 4 * ROUND_OFF * problem.epsilon * size * math.sqrt(2 * basis.e_cut + 1)
         states = basis.k.average(abs(iterate.state.slopes).sum(axis=1)) if iterate.temperature else 0.0
         jitter = 10 * ROUND_OFF * scale * size * states / basis.occupied
         # Only the last stage removes the jitter.
-        return cls(scale, max(goal, iterate.resolution * scale, 0.0 if final else jitter), floor, jitter)
+        goal = max(goal, iterate.resolution * scale, 0.0 if final else jitter)
+        return cls(basis.comm.max(residual), scale, goal, floor, jitter)
 
-    def reached(self, residual: float, previous: float) -> bool:
-        return residual <= self.goal or _STALLED * previous < residual <= self.floor
+    def reached(self, previous: float) -> bool:
+        return self.residual <= self.goal or _STALLED * previous < self.residual <= self.floor
 
     def allows(self, error: float) -> bool:
         return error <= max(self.goal, self.floor)

@@ -47,13 +47,13 @@ class PrimalRoute:
             allowance = (
                 limit if trial == goal and self.method == "rotation" else _STAGE_ITERATIONS[self.method]
             )
-            progress.limit = min(limit, progress.iterations + allowance)
-            if solver.run(state or field.initial(), stage, progress):
+            own = progress.allowing(min(allowance, limit - progress.iterations))
+            if solver.run(state or field.initial(), stage, own):
                 if trial == goal:
                     self.last = problem, solver.state
                     return solver, True
                 zeta, state, step = trial, solver.state, 10 * (trial - zeta)
             else:
                 step = (trial - zeta) / 4
-                if progress.iterations >= limit or step < 1e-3 * zeta:
+                if progress.is_exhausted or step < 1e-3 * zeta:
                     return solver, False

@@ -5,18 +5,19 @@ from one problem to the next. Across them an approximate response serves.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
-from sable_hpc.solvers.inversion.electrons import Iterate
-from sable_hpc.solvers.inversion.newton import Newton
+from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
+from sable_hpc.solvers.inversion.outcome import Outcome, Status
 from sable_hpc.solvers.inversion.policies import Targets, value_noise
 from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.solvers.linear.krylov import exact_product
 from sable_hpc.solvers.linear.sampled_response import SampledResponse
-from sable_hpc.solvers.progress import Progress
+from sable_hpc.solvers.progress import Progress, Stall
 
 FIRST_EPSILON = 1e-4  # from a guess, the steps reach this at once, and smaller ones in stages
 _STRIDE, _STAGE_TOLERANCE = 30.0, 0.3
@@ -30,13 +31,19 @@ _MAX_CUTS = 4
 _EXACT_STEPS, _EXACT_REDUCTION = 8, 0.1  # of an estimate for which the approximate response is too poor
 
 
-class Secant:
-    """It moves `newton.latest`, from which Newton's method can go on. A solid's states are large, so it
-    holds no other.
-    """
+def _stages(problem: DualProblem, epsilon: float) -> Iterator[DualProblem]:
+    """On the way down from `epsilon`, since the problem is far from quadratic where the density is low."""
+    stage = min(FIRST_EPSILON, epsilon / _STRIDE)
+    while stage > 2 * problem.epsilon:
+        yield problem.at(stage)
+        stage /= _STRIDE
 
-    def __init__(self, newton: Newton) -> None:
-        self._newton, self.electrons, self.basis = newton, newton.electrons, newton.basis
+
+class Secant:
+    """A solid's states are large, so it holds only the current one and the next."""
+
+    def __init__(self, electrons: IndependentElectrons) -> None:
+        self.electrons, self.basis = electrons, electrons.basis
         self.known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
         self._response: tuple[SampledResponse, Array, float] | None = None  # with its density and T
         self._has_stalled = False
@@ -69,43 +76,44 @@ class Secant:
         return solved.solution
 
     def descend(
-        self, problem: DualProblem, epsilon: float, tolerance: float, progress: Progress, final: bool
-    ) -> Iterate | None:
-        """From `epsilon` in stages, since the problem is far from quadratic where the density is low."""
-        stage = min(FIRST_EPSILON, epsilon / _STRIDE)
-        while stage > 2 * problem.epsilon:
-            if self._maximise(problem.at(stage), _STAGE_TOLERANCE, progress, final=False) is None:
-                return None
-            stage /= _STRIDE
-        return self._maximise(problem, tolerance, progress, final)
+        self,
+        problem: DualProblem,
+        iterate: Iterate,
+        epsilon: float,
+        tolerance: float,
+        progress: Progress,
+        final: bool,
+    ) -> Outcome:
+        """From an `iterate` that suits `epsilon`. The steps may stall, as on a kink."""
+        stages = [(each, _STAGE_TOLERANCE, False) for each in _stages(problem, epsilon)]
+        for stage, stage_tolerance, is_final in [*stages, (problem, tolerance, final)]:
+            previous, stall = math.inf, Stall(_IDLE_STEPS, gain=0.5)
+            while True:
+                targets = Targets.at(stage, iterate, stage_tolerance, is_final)
+                residual = targets.residual
+                reached = targets.reached(previous)
+                if reached and targets.trusts(iterate):
+                    break
+                if stall.is_shown_by(residual):
+                    return self._stalled(iterate)
+                accuracy = targets.final_accuracy if reached else targets.accuracy(_EXPECTED_GAIN * residual)
+                # The residual may be the orbitals' error alone.
+                if reached or iterate.state.error * targets.scale > residual:
+                    iterate = self.electrons.ground_state(
+                        iterate.potential, iterate.temperature, iterate, accuracy
+                    )
+                    continue
+                if progress.is_exhausted:
+                    return Outcome(iterate, Status.OUT_OF_ITERATIONS)
+                progress.step(residual, iterate.itself, targets.goal)
+                if (trial := self._step(stage, iterate, min(_LOOSEST, accuracy))) is None:
+                    return self._stalled(iterate)
+                iterate, previous = trial, residual
+        return Outcome(iterate, Status.CONVERGED)
 
-    def _maximise(
-        self, problem: DualProblem, tolerance: float, progress: Progress, final: bool
-    ) -> Iterate | None:
-        """The maximiser; or None if the steps stall, as they may on a kink."""
-        iterate: Iterate | None = self._newton.latest
-        previous, best, idle = math.inf, math.inf, 0
-        while iterate is not None and idle < _IDLE_STEPS:
-            self._newton.latest = iterate
-            residual, targets = problem.residual(iterate), Targets.at(problem, iterate, tolerance, final)
-            best, idle = (residual, 0) if residual < best / 2 else (best, idle + 1)
-            reached, accuracy = (
-                targets.reached(residual, previous),
-                targets.accuracy(_EXPECTED_GAIN * residual),
-            )
-            if reached and targets.trusts(iterate):
-                return iterate
-            # The residual may be the orbitals' error alone.
-            if reached or iterate.state.error * targets.scale > residual:
-                accuracy = targets.final_accuracy if reached else accuracy
-                iterate = self.electrons.ground_state(
-                    iterate.potential, iterate.temperature, iterate, accuracy
-                )
-                continue
-            progress.step(residual, goal=targets.goal)
-            iterate, previous = self._step(problem, iterate, min(_LOOSEST, accuracy)), residual
+    def _stalled(self, iterate: Iterate) -> Outcome:
         self._has_stalled = True
-        return None
+        return Outcome(iterate, Status.STALLED)
 
     def _step(self, problem: DualProblem, iterate: Iterate, accuracy: float) -> Iterate | None:
         """A step that overshoots is cut back, and teaches the next one all the same."""

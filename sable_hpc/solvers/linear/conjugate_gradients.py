@@ -32,25 +32,30 @@ def conjugate_gradients(
     solution, residual = xp.zeros_like(right), right * varying
     directions, images = (xp.empty((min(limit, 16), len(right))) for _ in range(2))
     first, first_reduction = None, None
+    curvature = xp.ones(1)[0]
     for step in range(limit + 1):
         direction = inverse(residual) * varying
-        norms = [abs(float(residual @ direction)), *([] if metric is None else [float(residual**2 @ metric)])]
+        squared = [abs(residual @ direction), *([] if metric is None else [residual**2 @ metric])]
+        # The last step's curvature comes with the norms, since each read stalls a GPU.
+        last_curvature, *norms = basis.backend.numbers(xp.stack([curvature, *squared]))
+        if agreed(not last_curvature > 0):
+            return Solved(solution, step - 1, False, first_reduction)
         first = first or norms
-        fallen = agreed(
-            max((now / then for now, then in zip(norms, first, strict=True) if then), default=0.0) ** 0.5
-        )
+        ratios = (now / then for now, then in zip(norms, first, strict=True) if then)
+        fallen = agreed(max(ratios, default=0.0) ** 0.5)
         first_reduction = fallen if step == 1 else first_reduction
         if fallen <= reduction or step == limit:
             break
-        for _ in range(2):
+        for _ in range(2 if step else 0):
             direction = direction - (images[:step] @ direction) @ directions[:step]
         image = matrix(direction) * varying
-        curvature = float(direction @ image)
-        if agreed(not curvature > 0):
-            break
+        curvature = direction @ image
         if step == len(images):
             directions, images = (xp.concatenate([each, each]) for each in (directions, images))
-        directions[step], images[step] = direction / curvature**0.5, image / curvature**0.5
-        length = residual @ directions[step]
-        solution, residual = solution + length * directions[step], residual - length * images[step]
+        scale = xp.where(curvature > 0, curvature, float("inf")) ** -0.5  # no step where it is not convex
+        directions[step] = direction = scale * direction
+        images[step] = image = scale * image
+        length = residual @ direction
+        solution = solution + length * direction
+        residual = residual - length * image
     return Solved(solution, step, fallen <= reduction, first_reduction)

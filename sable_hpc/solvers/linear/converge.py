@@ -10,6 +10,7 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.linear.davidson import Davidson
 from sable_hpc.solvers.linear.refinement import refine
 from sable_hpc.solvers.linear.ritz import SINGLE_REACH, RitzPairs
+from sable_hpc.solvers.progress import Stall
 
 _MAX_STEPS = 150
 _IDLE_STEPS = 15  # without a gain, after which the iteration is stuck
@@ -31,20 +32,19 @@ def converge(pairs: RitzPairs, tolerances: Array, floor: float) -> float:
     """
     basis, xp = pairs.basis, pairs.basis.xp
     may_relax = basis.system.dimension == 1 or not basis.matrix_free
-    may_refine = basis.is_large_solid
+    may_refine = basis.settings.spares_transforms
     davidson = None
-    previous = best = math.inf
-    idle = 0
+    previous, stall = math.inf, Stall(_IDLE_STEPS, gain=0.7)
     for step in range(_MAX_STEPS):
         corrections = pairs.corrections()
         errors = xp.sqrt(pairs.layout.dots(corrections, corrections))
         wanted = errors[:, : tolerances.shape[1]]
         sizes = xp.stack([wanted, wanted / tolerances, wanted / (tolerances + floor)])
         worst, ratio, above_floor = basis.backend.numbers(sizes.max(axis=(1, 2)))
-        best, idle = (ratio, 0) if ratio < 0.7 * best else (best, idle + 1)
-        if ratio <= 1 or idle > _IDLE_STEPS:
+        if ratio <= 1 or stall.is_shown_by(ratio):
             break
-        is_slow, previous = ratio > _FAST * previous, ratio
+        is_slow = ratio > _FAST * previous
+        previous = ratio
         if is_slow and above_floor <= 1:
             return 1.0
         may_relax = may_relax and not is_slow and worst < _NEAR_TO_RELAX
@@ -58,6 +58,6 @@ def converge(pairs: RitzPairs, tolerances: Array, floor: float) -> float:
             refine(pairs, corrections, errors, tolerances, ratio)
         else:
             davidson = davidson or Davidson(pairs)
-            single = basis.is_large_solid and ratio < SINGLE_REACH
+            single = basis.settings.spares_transforms and ratio < SINGLE_REACH
             davidson.step(_unconverged(pairs, corrections, errors, tolerances), single)
     return ratio

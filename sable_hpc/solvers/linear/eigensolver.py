@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sable_hpc.basis import sizes
 from sable_hpc.basis.orbitals import overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
@@ -82,7 +81,7 @@ def _eigenpairs(
         return block.energies, ratio
 
     # A large block comes alone. With one block there are no threads here, so a team may communicate.
-    size = backend.block_bytes if basis.has_large_blocks else 8 * bands * basis.orbital_fft.points
+    size = backend.block_bytes if basis.settings.has_large_blocks else 8 * bands * basis.orbital_fft.points
 
     def is_right(parts: list[tuple[Array, float]]) -> bool:
         """Orthonormal orbitals with small residuals are right, however they were found."""
@@ -122,9 +121,7 @@ def solve(
         )
         needed, met = start.filling.active, tolerances
         if min(needed + 2, basis.fewest_waves) > bands:
-            bands = sizes.band_count(
-                needed + needed // 4, basis.system.dimension, basis.fewest_waves, bool(basis.system.atoms)
-            )
+            bands = basis.settings.band_count(needed + needed // 4, basis.fewest_waves)
             tolerances = _band_tolerances(basis, start, bands, tolerance)
             continue
         if low.whole and low.hamiltonian is hamiltonian:

@@ -16,11 +16,10 @@ class KnownResponses:
         self.pairs: list[tuple[Array, Array]] = []
 
     def add(self, potential: Array, response: Array) -> None:
-        scale = 1 / (abs(potential).max() + 1e-300)  # single precision has a narrow range
-        pair = (
-            (scale * potential).astype(self._kind),
-            (scale * response * self.basis.varying).astype(self._kind),
-        )
+        if self._kind != "float64":  # single precision has a narrow range
+            size = abs(potential).max() + 1e-300
+            potential, response = potential / size, response / size
+        pair = potential.astype(self._kind), (response * self.basis.varying).astype(self._kind)
         self.pairs = [*self.pairs[1 - self._memory :], pair]
 
     def improve(self, inverse: Action, stiffness: Array) -> Action:
@@ -33,9 +32,10 @@ class KnownResponses:
             images[some] += steps[some] * stiffness.astype(kind)
         matrix = (steps @ images.T).astype(float)
         scale = (xp.abs(xp.diagonal(matrix)) + 1e-300) ** -0.5
-        values, vectors = self.basis.backend.eigh(((matrix + matrix.T) / 2 * scale * scale[:, None])[None])
-        kept = (values[0] > self._dependent) / xp.maximum(values[0], self._dependent)
-        small = scale[:, None] * (vectors[0] * kept) @ vectors[0].T * scale
+        # Unchecked, since a wrong result would only slow the iteration.
+        values, vectors = xp.linalg.eigh((matrix + matrix.T) * (scale / 2) * scale[:, None])
+        kept = (values > self._dependent) / xp.maximum(values, self._dependent)
+        small = scale[:, None] * (vectors * kept) @ vectors.T * scale
 
         def apply(right: Array) -> Array:
             seen = steps @ right.astype(kind)

@@ -30,7 +30,9 @@ class MatrixFreeSystem:
         self, response: Response, stiffness: Array, right: Array, metric: Array, forcing: float
     ) -> Array:
         """Reduce the residual by `forcing`."""
-        approximation = (SampledResponse if self.basis.is_large_solid else LocalGas)(response.state)
+        approximation = (SampledResponse if self.basis.settings.spares_transforms else LocalGas)(
+            response.state
+        )
         product, inverse = exact_product(response, stiffness, forcing), approximation.inverse(stiffness)
         return conjugate_gradients(self.basis, product, inverse, right, metric, forcing, _MAX_STEPS).solution
 
@@ -118,7 +120,7 @@ class DenseSystem:
 def rough_inverse(state: State, stiffness: Array) -> Action:
     """(A + c)⁻¹ to about one digit, by the cheapest means."""
     basis = state.hamiltonian.basis
-    if basis.is_large_solid:
+    if basis.settings.spares_transforms:
         return SampledResponse(state).inverse(stiffness)
     system, response = newton_system(basis), Response(state)
     metric = 1 / (uniform_response(state) + stiffness)

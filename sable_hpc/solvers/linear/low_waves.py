@@ -28,7 +28,7 @@ def _order(hamiltonian: Hamiltonian, bands: int) -> int:
     basis = hamiltonian.basis
     if _is_tiny(basis, bands):
         return basis.size
-    if basis.system.atoms:
+    if not basis.settings.resolves_potential:
         return min(basis.fewest_waves, max(4 * bands, _LARGEST_WITH_ATOMS))
     shells = np.sort(basis.shell_energies)
     values = basis.on_grid(hamiltonian.potential)
@@ -57,11 +57,14 @@ class LowWaves:
         def block(ks: slice) -> tuple[Array, Array]:
             values, vectors = self._eigenpairs(order, ks)
             rows = self.xp.ascontiguousarray(vectors[:, :, : self._kept].swapaxes(1, 2))
-            return values, in_single(rows) if basis.is_large_solid and not self.whole else rows
+            if basis.mask is not None:
+                rows *= basis.mask[ks][:, None, self._waves]
+            return values, in_single(rows) if basis.settings.spares_transforms and not self.whole else rows
 
         parts = backend.map(block, backend.blocks(len(basis.k), 16 * order**2))
         self.values, self._vectors = (self.xp.concatenate(part) for part in zip(*parts, strict=True))
         self._shares: dict[tuple[int, bool], tuple[Array, Array]] = {}
+        self._levels: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._edge = self.values[:, min(bands, order - 1), None]
         # No denominator falls below a fraction of the mean spacing of the levels.
         self._floor = (0.2 / bands * (self._edge - self.values[:, :1]) + 1e-8)[:, :, None]
@@ -82,15 +85,11 @@ class LowWaves:
             (lambda rows: rows) if self._projectors is None else self._projectors.overlap_power(0.5, ks, kind)
         )
 
-    def _masked(self, rows: Array, ks: slice) -> Array:
-        mask = self.hamiltonian.basis.mask
-        return rows if mask is None else rows * mask[ks][:, None]
-
     def orbitals(self, ks: slice) -> Array:
         low = self._vectors[ks, : self.bands]
         result = self.xp.zeros((*low.shape[:2], self.hamiltonian.basis.size), dtype=complex)
         result[:, :, self._waves] = low
-        return self._overlap_root(ks, "complex128")(self._masked(result, ks))
+        return self._overlap_root(ks, "complex128")(result)
 
     def serves(self, hamiltonian: Hamiltonian, bands: int, wanted: int) -> bool:
         """Whether a later Hamiltonian is near enough to this one, next to the levels' spacing."""
@@ -102,24 +101,32 @@ class LowWaves:
         ):
             return False
         difference = hamiltonian.potential - own.potential
-        if basis.system.atoms:  # a rough preconditioner stays as good, whatever the short waves do
+        # A rough preconditioner stays as good, whatever the short waves do.
+        if not basis.settings.resolves_potential:
             return basis.comm.max(float(difference @ (difference * (basis.g_squared < 10)))) < 0.1**2
         change = float(self.xp.abs(basis.on_grid(difference)).max())
         return basis.comm.max(largest(change - 0.1 * (self._edge[:, 0] - self.values[:, wanted - 1]))) <= 0
 
-    def _scales(self, energies: Array, ks: slice, waves: slice) -> tuple[Array, Array, Array | None]:
+    def _levels_of(self, ks: slice) -> tuple[Array, Array]:
+        """(k, 1, all): the low waves' levels and then the diagonal's, none under the edge; and the floor."""
+        if (key := (ks.start, ks.stop)) not in self._levels:
+            xp, kind, mask = self.xp, self._vectors.real.dtype, self.hamiltonian.basis.mask
+            diagonal = self.hamiltonian.diagonal(ks)
+            diagonal = diagonal if mask is None else xp.where(mask[ks], diagonal, float("inf"))
+            levels = xp.concatenate([self.values[ks, : self._kept + 1], diagonal], axis=1)
+            levels = xp.maximum(levels, self._edge[ks])[:, None]
+            self._levels[key] = levels.astype(kind), self._floor[ks].astype(kind)
+        return self._levels[key]
+
+    def _scales(self, energies: Array, ks: slice) -> tuple[Array, Array, Array | None]:
         """Of the kept eigenvectors, of the plane waves, and of the other low waves if there are any."""
-        xp, kind, basis = self.xp, self._vectors.real.dtype, self.hamiltonian.basis
-        edge, floor, shifts = self._edge[ks], self._floor[ks].astype(kind), energies[:, :, None].astype(kind)
-
-        def scale(levels: Array) -> Array:
-            return 1 / xp.maximum(xp.maximum(levels, edge).astype(kind)[:, None, :] - shifts, floor)
-
-        diagonal = self.hamiltonian.diagonal(ks)
-        diagonal = diagonal if basis.mask is None else xp.where(basis.mask[ks], diagonal, float("inf"))
-        low, high = scale(self.values[ks, : self._kept]), scale(diagonal[:, waves])
-        rest = scale(self.values[ks, self._kept, None]) if self._kept < len(self._waves) else None
-        return low if rest is None else low - rest, high, rest
+        levels, floor = self._levels_of(ks)
+        scales = 1 / self.xp.maximum(levels - energies[:, :, None].astype(levels.dtype), floor)
+        low, high = scales[:, :, : self._kept], scales[:, :, -self.hamiltonian.basis.size :]
+        if self._kept == len(self._waves):
+            return low, high, None
+        rest = scales[:, :, self._kept, None]
+        return low - rest, high, rest
 
     def inverse(self, layout: Layout, energies: Array) -> Action:
         """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
@@ -129,8 +136,8 @@ class LowWaves:
         return partial(layout.by_bands, lambda rows, some: whole(some.start, some.stop)(rows))
 
     def _on_whole_rows(self, energies: Array, ks: slice) -> Action:
-        (low, high, rest), vectors = self._scales(energies, ks, slice(None)), self._vectors[ks]
-        root, mask = self._overlap_root(ks, "complex64"), self.hamiltonian.basis.mask
+        (low, high, rest), vectors = self._scales(energies, ks), self._vectors[ks]
+        root = self._overlap_root(ks, "complex64")
 
         def apply(residuals: Array) -> Array:
             residuals = root(residuals)
@@ -138,7 +145,7 @@ class LowWaves:
             solved = (overlap(part, vectors) * low) @ vectors
             solved = solved if rest is None else solved + part * rest
             result = residuals * high
-            result[:, :, self._waves] = solved if mask is None else solved * mask[ks][:, None, self._waves]
+            result[:, :, self._waves] = solved
             return root(result)
 
         return apply
@@ -146,7 +153,8 @@ class LowWaves:
     def _on_shares(self, layout: LargeLayout, energies: Array) -> Action:
         """On each rank's own plane waves, so that no orbital is moved."""
         ks, is_real = layout.ks, layout.real is not None
-        low, high, _ = self._scales(energies, ks, layout.columns)
+        low, high, _ = self._scales(energies, ks)
+        high = high[:, :, layout.columns]
         if (ks.start, is_real) not in self._shares:
             self._shares[ks.start, is_real] = layout.low_part(self._waves, self._vectors[ks])
         places, vectors = self._shares[ks.start, is_real]

@@ -50,7 +50,10 @@ def _step(
 def refine(pairs: RitzPairs, corrections: Array, errors: Array, tolerances: Array, ratio: float) -> None:
     """`errors` (k, band) are the norms of the `corrections`, and at most `ratio` times the `tolerances`."""
     layout, wanted = pairs.layout, tolerances.shape[1]
-    coarse = _coarse_error(pairs, corrections, errors[:, :wanted]) * min(ratio, SINGLE_REACH) < _COARSE_SHARE
+    coarse = pairs.basis.settings.has_large_blocks or not pairs.basis.backend.is_bound_by_launches
+    if coarse:
+        error = _coarse_error(pairs, corrections, errors[:, :wanted])
+        coarse = error * min(ratio, SINGLE_REACH) < _COARSE_SHARE
     # A state that is not carried may lie below the buffer's own energies.
     shifts = pairs.basis.xp.minimum(pairs.energies, pairs.energies[:, wanted - 1, None])
     step, image = _step(pairs, corrections, _goals(pairs, errors, tolerances), shifts, coarse)

@@ -60,7 +60,7 @@ class RitzPairs:
 
     def corrections(self) -> Array:
         """The preconditioned residuals, whose norms estimate the orbitals' errors."""
-        residuals = in_single(self.residuals) if self.basis.is_large_solid else self.residuals
+        residuals = in_single(self.residuals) if self.basis.settings.spares_transforms else self.residuals
         return self.preconditioner.inverse(self.layout, self.energies)(residuals)
 
     @property

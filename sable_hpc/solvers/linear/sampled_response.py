@@ -142,6 +142,7 @@ class SampledResponse:
             _FermiSurface(state) if state.filling.temperature and state.filling.fractional else None
         )
         self._gas = LocalGas(state)
+        self._rough: tuple[Array, Action] | None = None  # the last c, and the gas's inverse for it
         pairs = _LARGE_MEMORY if len(basis.g_squared) <= _SMALL_CELL else _MEMORY
         self._known = KnownResponses(basis, pairs, dependent=1e-4, kind="float32")
         self._signs = basis.spin_signs.astype(np.float32)
@@ -167,7 +168,9 @@ class SampledResponse:
         return basis.symmetrised(total if self._surface is None else total + self._surface.apply(potential))
 
     def inverse(self, stiffness: Array) -> Action:
-        rough = self._gas.inverse(stiffness, single=True)
+        if self._rough is None or self._rough[0] is not stiffness:
+            self._rough = stiffness, self._gas.inverse(stiffness, single=True)
+        rough = self._rough[1]
 
         def product(direction: Array) -> Array:
             response = self.apply(direction)

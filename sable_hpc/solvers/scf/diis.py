@@ -112,7 +112,7 @@ def iterate_diis(
             return fock, state
         best, idle = (residual, 0) if residual < 0.5 * best else (best, idle + 1)
         # At a low cut-off the aliasing of a crystal's pair densities breaks the symmetry, and would stall it.
-        enforcing &= not (basis.system.atoms and idle >= _ALIASED)
+        enforcing &= not (basis.settings.cut_follows_k and idle >= _ALIASED)
         lowest = min(lowest, (basis.comm.max(fock.energy), state), key=lambda pair: pair[0])
         hamiltonian = diis.extrapolate(fock)
         # The paper's inversions are a baseline, and get plain DIIS.
@@ -123,7 +123,7 @@ def iterate_diis(
             hamiltonian = diis.combine(basis.xp.full(len(diis.history), 1 / len(diis.history)))
             best, idle, diis.history = float("inf"), 0, []
         accuracy = min(1e-3, 0.01 * residual) / max(1.0, field.weights.zeta)
-        if basis.is_large_solid and not cold:
+        if basis.settings.spares_transforms and not cold:
             # The residual may lie in the shortest waves, where it is e_cut times the orbitals' error.
             accuracy = min(accuracy, 0.1 * residual / basis.e_cut)
         state = eigensolver.solve(hamiltonian, field.fill, state, accuracy)

@@ -73,7 +73,7 @@ class MeanField:
     @cached_property
     def coarse(self) -> "MeanField | None":
         """With exchange on an eighth of the grid, where that pays. Its F errs by up to 0.01 hartree."""
-        if self.exchange is None or not self.basis.is_large_solid:
+        if self.exchange is None or not self.basis.settings.spares_transforms:
             return None
         other, exchange = (
             copy.copy(self),

@@ -45,14 +45,16 @@ def _resumed(field: MeanField, start: Result) -> State:
 def _lowest(
     solver: SelfConsistency, state: State, tolerance: float, progress: Progress, stability: bool, cold: bool
 ) -> GroundState:
-    limit, account = progress.limit, None
+    limit = left = progress.limit
+    account = None
     for attempt in range(_AUFBAU_ROUNDS):
-        progress.limit = max(progress.limit, limit)
-        if not solver.run(state, tolerance, progress, cold=cold and not attempt):
+        own = progress.allowing(left)
+        if not solver.run(state, tolerance, own, cold=cold and not attempt):
             failure = (
                 f"it used all {limit} iteration(s): raise max_iterations, or for a metal set a temperature"
             )
             return solver.result(solver.last_state(), progress.iterations, failure)
+        left = own.limit - own.iterations  # the search's starts have allowances of their own
         saddle = None
         if stability and not solver.field.is_convex:
             search = Search(solver, tolerance, progress)

@@ -15,10 +15,7 @@ _MAX_SADDLES = 10
 _SOFT = 0.45  # a stiffness under this shows an interaction that rivals the gap, and so perhaps other minima
 _FEW_STARTS, _MANY_STARTS = 6, 24  # while all starts agree, and once two have not
 _STRENGTHS = (1.0, 4.0, 0.3)  # of the random potentials, in units of the exchange energy per electron
-_START_ITERATIONS, _START_ITERATIONS_WITH_ATOMS = 150, 30  # most of a crystal's starts take about ten
 _COMPARING = 1e-5  # the residual at which energies can be compared
-# At that residual, runs that end in one minimum of a crystal have been seen to differ by 5e-8.
-_SAME_ENERGY, _SAME_WITH_ATOMS = 1e-8, 0.1 * _COMPARING
 
 
 class Search:
@@ -29,15 +26,18 @@ class Search:
         self.saddles, self.starts, self.unfinished, self.other_minima = 0, 0, 0, False
         self.failure: str | None = None
         self._tested = False
+        self._settings = solver.field.basis.settings
 
     def _run(
         self, state: State, tolerance: float, allowance: int, guess: bool = False
     ) -> SelfConsistency | None:
         solver = SelfConsistency(self.field, self.best.method, self.best.diis_error)
-        self.progress.limit = self.progress.iterations + allowance
-        # In a crystal a descent from afar takes five times the iterations of DIIS.
-        downhill = self.field.local and not (guess and self.field.basis.system.atoms)
-        return solver if solver.run(state, tolerance, self.progress, downhill, cold=guess) else None
+        downhill = self.field.local and (self._settings.descends_from_afar or not guess)
+        return (
+            solver
+            if solver.run(state, tolerance, self.progress.allowing(allowance), downhill, cold=guess)
+            else None
+        )
 
     def _slide(self, allowance: int) -> float:
         """Leave saddle points until a minimum is reached, and return its stiffness."""
@@ -75,12 +75,10 @@ class Search:
         stiffness = self._slide(allowance) if field.local else float(field.exchange is None)
         if stiffness >= _SOFT and not self.saddles:
             return
-        atoms = bool(field.basis.system.atoms)
-        same, rough = _SAME_WITH_ATOMS if atoms else _SAME_ENERGY, max(self.tolerance, _COMPARING)
-        iterations = _START_ITERATIONS_WITH_ATOMS if atoms else _START_ITERATIONS
+        same, rough = self._settings.same_energy, max(self.tolerance, _COMPARING)
         rugged = False
         while self.starts < (_MANY_STARTS if rugged or self.saddles else _FEW_STARTS):
-            other = self._run(self._random_start(), rough, iterations, guess=True)
+            other = self._run(self._random_start(), rough, self._settings.start_iterations, guess=True)
             self.starts += 1
             if other is None:
                 self.unfinished += 1
@@ -88,7 +86,7 @@ class Search:
             gain = field.basis.comm.max(self._free_energy(self.best) - self._free_energy(other))
             self.other_minima |= abs(gain) > same
             # DIIS may end on a saddle point above, which is no sign of another minimum.
-            rugged |= gain > same or (-gain > same and not atoms)
+            rugged |= gain > same or (-gain > same and self._settings.descends_from_afar)
             if gain > same and (finished := self._run(other.state, self.tolerance, allowance)) is not None:
                 self.best = finished
                 if field.local:

@@ -1,0 +1,89 @@
+"""What the analysis adds to a solver's result. Each step takes an `Inversion`, and returns a fuller one."""
+
+from dataclasses import replace
+
+from sable_hpc.analysis import resampling
+from sable_hpc.analysis.correlation import correlation, determinant_exchange
+from sable_hpc.analysis.own_levels import level_notes
+from sable_hpc.analysis.results import Inversion
+from sable_hpc.analysis.uncertainty import ErrorAnalysis
+from sable_hpc.references.source import Reference
+from sable_hpc.runtime.backend import Array
+from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.inversion.resolution import barrier
+from sable_hpc.solvers.inversion.result import Solution
+from sable_hpc.solvers.progress import Callback
+from sable_hpc.solvers.results import GroundState
+
+
+def with_notes(result: Inversion, *notes: str) -> Inversion:
+    return replace(result, notes=(*result.notes, *notes))
+
+
+def _hartree_fock_energy(solution: Solution) -> float:
+    parts = solution.electrons.energies(solution.state, solution.density, solution.iterate)
+    return sum(parts.values()) + determinant_exchange(solution)
+
+
+class Findings:
+    def __init__(
+        self, inverter: Inverter, solution: Solution, reference: Reference, callback: Callback | None
+    ) -> None:
+        self.inverter, self.solution = inverter, solution
+        self.reference, self.callback = reference, callback
+
+    def with_errors(self, result: Inversion, draws: list[Array]) -> Inversion:
+        """`draws` are changes of the density, from its error bars."""
+        moves: list[Array] = []
+        if draws:
+            resampled, moves = resampling.resample(self.inverter, self.solution, result, draws, self.callback)
+            result = replace(result, resampling=resampled)
+        analysis = ErrorAnalysis(self.inverter, self.solution, result, self.reference)
+        errors, missing = analysis.errors(moves)
+        if draws and not moves:
+            missing += ("the density's error bars, as the inversion of a resampled density did not converge",)
+        result = replace(result, errors=errors, not_covered=missing, wavelength=analysis.wavelength())
+        return with_notes(analysis.with_bands(result), *level_notes(analysis.mismatch))
+
+    def with_determinant_energies(self, result: Inversion, wants_interaction: bool) -> Inversion:
+        """Those that need the exchange of the Kohn-Sham orbitals, which is dear in a solid."""
+        exact, density = self.reference.state, self.reference.density
+        splits = exact is not None and exact.is_correlated and not (density - exact.density).norm()
+        if result.is_correlated or not (wants_interaction or splits):
+            return result
+        exchange = determinant_exchange(self.solution)
+        if wants_interaction:
+            result = replace(result, interaction_energy=result.energy.hartree + exchange)
+        if exact is not None and splits and result.converged:
+            result = replace(result, correlation=correlation(exact, result, exchange))
+        return result
+
+    def with_generalised_gap(self, result: Inversion) -> Inversion:
+        """And all else that a calculation with a non-local operator is compared by."""
+        state, levels = self.reference.state, self.reference.levels
+        if self.reference.local is not False or result.coupling:
+            return result
+        if state is not None and not state.is_correlated:
+            # It takes one more build of exchange, which a sweep of given ε would pay for many times.
+            if state.kind == "hartree-fock" and result.band_limited and result.converged:
+                result = replace(result, determinant_energy=_hartree_fock_energy(self.solution))
+            return replace(result, generalised_gap=state.gap)
+        if levels is not None and levels.gap is None:
+            note = "the calculation holds no empty band, so its generalised gap is not known: raise nbnd"
+            return with_notes(result, note)
+        return result if levels is None else replace(result, generalised_gap=levels.gap)
+
+    def with_exchange_part(self, result: Inversion, hartree_fock: GroundState) -> Inversion:
+        """v_x is the potential of the Hartree-Fock density at the same parameters."""
+        basis, problem = self.inverter.basis, self.solution.problem
+        of_oep = self.reference.state is not None and self.reference.state.kind == "oep"
+        if of_oep and result.scan is not None:
+            problem = problem.changed(barrier=barrier(basis, problem.reference))
+        spin = None if hartree_fock.magnetisation is None else basis.fields.adopt(hartree_fock.magnetisation)
+        density = basis.vector(basis.fields.adopt(hartree_fock.density), spin)
+        found = self.inverter.solve(problem.for_density(density), self.callback)
+        if found.failure or not hartree_fock.converged:
+            return with_notes(result, "v_xc is not split: Hartree-Fock or its inversion did not converge")
+        if of_oep:
+            result = replace(result, determinant_energy=_hartree_fock_energy(found))
+        return replace(result, v_x=basis.field(found.v_xc), v_x_spin=basis.spin_field(found.v_xc))
