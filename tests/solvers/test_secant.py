@@ -32,7 +32,7 @@ def test_secant_steps_end_where_newtons_do(start):
     ours = Secant(electrons).descend(problem, iterate, np.inf, 1e-5, Progress("", 60, None), final=True)
     exact = Newton(electrons).maximise(problem, iterate, 1e-6, Progress("", 60, None))
     assert ours.converged and exact.converged
-    assert np.linalg.norm(ours.iterate.potential - exact.iterate.potential) < 1e-6
+    assert np.linalg.norm(ours.iterate.potential - exact.iterate.potential) < 1e-8
     assert np.linalg.norm(iterate.potential - exact.iterate.potential) > 1e-3
 
 
