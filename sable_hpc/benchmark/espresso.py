@@ -85,14 +85,15 @@ def displaced_silicon(repeats: int) -> Crystal:
     return Crystal(10.26 * repeats * FACE_CENTRED, atoms, 8, (6 // repeats,) * 3)
 
 
-def silicon_cube(repeats: int, mesh: int, **keys: Any) -> Crystal:
+def silicon_cube(repeats: int | tuple[int, int, int], mesh: int, **keys: Any) -> Crystal:
     """Cubic cells of eight atoms, each displaced a little."""
     corners = 0.5 * np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
-    cells = np.array(list(itertools.product(range(repeats), repeat=3)))
+    counts = np.broadcast_to(repeats, 3)
+    cells = np.array(list(itertools.product(*map(range, counts))))
     positions = (cells[:, None] + np.concatenate([corners, corners + 0.25])).reshape(-1, 3)
     positions += np.random.default_rng(0).normal(0, 0.004, positions.shape)
-    atoms = [("Si", position / repeats) for position in positions]
-    return Crystal(10.26 * repeats * np.eye(3), atoms, mesh=(mesh, mesh, mesh), threshold=1e-11, **keys)
+    atoms = [("Si", position / counts) for position in positions]
+    return Crystal(10.26 * np.diag(counts), atoms, mesh=(mesh, mesh, mesh), threshold=1e-11, **keys)
 
 
 def _run(program: str, text: str, folder: Path) -> Cost:

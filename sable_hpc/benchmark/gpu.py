@@ -17,7 +17,7 @@ def _cube(repeats: int) -> str:
     atoms = ", ".join(f'{{ element = "Si", position = {at.tolist()} }}' for _, at in cube.atoms)
     system = f'lattice = {cube.lattice.tolist()}\natoms = [{atoms}]\npseudopotentials = "gth-lda"'
     rest = 'basis = { e_cut = 8 }\nreference = { kind = "dft" }\ninversion = { epsilon = 1e-5 }'
-    return f"{rest}\n[system]\n{system}\n"
+    return f"{rest}\nhartree_fock = {{ stability = false }}\n[system]\n{system}\n"
 
 
 def gpu(setting: Setting) -> Rows:

@@ -93,7 +93,12 @@ def augmented(setting: Setting) -> Rows:
         "settings": "ecutrho = 160",
         "files": {"Si": "Si.pbe-nl-rrkjus_psl.1.0.0.UPF"},
     }
-    yield "Ultrasoft silicon, 8 displaced atoms, 3³ mesh", _beside_pw(setting, silicon_cube(1, 3, **keys))
+    cube = silicon_cube(1, 4, **keys)
+    yield "Ultrasoft silicon, 8 displaced atoms, 4³ mesh", _beside_pw(setting, cube)
+    yield (
+        "Ultrasoft silicon, 32 displaced atoms at Γ",
+        _beside_pw(setting, silicon_cube((2, 2, 1), 1, **keys)),
+    )
     keys = {"e_cut": 20, "settings": "ecutrho = 240", "files": {"C": "C.pbe-n-kjpaw_psl.0.1.UPF"}}
     cube = silicon_cube(1, 3, **keys)
     diamond = replace(cube, lattice=6.74 * np.eye(3), atoms=[("C", at) for _, at in cube.atoms])
