@@ -121,10 +121,11 @@ class Inverter:
         if self._secant is None or latest.temperature != self.temperature:
             return {}
         basis = self.basis
-        vectors = [latest.potential, *(each for pair in self._secant.known.pairs for each in pair)]
+        pairs = [each for pair in self._secant.known.pairs for each in pair]
         orbitals = basis.k.unfold(latest.state.orbitals, orbitals=True)
         found = {
-            "vectors": basis.xp.stack(vectors),
+            "potential": latest.potential,
+            "pairs": basis.xp.stack(pairs) if pairs else latest.potential[:0],
             "orbitals": orbitals,
             "levels": basis.k.unfold(latest.state.energies),
         }
@@ -132,7 +133,8 @@ class Inverter:
 
     def recall(self, memory: dict[str, np.ndarray], epsilon: float) -> None:
         assert self._secant is not None
-        k, (potential, *pairs) = self.basis.k, map(self.basis.backend.to_device, memory["vectors"])
+        k, to_device = self.basis.k, self.basis.backend.to_device
+        potential, pairs = to_device(memory["potential"]), [to_device(each) for each in memory["pairs"]]
         state = k.share(memory["orbitals"]), k.share(memory["levels"])
         self._last = self.electrons.from_orbitals(potential, self.temperature, *state), epsilon
         self._secant.known.pairs = list(zip(pairs[::2], pairs[1::2], strict=True))

@@ -21,7 +21,9 @@ from sable_hpc.solvers.progress import Progress, Stall
 
 FIRST_EPSILON = 1e-4  # from a guess, the steps reach this at once, and smaller ones in stages
 _STRIDE, _STAGE_TOLERANCE = 30.0, 0.3
-_MEMORY = 10
+# Enough to hold the steps between two ε. They correct the approximate response where it is poorest, in the
+# soft waves of a d shell, and the estimates of errors rest on those.
+_MEMORY = 30
 _DEPENDENT = 0.1  # the pairs have errors of some percent, which a smaller eigenvalue would magnify
 _EXPECTED_GAIN = 0.3  # of the residual in one step, for which the orbitals' accuracy is chosen
 _LOOSEST = 1e-3  # accuracy of the orbitals
@@ -44,7 +46,7 @@ class Secant:
 
     def __init__(self, electrons: IndependentElectrons) -> None:
         self.electrons, self.basis = electrons, electrons.basis
-        self.known = KnownResponses(self.basis, _MEMORY, _DEPENDENT)
+        self.known = KnownResponses(self.basis, _MEMORY, _DEPENDENT, kind="float32")
         self._response: tuple[SampledResponse, Array, float] | None = None  # with its density and T
         self._has_stalled = False
 

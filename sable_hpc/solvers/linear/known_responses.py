@@ -16,11 +16,9 @@ class KnownResponses:
         self.pairs: list[tuple[Array, Array]] = []
 
     def add(self, potential: Array, response: Array) -> None:
-        if self._kind != "float64":  # single precision has a narrow range
-            size = abs(potential).max() + 1e-300
-            potential, response = potential / size, response / size
-        pair = potential.astype(self._kind), (response * self.basis.varying).astype(self._kind)
-        self.pairs = [*self.pairs[1 - self._memory :], pair]
+        size = abs(potential).max() + 1e-300  # single precision has a narrow range
+        step, image = potential / size, response * self.basis.varying / size
+        self.pairs = [*self.pairs[1 - self._memory :], (step.astype(self._kind), image.astype(self._kind))]
 
     def improve(self, inverse: Action, stiffness: Array) -> Action:
         """An approximate (A + c)⁻¹ that is exact on the pairs, and `inverse` across them."""
