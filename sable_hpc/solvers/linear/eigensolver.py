@@ -81,7 +81,11 @@ def _eigenpairs(
         return block.energies, ratio
 
     # A large block comes alone. With one block there are no threads here, so a team may communicate.
-    size = backend.block_bytes if basis.settings.has_large_blocks else 8 * bands * basis.orbital_fft.points
+    size = 8 * bands * basis.orbital_fft.points
+    if basis.settings.has_large_blocks:
+        size = backend.block_bytes
+    elif basis.settings.spares_transforms:
+        size //= 3  # most transforms are on the coarse grid
 
     def is_right(parts: list[tuple[Array, float]]) -> bool:
         """Orthonormal orbitals with small residuals are right, however they were found."""
