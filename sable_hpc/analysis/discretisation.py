@@ -70,7 +70,8 @@ def potential_changes(inverter: Inverter, solution: Solution) -> dict[str, Array
             return None
         found = _inverted_again(inverter, solution, other) if solve_again else None
         if found is None:
-            found = inverter.response_to(solution, _changed_density(inverter, solution, other))
+            # Where these parts count at all they are the largest, and so give the band its shape.
+            found = inverter.response_to(solution, _changed_density(inverter, solution, other), exactly=True)
         return _MARGIN * found
 
     own = cut_of_density(basis, solution.problem.reference)

@@ -164,13 +164,16 @@ class Inverter:
             failure=_failure(problem, outcome, self.limit),
         )
 
-    def response_to(self, solution: Solution, change: Array) -> Array:
-        """The first-order change of v_xc, to about one digit, when the reference falls by `change`."""
+    def response_to(self, solution: Solution, change: Array, exactly: bool = False) -> Array:
+        """The first-order change of v_xc, to about one digit, when the reference falls by `change`.
+
+        A solid's approximate response gives its size. Its shape needs the exact one, which is dearer.
+        """
         problem, right = solution.problem, solution.problem.push(change) * self.basis.varying
         if self._secant is None or not self.basis.settings.has_dear_states:
             step = self._newton.direction(problem, solution.iterate, right, _ESTIMATE_FORCING)
         else:
-            step = self._secant.estimate(problem, solution.iterate, self.basis.symmetrised(right))
+            step = self._secant.estimate(problem, solution.iterate, self.basis.symmetrised(right), exactly)
         return step + self.basis.hartree_kernel * (right - problem.stiffness * step)
 
     def _usable_last(self) -> tuple[Iterate | None, float]:

@@ -66,9 +66,9 @@ class Secant:
         inverse = self._approximation(problem, iterate).inverse(problem.stiffness)
         return self.basis.k.broadcast(self.known.improve(inverse, problem.stiffness)(right))
 
-    def estimate(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
-        """(A + c)⁻¹ `right` to about one digit. Where the steps have stalled, it needs the exact A."""
-        if not self._has_stalled:
+    def estimate(self, problem: DualProblem, iterate: Iterate, right: Array, exactly: bool) -> Array:
+        """(A + c)⁻¹ `right` to about one digit. Where the steps have stalled, it needs the exact A anyway."""
+        if not (exactly or self._has_stalled):
             return self.direction(problem, iterate, right)
         product = exact_product(iterate.response, problem.stiffness, _EXACT_REDUCTION)
         inverse = partial(self.direction, problem, iterate)
