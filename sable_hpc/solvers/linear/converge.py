@@ -35,7 +35,7 @@ def converge(pairs: RitzPairs, tolerances: Array, floor: float) -> float:
     may_refine = basis.settings.spares_transforms
     davidson = None
     previous, stall = math.inf, Stall(_IDLE_STEPS, gain=0.7)
-    for step in range(_MAX_STEPS):
+    for _ in range(_MAX_STEPS):
         corrections = pairs.corrections()
         errors = xp.sqrt(pairs.layout.dots(corrections, corrections))
         wanted = errors[:, : tolerances.shape[1]]
@@ -48,7 +48,7 @@ def converge(pairs: RitzPairs, tolerances: Array, floor: float) -> float:
         if is_slow and above_floor <= 1:
             return 1.0
         may_relax = may_relax and not is_slow and worst < _NEAR_TO_RELAX
-        if may_refine and is_slow and step > 0 and davidson is None:
+        if may_refine and is_slow and davidson is None:
             may_refine = False
             pairs.span(pairs.rows)  # rough images may be what holds it back
         elif may_relax:

@@ -30,8 +30,8 @@ class KnownResponses:
             images[some] += steps[some] * stiffness.astype(kind)
         matrix = (steps @ images.T).astype(float)
         scale = (xp.abs(xp.diagonal(matrix)) + 1e-300) ** -0.5
-        # Unchecked, since a wrong result would only slow the iteration.
-        values, vectors = xp.linalg.eigh((matrix + matrix.T) * (scale / 2) * scale[:, None])
+        scaled = (matrix + matrix.T) * (scale / 2) * scale[:, None]
+        values, vectors = (each[0] for each in self.basis.backend.eigh(scaled[None]))
         kept = (values > self._dependent) / xp.maximum(values, self._dependent)
         small = scale[:, None] * (vectors * kept) @ vectors.T * scale
 

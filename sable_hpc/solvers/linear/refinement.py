@@ -1,7 +1,7 @@
 """Newton's step for orbitals that are nearly right: the Sternheimer equation gives each one's error.
 
 The error needs only a few digits. So it is found in single precision, on a coarse grid, and with no
-diagonalisation on the way, at a third of the cost of Davidson's steps.
+diagonalisation on the way.
 """
 
 from functools import partial
