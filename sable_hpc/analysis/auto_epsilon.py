@@ -28,7 +28,7 @@ class Walk:
 # A solid's steps are dear, and a thousandth of a hartree is finer than its pseudopotentials.
 _OF_MODELS = Walk(LADDER, tolerance=1e-4, settled=1e-8, rise=4.0, rise_steps=2, patience=6)
 _OF_SOLIDS = Walk(
-    LADDER[4:21:2],
+    LADDER[4:17:2],
     tolerance=0.7,
     settled=5e-4,
     rise=1.5,

@@ -4,22 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sable_hpc.analysis.band import bands_of, widths_by_spin
 from sable_hpc.analysis.guides import guide_potential
+from sable_hpc.analysis.lost_detail import LostDetail
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.spread import Spread, weighted_spread
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.grid import to_hartley
 from sable_hpc.errors import InputError
 from sable_hpc.model import units
 from sable_hpc.model.libxc import local_functional_named
+from sable_hpc.model.rounding import with_error
 from sable_hpc.model.smearing import SMEARINGS
-from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
+from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
+from sable_hpc.solvers.inversion.linearisation import Linearisation
 from sable_hpc.solvers.inversion.resolution import barrier
-from sable_hpc.solvers.linear.krylov import rough_inverse
 from sable_hpc.solvers.results import GroundState, describe, gaps
+from sable_hpc.terms.term import Weights
 from sable_hpc.terms.xc import ExchangeCorrelation
 
 _ACCURACY = 1e-5  # of the orbitals; that of the levels is its square
@@ -34,9 +38,12 @@ class Comparison:
         v_xc: Its potential at the reference density: one field, or those of up and down.
         resolved: The same, as far as the inversion could have resolved it. Figures show this one.
         difference: The inversion's v_xc less the functional's, with no mean over the electrons.
+        resolved_difference: The same with `resolved`, which leaves out what the inversion could not see.
+        difference_bands: The error bands of that, one for each potential.
         rms: The density-weighted rms of the difference, on the waves that `Inversion.errors` covers.
         gaps: The inversion's `gap`, `direct_gap` and `gamma_gap` on the mesh.
-        functional_gaps: Those of v_ext + v_H + the functional's potential.
+        functional_gaps: Those of v_ext + v_H + the functional's potential, defined alike.
+        gap_error: That of the inversion's `gap`.
         converged: Whether both the inversion and the functional's levels are.
     """
 
@@ -48,33 +55,53 @@ class Comparison:
     gaps: dict[str, float | None]
     functional_gaps: dict[str, float | None]
     converged: bool
+    resolved_difference: tuple[Field, ...] = ()
+    difference_bands: tuple[ErrorBand, ...] = ()
+    gap_error: float | None = None
     of_result: bool = False
     bands: tuple[ErrorBand, ...] = ()  # of the other result
 
     def __str__(self) -> str:
-        ours, theirs = (
-            (each["gap"] or 0.0) / units.ELECTRONVOLT for each in (self.gaps, self.functional_gaps)
-        )
+        ours = with_error(self.gaps["gap"] or 0.0, self.gap_error)
+        theirs = (self.functional_gaps["gap"] or 0.0) / units.ELECTRONVOLT
         status = "" if self.converged else " (NOT CONVERGED)"
-        both = f"gap {ours:.3f} eV against {theirs:.3f} eV"
+        both = f"gap {ours} eV against {theirs:.3f} eV"
         return f"v_xc less {self.functional}: rms {self.rms:.2e} hartree; {both}{status}"
 
 
-def _by_spin(basis: PlaneWaveBasis, potential: Array) -> tuple[Field, ...]:
-    mean, spin = basis.field(potential), basis.spin_field(potential)
-    return (mean,) if spin is None else (mean + spin, mean - spin)
-
-
-def _unresolved(result: Inversion, state: State, potential: Array) -> Array:
-    """What an inversion like `result` loses of a potential v whose ground state is given: (A + c)⁻¹ c v."""
+def _problem_of(result: Inversion, density: Array) -> DualProblem:
     basis = result.basis
-    density = basis.vector(result.reference, result.reference_magnetisation)
-    stiffness = result.epsilon * (result.gamma**2 + basis.g_squared)
-    if result.band_limited:
-        stiffness = stiffness + barrier(basis, density)
-    if (guide := guide_potential(basis, result.guide or "none", density)) is not None:
-        potential = potential - guide
-    return rough_inverse(state, stiffness)(stiffness * potential * basis.varying)
+    weights = Weights(
+        alpha=result.alpha, lambda_h=result.xi, lambda_x=0.0, zeta=1 / result.epsilon, gamma=result.gamma
+    )
+    guide = guide_potential(basis, result.guide or "none", density)
+    problem = DualProblem(basis, weights, density, result.epsilon, guide)
+    return problem.changed(barrier=barrier(basis, density)) if result.band_limited else problem
+
+
+def _difference_bands(result: Inversion, linear: Linearisation, difference: Array) -> tuple[ErrorBand, ...]:
+    """By the rule of v_xc's own band. Only the `difference` can be lost, as the functional is resolved."""
+    if (kept := result.error_fields) is None:
+        return result.error_bands
+
+    def on_device(coefficients: np.ndarray) -> list[Array]:
+        return [result.basis.backend.to_device(to_hartley(each).ravel()) for each in coefficients]
+
+    lost = LostDetail.given(linear.problem, on_device(kept.lost_detail))
+    others = [*lost.scaled_to(difference, linear.problem), *on_device(kept.of_density)]
+    widths = widths_by_spin(result, linear.lost(difference), others, kept.short_waves, kept.uniform)
+    return bands_of(result, widths)
+
+
+def _joint_bands(result: Inversion, other: Inversion | GroundState) -> tuple[ErrorBand, ...]:
+    """Of the difference of two results, whose errors count as independent."""
+    if len(result.error_bands) != len(other.error_bands):
+        return result.error_bands
+    shape = result.basis.fields.exact_shape
+    pairs = zip(result.error_bands, other.error_bands, strict=True)
+    return bands_of(
+        result, [np.hypot(ours.sample(shape)[1], theirs.sample(shape)[1]) for ours, theirs in pairs]
+    )
 
 
 def _apart(result: Inversion, theirs: tuple[Field, ...]) -> tuple[Field, ...]:
@@ -104,9 +131,12 @@ def _with_result(result: Inversion, other: Inversion | GroundState) -> Compariso
         v_xc=theirs,
         resolved=theirs,
         difference=differences,
+        resolved_difference=differences,
+        difference_bands=_joint_bands(result, other),
+        gap_error=result.gap_error,
         rms=max(weighted_spread(each, rho) for each, rho in weighted if rho.integral > 1e-6),
         gaps=gaps(basis, result.bands, result.gap),
-        functional_gaps=gaps(other.basis, other.bands, other.gap),
+        functional_gaps=gaps(other.basis, other.bands, result.gap_of(other.bands, other.basis)),
         converged=result.converged and other.converged,
         of_result=True,
         bands=other.error_bands,
@@ -133,20 +163,28 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
     with basis.working():
         density = basis.vector(result.reference, result.reference_magnetisation)
         theirs = ExchangeCorrelation(basis, named).at(density)[1]
-        rms = Spread(basis, density)(basis.vector(result.v_xc, result.v_spin) - theirs)
+        ours = basis.vector(result.v_xc, result.v_spin)
+        rms = Spread(basis, density)(ours - theirs)
         potential = basis.external + basis.hartree_kernel * density + theirs
         electrons = IndependentElectrons(basis, SMEARINGS[result.smearing])
-        state = electrons.ground_state(potential, result.temperature, None, _ACCURACY).state
-        levels: np.ndarray = describe(state, density)["bands"]
-        by_spin = _by_spin(basis, theirs)
-        resolved = _by_spin(basis, theirs - _unresolved(result, state, theirs))
+        iterate = electrons.ground_state(potential, result.temperature, None, _ACCURACY)
+        levels: np.ndarray = describe(iterate.state, density)["bands"]
+        # The functional's electrons respond as the inversion's do, to the one digit that is needed.
+        linear = Linearisation(_problem_of(result, density), electrons, iterate)
+        resolved = theirs - linear.lost(theirs - linear.problem.guide)
+        difference_bands = _difference_bands(result, linear, (ours - resolved) * basis.varying)
+        by_spin = basis.potentials_by_spin(theirs)
+        resolved_by_spin = basis.potentials_by_spin(resolved)
     return Comparison(
         functional=named.name,
         v_xc=by_spin,
-        resolved=resolved,
+        resolved=resolved_by_spin,
         difference=_apart(result, by_spin),
+        resolved_difference=_apart(result, resolved_by_spin),
+        difference_bands=difference_bands,
+        gap_error=result.gap_error,
         rms=rms,
         gaps=gaps(basis, result.bands, result.gap),
-        functional_gaps=gaps(basis, levels),
-        converged=result.converged and state.error <= _ACCURACY,
+        functional_gaps=gaps(basis, levels, result.gap_of(levels)),
+        converged=result.converged and iterate.state.error <= _ACCURACY,
     )

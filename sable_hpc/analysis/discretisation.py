@@ -9,6 +9,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.inversion.linearisation import Linearisation
 from sable_hpc.solvers.inversion.result import Solution
 
 _LOWER_CUT = 0.9  # of the cut-off's wave number
@@ -56,7 +57,9 @@ def _inverted_again(inverter: Inverter, solution: Solution, other: PlaneWaveBasi
     return None if found.failure else found.v_xc - solution.v_xc
 
 
-def potential_changes(inverter: Inverter, solution: Solution) -> dict[str, Array | None]:
+def potential_changes(
+    inverter: Inverter, solution: Solution, linear: Linearisation
+) -> dict[str, Array | None]:
     """For "basis" and "mesh", a generous change of v_xc; None where there is no other to try."""
     basis = inverter.basis
 
@@ -70,8 +73,7 @@ def potential_changes(inverter: Inverter, solution: Solution) -> dict[str, Array
             return None
         found = _inverted_again(inverter, solution, other) if solve_again else None
         if found is None:
-            # Where these parts count at all they are the largest, and so give the band its shape.
-            found = inverter.response_to(solution, _changed_density(inverter, solution, other), exactly=True)
+            found = linear.response_to(_changed_density(inverter, solution, other))
         return _MARGIN * found
 
     own = cut_of_density(basis, solution.problem.reference)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from sable_hpc.analysis import resampling
 from sable_hpc.analysis.correlation import correlation, determinant_exchange
-from sable_hpc.analysis.own_levels import level_notes
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.uncertainty import ErrorAnalysis
 from sable_hpc.references.source import Reference
@@ -38,12 +37,12 @@ class Findings:
         if draws:
             resampled, moves = resampling.resample(self.inverter, self.solution, result, draws, self.callback)
             result = replace(result, resampling=resampled)
-        analysis = ErrorAnalysis(self.inverter, self.solution, result, self.reference)
-        errors, missing = analysis.errors(moves)
+        self.inverter.make_room()
+        result = ErrorAnalysis(self.inverter, self.solution, result, self.reference, moves).applied()
         if draws and not moves:
-            missing += ("the density's error bars, as the inversion of a resampled density did not converge",)
-        result = replace(result, errors=errors, not_covered=missing, wavelength=analysis.wavelength())
-        return with_notes(analysis.with_bands(result), *level_notes(analysis.mismatch))
+            lost = "the density's error bars, as the inversion of a resampled density did not converge"
+            result = replace(result, not_covered=(*result.not_covered, lost))
+        return result
 
     def with_determinant_energies(self, result: Inversion, wants_interaction: bool) -> Inversion:
         """Those that need the exchange of the Kohn-Sham orbitals, which is dear in a solid."""

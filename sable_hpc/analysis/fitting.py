@@ -62,6 +62,8 @@ def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
         "lapl": sampled([space.field(-space.g_squared * each.coefficients) for each in seen]),
         "v_xc": sampled(result.by_spin("v_xc")),
         "v_xc_band": sampled(result.by_spin("v_xc_band")),
+        "determined": sampled(valence) >= result.density_floor,
+        "guide": result.guide or "none",
         "e_cut": result.basis.e_cut,
         "notes": np.array(result.notes, dtype=str),
     }

@@ -5,16 +5,11 @@ from typing import Any
 
 from sable_hpc.analysis import resampling
 from sable_hpc.analysis.auto_epsilon import choose_epsilon, walk_for
+from sable_hpc.analysis.doubts import cutoff_notes, paw_notes, representability_notes, ripple_notes
 from sable_hpc.analysis.findings import Findings, with_notes
-from sable_hpc.analysis.guides import guide_potential
+from sable_hpc.analysis.guides import default_guide, guide_notes, guide_potential
 from sable_hpc.analysis.own_levels import with_own_splitting
 from sable_hpc.analysis.results import Inversion, Scan
-from sable_hpc.analysis.uncertainty import (
-    cutoff_notes,
-    paw_notes,
-    representability_notes,
-    ripple_notes,
-)
 from sable_hpc.analysis.walker import WALK_SHARE, Trail, Walker
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
@@ -39,7 +34,7 @@ class Parameters:
     alpha: float
     xi: float
     gamma: float
-    guide: str = "none"
+    guide: str | None = None
     coupling: float | None = None  # the inverter's, if W is wanted
 
 
@@ -91,9 +86,11 @@ def run_inversion(
     """`trail` holds and keeps the steps of an automatic choice of ε."""
     basis, meter = inverter.basis, Meter(inverter.basis)
     epsilon, notes = parameters.epsilon, list(reference.notes)
+    guide_name = default_guide(reference, epsilon) if parameters.guide is None else parameters.guide
     with basis.working():
         density = basis.vector(reference.density, reference.magnetisation)
-        guide = guide_potential(basis, parameters.guide, density)
+        guide = guide_potential(basis, guide_name, density)
+        notes += guide_notes(reference, guide_name)
         guide = None if guide is None else (1 - inverter.electrons.coupling) * guide
         model = parameters.alpha, parameters.xi, parameters.gamma, guide
         draws = [] if reference.error_bars is None else resampling.draws(reference)
@@ -110,13 +107,11 @@ def run_inversion(
             solution = inverter.solve(inverter.problem(density, epsilon, *model), callback)
         if reference.state is not None and not reference.state.converged:
             solution = replace(solution, failure="its reference is a ground state that did not converge")
-        proximal = solution.result()
-        if reference.local and reference.native:
-            proximal = with_own_splitting(proximal, reference.levels)
+        proximal = with_own_splitting(solution.result(), reference.true_levels)
         result = replace(
             with_notes(Inversion.around(proximal), *notes),
             scan=scan,
-            guide=None if parameters.guide == "none" else parameters.guide,
+            guide=None if guide_name == "none" else guide_name,
             band_limited=solution.problem.barrier is not None,
         )
         findings = Findings(inverter, solution, reference, callback)
@@ -200,7 +195,7 @@ def invert(
     alpha: float = 1.0,
     xi: float = 1.0,
     gamma: float | None = None,
-    guide: str = "none",
+    guide: str | None = None,
     coupling: float | None = None,
     method: str = "newton",
     diis_error: str = "per-k",
@@ -209,6 +204,7 @@ def invert(
     aufbau: str | None = None,
     noise_level: float | None = None,
     normalise: bool | None = None,
+    same_basis: bool = False,
     hartree_fock: GroundState | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -228,7 +224,9 @@ def invert(
         alpha: The model's share of the local external potential.
         xi: Its share of the Hartree energy.
         gamma: Screens the norm only; by default the system's.
-        guide: "none", "fermi-amaldi" or a functional's name: a fixed potential, taken at `density`.
+        guide: "none", "fermi-amaldi" or a functional's name: a fixed potential, taken at `density`, on which
+            v_xc falls back where the density is silent. The default is "none", except for the automatic ε
+            with atoms: there it is "lda", or "pbe" for a gradient functional with a non-local term beside it.
         coupling: λ. The model's electrons interact by λ W, and are solved for as by `fci`. The Hartree
             energy and the guide then count 1 - λ times. Given, even as 0, the result has W.
         method: "newton", or the paper's "diis" or "rotation".
@@ -240,6 +238,8 @@ def invert(
             at every k. The default is "local" only for a DFT calculation that did so.
         noise_level: The density's error in the norm of X, if known.
         normalise: True rescales any electron count, and False none. By default one within 0.1% is.
+        same_basis: Your word that this very mesh and cut-off made the density. The errors then do not allow
+            for others.
         hartree_fock: The system's solution, to split v_xc into `v_x` and `v_c`.
             For a ground state of `fci`, `ccsd` or `oep` it is found if it is not given.
         tolerance: The residual over the lesser of ε and the distance.
@@ -254,7 +254,7 @@ def invert(
         basis, density = _basis_and_density(basis)
     occupations = occupation_options(density, temperature, smearing, aufbau)
     level = None if noise_level is None else number("noise_level", noise_level, least=0)
-    reference = as_reference(basis, density, normalise, level)
+    reference = as_reference(basis, density, normalise, level, bool(same_basis))
     reference = replace(reference, notes=(*reference.notes, *occupation_notes(density, occupations)))
     if baseline is None and (own := getattr(density, "baseline", None)) is not None:
         baseline, baseline_functional = own

@@ -9,7 +9,10 @@ import numpy as np
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError, choice, number
+from sable_hpc.model.rounding import with_error
 from sable_hpc.solvers.inversion.result import Proximal
+
+_TAIL_DECAY = 2.0  # per bohr, of a density whose highest level is bound by half a hartree
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,9 +90,22 @@ class Correlation:
     E_xc: float
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ErrorFields:
+    """What the band was made from, so that a difference can get its own: coefficients (field, channel, G)."""
+
+    of_density: np.ndarray  # changes of v_xc from the solver, the noise, the mesh and the cut-off
+    lost_detail: np.ndarray  # of each typical potential, unscaled
+    short_waves: bool  # whether the band covers those of the regularisation
+    uniform: float  # an error of unknown shape, in hartree
+
+
 def density_floor(result: Proximal) -> float:
     """A density ρ answers a wave of wave number q with 4ρ / q², and the penalty with ε q²."""
-    q_squared = max(result.gamma**2, 8 * result.energy.kinetic / result.basis.system.electrons)
+    q_squared = 8 * result.energy.kinetic / result.basis.system.electrons
+    if result.basis.system.atoms:  # their inner shells are fast, but are not where the density is thin
+        q_squared = min(q_squared, _TAIL_DECAY**2)
+    q_squared = max(result.gamma**2, q_squared)
     return min(10 * result.epsilon * q_squared**2, 0.01 * float(result.density.sample()[1].max()))
 
 
@@ -115,6 +131,10 @@ class Inversion(Proximal):
         interaction_energy (float | None): W of that state, per cell, if `coupling` was given.
         errors: The error of v_xc by parts.
         v_xc_band: The error of v_xc at every point. With two potentials it is the wider of theirs.
+        gap_error: The half-width, in hartree, within which the true `gap` of this mesh lies in nine cases
+            of ten or more. None for a run that did not converge, or that was read from an older file.
+        direct_gap_error: That of `direct_gap`.
+        gamma_gap_error: That of `gamma_gap`.
         not_covered: What those leave out.
         band_limited: Whether the automatic ε has kept waves near the cut-off out of the potential.
         wavelength: The shortest wave of the potential that the density determines.
@@ -125,7 +145,7 @@ class Inversion(Proximal):
             Less the Kohn-Sham `gap`, it is the part that no local potential gives.
         determinant_energy: The Hartree-Fock energy, per cell, of the determinant inverted from the
             Hartree-Fock density. It lies above the OEP's.
-        guide: Its name.
+        guide: The name of the potential that v_xc falls back on where the density is silent; or None.
         v_x: v_xc of the Hartree-Fock density at the same parameters, if v_xc has been split.
     """
 
@@ -133,6 +153,10 @@ class Inversion(Proximal):
     v_xc_band: ErrorBand | None = None
     v_xc_band_up: ErrorBand | None = None
     v_xc_band_down: ErrorBand | None = None
+    gap_error: float | None = None
+    direct_gap_error: float | None = None
+    gamma_gap_error: float | None = None
+    error_fields: ErrorFields | None = None
     not_covered: tuple[str, ...] = ()
     band_limited: bool = False
     wavelength: float | None = None
@@ -201,7 +225,7 @@ class Inversion(Proximal):
 
     @property
     def density_floor(self) -> float:
-        """Where the density is below this, the regularisation sets the potential and the data do not."""
+        """Where the density is below this, the guide and the penalty set the potential, not the data."""
         return density_floor(self)
 
     def with_gauge(self, *, homo: float | None = None, zero_at: Any = None) -> "Inversion":
@@ -227,10 +251,17 @@ class Inversion(Proximal):
 
     def _facts(self) -> list[str]:
         error = [] if self.errors is None else [f"error of v_xc about {self.errors.total:.0e}"]
+        residual, gap = super()._facts()
+        if self.gap_error is not None and self.basis.system.atoms:
+            gap = f"gap {with_error(self.gap, self.gap_error)} eV"
+        elif self.gap_error is not None:
+            gap = f"gap {with_error(self.gap, self.gap_error, unit=1.0)}"
         return [
-            *super()._facts(),
+            residual,
+            gap,
             f"ε {self.epsilon:g}",
             *[f"λ {self.coupling:g}"] * self.is_correlated,
+            *[f"guide {self.guide}"] * bool(self.guide),
             *error,
         ]
 

@@ -10,6 +10,7 @@ from sable_hpc.analysis.comparison import compare
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.model import units
 from sable_hpc.model.libxc import functional_named
+from sable_hpc.model.rounding import with_error
 from sable_hpc.solvers.scf.minimise import kohn_sham
 
 
@@ -75,7 +76,7 @@ def _score(result: Inversion, name: str) -> Score:
     return Score(
         rms=None if local is None else local.rms,
         gap=None if local is None else local.functional_gaps["gap"],
-        own_gap=None if state is None else state.gap,
+        own_gap=None if state is None else result.gap_of(state.bands, state.basis),
         density_error=error,
         converged=all(each.converged for each in (result, local, state) if each is not None),
     )
@@ -98,5 +99,5 @@ def score(result: Inversion, functionals: Sequence[str] = ("lda", "pbe")) -> Sco
     error = (
         "" if result.errors is None else f", and its v_xc an error of about {result.errors.total:.1e} hartree"
     )
-    table.heading = f"The inversion has a gap of {result.gap / units.ELECTRONVOLT:.3f} eV{error}."
+    table.heading = f"The inversion has a gap of {with_error(result.gap, result.gap_error)} eV{error}."
     return table

@@ -17,6 +17,8 @@ from sable_hpc.solvers.inversion.inverter import Inverter
 from sable_hpc.solvers.inversion.resolution import ripple
 from sable_hpc.solvers.progress import Callback, Step, part_of
 
+_REVISION = 2  # of the guide and the barrier. The steps of an earlier one solved another problem.
+
 
 @dataclass
 class Trail:
@@ -24,6 +26,10 @@ class Trail:
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     save: Callable[[dict[str, np.ndarray]], None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.arrays.get("revision") != _REVISION:
+            self.arrays = {}
 
     @property
     def band_limited(self) -> bool:
@@ -83,7 +89,9 @@ class Walker:
             arrays["potentials"] = basis.backend.to_host(basis.xp.stack(list(self._potentials.values())))
             arrays["rungs"] = np.array([astuple(rung) for rung in self._rungs.values()])
             arrays["v_xc"] = basis.backend.to_host(self._v_xc)
-        self._trail.save(arrays | {"band_limited": np.array(self.problem.barrier is not None)})
+        arrays["band_limited"] = np.array(self.problem.barrier is not None)
+        arrays["revision"] = np.array(_REVISION)
+        self._trail.save(arrays)
         self._saved = time.monotonic()
 
     def keeping(self, callback: Callback | None) -> Callback | None:
@@ -126,7 +134,7 @@ class Walker:
             epsilon * u_norm,  # the distance at the solution, which a rough solve knows better than its own
             u_norm,
             math.nan if self._v_xc is None else spread(v_xc - self._v_xc) / math.log(before / epsilon),
-            0.0 if self._noise is None else spread(self.inverter.response_to(solution, self._noise)),
+            0.0 if self._noise is None else spread(solution.linearisation.response_to(self._noise)),
             ripple(basis, v_xc) if self._wary else 0.0,
         )
         self._potentials[epsilon], self._v_xc = solution.iterate.potential, v_xc

@@ -8,10 +8,7 @@ import numpy as np
 
 from sable_hpc.basis.field import Field, FieldSpace
 
-# Over a part's local rms. A normal error stays within 1.65 times its own at nine points in ten.
-_COVERAGE = 1.8
-_BLUR = 2.0  # the width of that local mean, times the cut-off's wave number: about a third of a wave
-_EVERYWHERE = 0.3  # of the band's rms. Removing the mean spreads an error over the whole cell.
+COVERAGE = 1.645  # a normal error stays within this many of its standard deviations in nine cases of ten
 _NARROWEST = 1e-15  # hartree
 
 
@@ -38,24 +35,14 @@ class ErrorBand:
         return f"ErrorBand(from {values.min():.1e} to {values.max():.1e} hartree)"
 
 
-def _blurred(values: np.ndarray, space: FieldSpace, width: float) -> np.ndarray:
-    """By a Gaussian that is sampled in real space, so that it is positive on any grid."""
-    fractions = np.stack(np.meshgrid(*map(np.fft.fftfreq, values.shape), indexing="ij"), axis=-1)
-    kernel = np.exp(-((fractions @ space.cell.vectors) ** 2).sum(axis=-1) / (2 * width**2))
-    spectrum = np.fft.fftn(values) * np.fft.fftn(kernel / kernel.sum()).real
-    return np.maximum(np.fft.ifftn(spectrum).real, 0)
-
-
-def half_widths(parts: Sequence[np.ndarray], density: Field, e_cut: float) -> np.ndarray:
+def half_widths(parts: Sequence[np.ndarray], density: Field) -> np.ndarray:
     """From independent parts of the error, given on the grid of `density.sample()`.
 
-    A part has the error's size, but its zeros may lie elsewhere. So its local rms is taken where that is
-    the larger.
+    A part has the error's size, but its zeros may lie elsewhere. So no point gets less than the rms.
     """
     weights = np.maximum(density.sample()[1], 1e-300)
     squares = sum((part - np.average(part, weights=weights)) ** 2 for part in parts) + 0 * weights
-    local = np.maximum(squares, _blurred(squares, density.space, _BLUR / np.sqrt(2 * e_cut)))
-    return _COVERAGE * np.sqrt(local + _EVERYWHERE**2 * np.average(squares, weights=weights))
+    return COVERAGE * np.sqrt(np.maximum(squares, np.average(squares, weights=weights)))
 
 
 def as_band(values: np.ndarray, space: FieldSpace) -> ErrorBand:

@@ -18,8 +18,6 @@ class Settings:
     has_dear_states: bool
     # The bound on the solver's error of u in X*. A real density has far larger errors of its own.
     tolerance: float
-    # The error of regularisation over its first-order estimate. A solid's potential settles as about √ε.
-    slow_settling: float
     # By this an estimate coarsens the mesh. A solid's is coarse already.
     mesh_ratio: float
     # The buffer above the occupied bands, which speeds up their convergence: at the least, and per so many.
@@ -51,7 +49,6 @@ OF_MODELS = Settings(
     resolves_potential=True,
     has_dear_states=False,
     tolerance=1e-7,
-    slow_settling=1.0,
     mesh_ratio=3.0,
     least_buffer=3,
     bands_per_buffer=6,
@@ -64,7 +61,6 @@ OF_SOLIDS = Settings(
     resolves_potential=False,
     has_dear_states=True,
     tolerance=1e-3,
-    slow_settling=2.0,
     mesh_ratio=1.5,
     least_buffer=2,
     bands_per_buffer=10,

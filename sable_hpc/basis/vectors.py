@@ -87,6 +87,10 @@ class FieldVectors:
         """The second channel, if there is one."""
         return None if self.channels == 1 else self.field(vector[len(self.fields.m) :])
 
+    def potentials_by_spin(self, potential: Array) -> tuple[Field, ...]:
+        """One field, or those of up and down."""
+        return tuple(map(self.field, self.spin_signs[: self.channels] @ self.by_channel(potential)))
+
     def on_grid(self, vector: Array) -> Array:
         """Values on the FFT grid, (..., channel, points)."""
         return self.field_fft.to_grid(from_hartley(self.by_channel(vector))).real

@@ -19,6 +19,7 @@ from sable_hpc.io.codes.espresso import SCHEMA
 from sable_hpc.io.codes.pseudopotentials import locate
 from sable_hpc.model.samples import Samples
 
+DATA_SETS = Path("/usr/share/espresso/pseudo")  # of Debian's quantum-espresso-data
 FACE_CENTRED = 0.5 * np.array([[-1.0, 0, 1], [0, 1, 1], [-1, 1, 0]])
 # pw.x starts Open MPI even on one core, which must then stay on this machine.
 ONE_CORE = {

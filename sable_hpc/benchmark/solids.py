@@ -10,6 +10,7 @@ import numpy as np
 
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.benchmark.espresso import (
+    DATA_SETS,
     SOLIDS,
     Crystal,
     displaced_silicon,
@@ -24,7 +25,6 @@ from sable_hpc.io.store.results import load
 # Herbst, Bakkestuen and Laestadius: the side of their cube, and their distances at ε / 4π = 1e-2 to 1e-7.
 _SIDE = 10.26121285671793
 _DISTANCES = np.array([0.072900, 0.033663, 0.0055604, 6.2095e-4, 6.3676e-5, 6.3985e-6])
-_DATA_SETS = Path("/usr/share/espresso/pseudo")
 
 
 def calculated(setting: Setting, crystal: Crystal) -> tuple[Path, Cost]:
@@ -85,9 +85,9 @@ def solid_ranks(setting: Setting) -> Rows:
 
 
 def augmented(setting: Setting) -> Rows:
-    if not _DATA_SETS.is_dir():
+    if not DATA_SETS.is_dir():
         raise Unavailable("it needs Debian's package quantum-espresso-data")
-    setting = replace(setting, pseudopotentials=_DATA_SETS)
+    setting = replace(setting, pseudopotentials=DATA_SETS)
     keys: dict[str, Any] = {
         "e_cut": 12,
         "settings": "ecutrho = 160",

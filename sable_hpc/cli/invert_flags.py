@@ -92,6 +92,12 @@ def _add_system(command: Any) -> None:
         help="Shift the k-points by half a step, in every direction or in those marked 1.",
     )
     add(
+        "--same-basis",
+        action="store_const",
+        const=True,
+        help="State that this very mesh and cut-off made the density, which narrows its errors.",
+    )
+    add(
         "--symmetry",
         action=argparse.BooleanOptionalAction,
         help="Use the space group of the atoms, or do not.",
@@ -159,7 +165,8 @@ def _add_inversion(command: Any) -> None:
     )
     add(
         "--guide",
-        help="Add a fixed guiding potential to the model: none, fermi-amaldi, or a functional's name.",
+        help="Choose what v_xc falls back on where the density is silent: none, fermi-amaldi, or a "
+        "functional (default: lda or pbe for the automatic epsilon with atoms, and else none).",
     )
     add(
         "--temperature",

@@ -6,6 +6,7 @@ from typing import Any
 
 from sable_hpc.analysis.results import Errors
 from sable_hpc.model import units
+from sable_hpc.model.rounding import with_error
 from sable_hpc.workflow.plan import describe_run
 
 _WIDTH = 80
@@ -39,6 +40,13 @@ def _wrapped(text: str, indent: str = "") -> str:
     ).replace("\xa0", " ")
 
 
+def _gap(entry: dict[str, Any], key: str, unit: float) -> str:
+    """A ground state's is exact, and an inversion's has an error."""
+    if "epsilon" not in entry:
+        return f"{entry[key] / unit:.4f}"
+    return with_error(entry[key], entry.get(f"{key}_error"), unit).replace(" ", "\xa0")
+
+
 def _table(entries: list[dict[str, Any]]) -> list[str]:
     """Parameters that do not vary stand above it. Columns that do not fit go into a further table."""
 
@@ -55,6 +63,10 @@ def _table(entries: list[dict[str, Any]]) -> list[str]:
     connected = any("interaction_energy" in each for each in entries)
     numbers = _NUMBERS | _OF_CONNECTION if connected else _NUMBERS
     columns |= {key: each for key, form in numbers.items() if set(each := cells(key, form)) != {"-"}}
+    columns["gap"] = [
+        with_error(each["gap"], each["gap_error"], 1.0) if "gap_error" in each else plain
+        for each, plain in zip(entries, columns["gap"], strict=True)
+    ]
     shown = (
         f"{name}\xa0=\xa0{value}"
         for name, value in fixed.items()
@@ -81,17 +93,11 @@ def _gaps(entry: dict[str, Any], atoms: bool) -> list[str]:
     """Of a solid's bands."""
     if not atoms or "direct_gap" not in entry:
         return []
-    if not entry["gap"]:
+    names = {"gap": "indirect", "direct_gap": "direct", "gamma_gap": "at\xa0Γ"}
+    if not entry["gap"] and not entry.get("gap_error"):
         return ["No gap on the mesh"]
-    errors, names = (
-        entry.get("resampling", {}),
-        {"gap": "indirect", "direct_gap": "direct", "gamma_gap": "at\xa0Γ"},
-    )
     parts = (
-        f"{name}\xa0{entry[key] / units.ELECTRONVOLT:.4f}"
-        + (f"\xa0±\xa0{errors[key] / units.ELECTRONVOLT:.4f}" if key in errors else "")
-        for key, name in names.items()
-        if key in entry
+        f"{name}\xa0{_gap(entry, key, units.ELECTRONVOLT)}" for key, name in names.items() if key in entry
     )
     return [f"Gaps on the mesh, in eV: {', '.join(parts)}"]
 
@@ -124,10 +130,21 @@ def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
     lines = [*_gaps(entry, atoms), *_spin(entry)]
     if "generalised_gap" in entry:
         unit, name = (units.ELECTRONVOLT, "eV") if atoms else (1.0, "hartree")
-        whole, local = entry["generalised_gap"] / unit, entry["gap"] / unit
+        whole = entry["generalised_gap"]
+        difference = _gap(entry | {"gap": whole - entry["gap"]}, "gap", unit)
         lines.append(
-            f"Gaps in {name}: generalised\xa0{whole:.4f}, Kohn-Sham\xa0{local:.4f}, "
-            f"difference\xa0{whole - local:.4f}"
+            f"Gaps in {name}: generalised\xa0{whole / unit:.4f}, Kohn-Sham\xa0{_gap(entry, 'gap', unit)}, "
+            f"difference\xa0{difference}"
+        )
+    if "guide" in entry:
+        lines.append(
+            f"The guide is {entry['guide']}. It sets v_xc where the density is under "
+            f"{entry['density_floor']:.0e}, and its shortest waves"
+        )
+    if atoms and "scan" in entry and "gap_is_within_spins" not in entry:
+        lines.append(
+            "WARNING: a release before 0.4 chose this ε, and its gap may be wrong by electronvolts. "
+            "Invert the density again, with --force"
         )
     if "determinant_energy" in entry:
         energy = entry["determinant_energy"]

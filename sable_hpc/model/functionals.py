@@ -28,7 +28,6 @@ _PERDEW_WANG = (
 # Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865.
 _KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi**2
 _MU = _BETA * math.pi**2 / 3
-_BECKE_KAPPA = 0.967
 
 
 def _exchange(xp: Any, rho: Array, sigma: Array | None) -> Array:
@@ -84,14 +83,16 @@ def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool, share: float =
     )
 
 
-def _model_exchange(xp: Any, rho: Array, sigma: Array, scale: float, mu: float) -> Derivatives:
+def _model_exchange(
+    xp: Any, rho: Array, sigma: Array, scale: float, mu: float, kappa: float = 1.0
+) -> Derivatives:
     """`scale` times Slater's exchange, with Becke's enhancement 1 + μs² / (1 + μs² / κ) of 1986."""
     spins = xp.maximum(rho, _EMPTY**2)
     fermi = (6 * math.pi**2 * spins) ** (1 / 3)
     uniform = -0.75 * scale / math.pi * fermi * spins
     per_sigma = (rho > _EMPTY / 2) / (2 * fermi * spins) ** 2
     s_squared = sigma[::2] * per_sigma
-    damping = 1 / (1 + mu * s_squared / _BECKE_KAPPA)
+    damping = 1 / (1 + mu * s_squared / kappa)
     enhancement = 1 + mu * s_squared * damping
     by_sigma = xp.zeros_like(sigma)
     by_sigma[::2] = uniform * mu * damping**2 * per_sigma
@@ -114,9 +115,10 @@ class Functional:
         return energy * present, by_rho * present, by_sigma * present
 
 
-# Starts and error estimates use these two. Nobody makes a density with them, so they know no answer.
+# Starts and error estimates use these three. Nobody makes a density with them, so they know no answer.
 SLATER_START = Functional("Xα", False, partial(_model_exchange, scale=1.15, mu=0.0))
-TYPICAL_GGA = Functional("a typical GGA", True, partial(_model_exchange, scale=1.1, mu=0.17))
+MILD_GGA = Functional("a mild GGA", True, partial(_model_exchange, scale=1.0, mu=0.17, kappa=0.967))
+STEEP_GGA = Functional("a steep GGA", True, partial(_model_exchange, scale=1.0, mu=0.17, kappa=4.0))
 
 LDA_X = Functional("lda_x", False, partial(_model_exchange, scale=1.0, mu=0.0))
 LDA = Functional("lda", False, partial(_built_in, gradients=False))

@@ -18,15 +18,18 @@ _TOO_WIDE = 0.5  # of the range of a map's colours
 def with_band(
     panel: Panel, fit: Result | None, values_of: Sampler, last: Sequence[ErrorBand | None] = ()
 ) -> Panel:
-    """Around the first curve, or the first two for two spins. A result without a band gets a grey mask.
+    """Around the first curve, or the first two for two spins, with a shade where the data are silent.
 
-    The `last` curves may have bands of their own.
+    The `last` curves may have bands of their own, which take the place of the result's.
     """
+    if isinstance(fit, Inversion):
+        thin = values_of(fit.reference) < fit.density_floor
+        meaning = "density too small" if fit.guide is None else f"the guide's ({fit.guide}), not the data's"
+        if fit.basis.system.atoms or fit.guide or not fit.error_bands:  # a model's band shows it by itself
+            panel = replace(panel, shaded=[*panel.shaded, (panel.curves[0].x, thin, meaning)])
     bands = () if fit is None else fit.error_bands
-    if not bands and isinstance(fit, Inversion):
-        thin = values_of(fit.density) < fit.density_floor
-        return replace(panel, shaded=(panel.curves[0].x, thin, "density too small"))
-    every = [*bands, *[None] * (len(panel.curves) - len(bands) - len(last)), *last]
+    first = [*bands, *[None] * len(panel.curves)][: len(panel.curves) - len(last)]
+    every = [*first, *last]
     curves = [
         curve if band is None else replace(curve, error=np.exp(values_of(band.logarithm)))
         for curve, band in zip(panel.curves, every, strict=False)
@@ -38,6 +41,8 @@ def undetermined(fit: Result | None, values_of: Sampler) -> np.ndarray | None:
     """Where a map's colour would mean nothing."""
     if not isinstance(fit, Inversion):
         return None
+    thin = values_of(fit.reference) < fit.density_floor
     if fit.v_xc_band is None:
-        return values_of(fit.density) < fit.density_floor
-    return np.exp(values_of(fit.v_xc_band.logarithm)) > _TOO_WIDE * np.ptp(values_of(fit.v_xc))
+        return thin
+    too_wide = np.exp(values_of(fit.v_xc_band.logarithm)) > _TOO_WIDE * np.ptp(values_of(fit.v_xc))
+    return too_wide | (thin & bool(fit.guide))

@@ -20,6 +20,7 @@ from sable_hpc.plots.typeset import typeset
 # Okabe and Ito's colours, which survive colour-blindness; dashes and markers differ too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
+_SHADES = ("0.9", "#FBEFD5")
 _COLUMN = 3.4  # inches, as in a journal of two columns
 _MARKERS = "os^Dv<>P"
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -54,7 +55,7 @@ class Panel:
     curves: Sequence[Curve]
     title: str = ""
     log: str = ""  # "x", "y" or "xy"
-    shaded: tuple[Any, Any, str] | None = None  # x, where to shade, and what that means
+    shaded: Sequence[tuple[Any, Any, str]] = ()  # x, where to shade, and what that means
     ticks: Sequence[tuple[float, str]] = ()
     marks: Sequence[tuple[float, str]] = ()  # named places on the x axis, shown above it
 
@@ -124,10 +125,10 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
             axes.fill_between(
                 curve.x, y - curve.error, y + curve.error, color=look["color"], alpha=0.3, linewidth=0
             )
-    if panel.shaded is not None and np.any(panel.shaded[1]):
-        x, where, label = panel.shaded
-        across = axes.get_xaxis_transform()
-        axes.fill_between(x, 0, 1, where=where, transform=across, color="0.9", linewidth=0, label=label)
+    for (x, where, label), colour in zip(panel.shaded, _SHADES, strict=False):
+        if np.any(where):
+            look = {"color": colour, "linewidth": 0, "zorder": 0, "label": typeset(label)}
+            axes.fill_between(x, 0, 1, where=where, transform=axes.get_xaxis_transform(), **look)
     if any(curve.error is not None for curve in panel.curves):
         _fit_to_curves(axes, panel.curves)
     for name in panel.log:
@@ -191,6 +192,10 @@ def _write_numbers(chart: Chart, path: Path) -> None:
                     writer.writerows(
                         [number, panel.y_label, f"error of {curve.label}", 0, x, "", y] for x, y in pairs
                     )
+            for places, where, label in panel.shaded:
+                if np.any(where):
+                    pairs = zip(places, where, strict=True)
+                    writer.writerows([number, "shaded", label, 0, x, "", int(flag)] for x, flag in pairs)
 
 
 class _ShownFigure(Figure):

@@ -93,14 +93,10 @@ class CrystalView:
     ) -> list[Panel | Map]:
         """The fields along the path, and the first as a map. The first gets the band of `fit`."""
         curves = [Curve(name, self._x, field(self._path)) for name, field in fields.items()]
-        distances = (
-            np.linalg.norm(self._path[:, None] - self._positions, axis=2) if self._radii.any() else None
-        )
-        shaded = (
-            None
-            if distances is None
-            else (self._x, (distances < self._radii[self._kinds]).any(axis=1), "PAW spheres")
-        )
+        shaded = []
+        if self._radii.any():
+            distances = np.linalg.norm(self._path[:, None] - self._positions, axis=2)
+            shaded.append((self._x, (distances < self._radii[self._kinds]).any(axis=1), "PAW spheres"))
         line = Panel("along the bonds (bohr)", label, curves, shaded=shaded, marks=self._ticks)
         line = with_band(line, fit, lambda field: field(self._path), last_bands)
         name, first = next(iter(fields.items()))

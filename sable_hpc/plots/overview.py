@@ -11,7 +11,7 @@ from sable_hpc.errors import InputError
 from sable_hpc.io.store.results import Results, is_perturbed
 from sable_hpc.plots.chart import Chart, Curve, Panel
 from sable_hpc.plots.connection import connection_charts
-from sable_hpc.plots.panels import DISTANCE, against_epsilon, band_panel
+from sable_hpc.plots.panels import DISTANCE, against_epsilon, band_panel, with_gap_error
 from sable_hpc.plots.potentials import field_charts, view_of
 
 _SYMBOLS = {"alpha": "α", "xi": "ξ", "gamma": "γ", "coupling": "λ"}
@@ -96,7 +96,10 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
         first = max(0, basis.occupied - 5)
         if atoms:  # all but the semicore levels
             first = int((main.bands.max(axis=0) < main.homo - _DEEPEST).sum())
-        yield Chart("bands", "", [band_panel(structures, first, in_ev=atoms, metal=atoms and main.gap == 0)])
+        panel = band_panel(structures, first, in_ev=atoms, metal=atoms and main.gap == 0)
+        if isinstance(main, Inversion) and main.gap and "Kohn-Sham" in structures:
+            panel = with_gap_error(panel, structures["Kohn-Sham"], main)
+        yield Chart("bands", "", [panel])
 
 
 def charts(

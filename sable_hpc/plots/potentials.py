@@ -33,11 +33,6 @@ def _centred(run: Inversion, fields: Sequence[Field]) -> list[Field]:
     return [each + (own - each).pair(rho) / (rho.integral or 1.0) for each, own, rho in weighted]
 
 
-def _less(run: Inversion, comparison: Comparison) -> list[Field]:
-    pairs = zip(run.by_spin("v_xc"), _centred(run, comparison.resolved), strict=True)
-    return [ours - theirs for ours, theirs in pairs]
-
-
 def _footnote(run: Inversion) -> str:
     """One line, with what the band cannot show."""
     basis = run.basis
@@ -46,7 +41,8 @@ def _footnote(run: Inversion) -> str:
     caveats = [note for note in run.notes if not note.startswith(("chose ε", "the cell was", "assumed"))]
     parts = ["the density's own error"]
     if basis.system.atoms:
-        parts.append(f"waves shorter than {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr")
+        whose = "" if run.guide is None else f", which are mostly the guide's ({run.guide})"
+        parts.append(f"waves shorter than {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr{whose}")
     return f"Not in the band: {' and '.join(parts)}." + f" {len(caveats)} note(s) in show." * bool(caveats)
 
 
@@ -123,9 +119,10 @@ def field_charts(
         apart = {
             name: field
             for each in comparisons
-            for name, field in _named(f"less {_title(each)}", _less(main, each)).items()
+            for name, field in _named(f"less {_title(each)}", each.resolved_difference).items()
         }
-        panels = view.panels("v_xc less a functional's (hartree)", apart, main)
+        bands = [band for each in comparisons for band in each.difference_bands or (None,) * len(each.v_xc)]
+        panels = view.panels("v_xc less a functional's (hartree)", apart, main, bands)
         yield Chart("comparison", "", panels, footnote=_footnote(main))
     if main.scan is not None and len(main.scan.epsilon):
         yield Chart("epsilon_choice", main.scan.reason, scan_panels(main.scan, main.epsilon))

@@ -57,6 +57,7 @@ class Baseline:
             magnetisation=None if spin is None else spin + reference.magnetisation,  # type: ignore[operator]
             correction=(shift, spin),
             native=False,
+            same_basis=False,
             local=reference.local and None,
             levels=None,
             notes=notes,

@@ -38,6 +38,7 @@ class CalculatedDensity(Field):
     notes: tuple[str, ...] = ()
     native: bool = True  # whether the basis of its space has the calculation's mesh and cut-off
     local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
+    functional: str = ""  # by the code's own name
     levels: Levels | None = None
     scf_error: float = 0.0  # in X
     spheres: Spheres | None = None
@@ -180,10 +181,15 @@ def _symmetric(
 
 
 def as_reference(
-    basis: PlaneWaveBasis, density: Any, normalise: bool | None = None, noise_level: float | None = None
+    basis: PlaneWaveBasis,
+    density: Any,
+    normalise: bool | None = None,
+    noise_level: float | None = None,
+    same_basis: bool = False,
 ) -> Reference:
     """From a ground state, a field, samples, an array or a function; or a pair of these, for up and down."""
     local = getattr(density, "local", None)
+    functional = getattr(density, "functional", None) or ""
     spheres = density.basis.spheres if isinstance(density, GroundState) else getattr(density, "spheres", None)
     if basis.system.has_paw:
         check_spheres(spheres := spheres or basis.spheres)
@@ -217,7 +223,7 @@ def as_reference(
     native = getattr(own, "space", None) is basis.fields and getattr(density, "native", True)
     if bars is not None:
         local = False
-    elif local and (noise_level or not native):
+    elif local and (noise_level or not (native or same_basis)):
         local = None
     return Reference(
         basis=(suited if len(parts) == 2 else suited.with_one_potential()).with_spheres(spheres),
@@ -225,6 +231,8 @@ def as_reference(
         magnetisation=fields[1] if len(parts) == 2 else None,
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
         native=native,
+        same_basis=same_basis,
+        functional=functional,
         local=local,
         levels=getattr(density, "levels", None),
         scf_error=getattr(density, "scf_error", 0.0),

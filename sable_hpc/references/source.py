@@ -21,6 +21,8 @@ class Reference:
     magnetisation: Field | None = None
     notes: tuple[str, ...] = ()
     native: bool = False  # whether it is known to be of this very mesh and cut-off
+    same_basis: bool = False  # the user's word that it is
+    functional: str = ""  # that made it, by its own code's name, if that is known
     local: bool | None = None  # whether a local potential made it in this very basis, if that is known
     noise_level: float | None = None  # its error in X, if that is known
     scf_error: float = 0.0  # in X, from the calculation's own lack of self-consistency
@@ -28,6 +30,15 @@ class Reference:
     correction: tuple[Field, Field | None] | None = None  # what a baseline has added, and to the spin
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
+
+    @property
+    def has_this_basis(self) -> bool:
+        return self.native or self.same_basis
+
+    @property
+    def true_levels(self) -> Levels | None:
+        """The calculation's own, if they are those of the Kohn-Sham potential that is sought."""
+        return self.levels if self.local and self.has_this_basis else None
 
     @classmethod
     def of(cls, state: GroundState) -> "Reference":
@@ -37,6 +48,7 @@ class Reference:
             **parts,
             native=True,
             local=state.has_local_potential,
+            functional=state.functional or "",
             noise_level=0.0,
             state=state,
         )

@@ -44,7 +44,7 @@ class Job:
             fingerprint=self.case.fingerprint(self.setup.files),
             text=self.case.text,
             settings=json.dumps(self.case.settings.model_dump(exclude_none=True)),
-            defaults=json.dumps(resuming.defaults(self.setup)),
+            defaults=json.dumps(resuming.defaults(self.case, self.setup)),
             runs=self.runs,
             needs_hartree_fock="hartree_fock" in self.computed,
         )

@@ -18,12 +18,13 @@ _FORMAT_1_DEFAULTS = {"inversion tolerance": 1e-7, "ground-state tolerance": 1e-
 _ADVICE = "Choose another output, or replace it with --force"
 
 
-def defaults(setup: Setup) -> dict[str, Any]:
+def defaults(case: Case, setup: Setup) -> dict[str, Any]:
     """What the run takes for the keys that have no value in its settings."""
     basis = setup.basis
     found = {
         "inversion tolerance": default_tolerance(basis, "newton"),
         "ground-state tolerance": SCF_TOLERANCE,
+        "guide": getattr(case.settings.inversion, "guide", None) or "default",
     }
     return found | setup.occupations | {"strength": basis.system.strength, "density_cut": basis.density_cut}
 
@@ -78,6 +79,8 @@ def kept_work(path: Path, case: Case, setup: Setup, header: Record, force: bool)
         before["inversion"] = {key: value for key, value in before["inversion"].items() if key not in _SWEEP}
     done = {index: run for index, run in enumerate(old["runs"]) if run_name(index) in archive.names}
     taken = json.loads(old["defaults"]) if "defaults" in old else _FORMAT_1_DEFAULTS
+    if "guide" in taken and taken["guide"] != now.get("inversion", {}).get("guide", "default"):
+        raise another_case(path, f": its guide was {taken['guide']}")
     changed = _differences(before, now) + _differences(taken, json.loads(header["defaults"]))
     # A finished file may stay as it is under new defaults, but not under another smearing.
     if changed and (

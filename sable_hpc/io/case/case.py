@@ -73,6 +73,10 @@ class Case:
         if sweep is not None and settings.inversion is not None:
             settings = settings.model_copy(update={"inversion": settings.inversion.model_copy(update=sweep)})
         data = settings.model_dump(exclude_defaults=True)
+        if (
+            data.get("inversion", {}).get("guide") == "none"
+        ):  # the default until 0.3; resuming compares guides
+            del data["inversion"]["guide"]
         _take_paths(data, paths_of)
         if more_files:  # where a calculation sets the defaults, a key at its usual one still says something
             data["given"] = sorted(settings.system.model_fields_set | settings.basis.model_fields_set)

@@ -126,6 +126,7 @@ class Reference(Source):
     kind: str = "hartree-fock"
     normalise: bool | None = None
     noise_level: NonNegative | None = None
+    same_basis: bool | None = None
     error_column: int | str | None = None
     vmc: str | None = None
     baseline: BaselineTable | None = None
@@ -139,7 +140,7 @@ class Reference(Source):
 
     @classmethod
     def kinds(cls) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
-        given = ("normalise", "noise_level")
+        given = ("normalise", "noise_level", "same_basis")
         return {
             "hartree-fock": ((), ()),
             "dft": ((), ("functional", *DFT_KEYS)),
@@ -205,7 +206,7 @@ class InversionTable(SolverTable):
     perturbation: Annotated[list[Source], OneOrMore] = []
     method: Annotated[list[Literal["newton", "diis", "rotation"]], OneOrMore, Filled] = ["newton"]
     coupling: Annotated[list[Annotated[NonNegative, Field(le=1000)]], OneOrMore, Filled] | None = None
-    guide: str = "none"
+    guide: str | None = None
     aufbau: Aufbau | None = None
     homo: Number | None = None
     zero_at: Vector | None = None

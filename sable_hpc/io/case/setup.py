@@ -267,7 +267,7 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         else:
             # A series keeps the mean that its terms give it: a case may ask for a density that no state has.
             normalise = table.normalise or False if table.kind == "fourier" else table.normalise
-            source = as_reference(basis, density, normalise, table.noise_level)
+            source = as_reference(basis, density, normalise, table.noise_level, bool(table.same_basis))
             source = replace(source, notes=(*source.notes, *occupation_notes(density, occupations)))
             basis = basis.with_group(source.basis.group)
     splits = isinstance(source, Computed) and inversion is not None and is_split_unasked(source.kind, basis)

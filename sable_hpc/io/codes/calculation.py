@@ -179,6 +179,7 @@ def assemble(
         notes=tuple(notes),
         native=native,
         local=output.local,
+        functional=output.functional,
         levels=output.levels,
         scf_error=output.scf_error,
         spheres=read_spheres(output, system) if system.has_paw else None,
@@ -232,6 +233,7 @@ def _from_pyscf(
         "temperature": output.temperature,
         "smearing": output.smearing,
         "local": output.local,
+        "functional": output.functional,
     }
     with naming("basis"):
         basis = PlaneWaveBasis(system, **own | basis_keys)

@@ -9,7 +9,9 @@ import numpy as np
 
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.fitting import fitting_data
+from sable_hpc.analysis.guides import guide_fields
 from sable_hpc.analysis.results import Inversion
+from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
 from sable_hpc.errors import InputError, choice
@@ -18,6 +20,20 @@ from sable_hpc.io.store.volume_text import cube_text, xsf_text
 from sable_hpc.solvers.results import GroundState, Result
 
 _ATTRIBUTES = {"rho_ref": "reference", "rho": "density"}
+
+
+def _word(comparison: Comparison) -> str:
+    return re.sub(r"\W", "_", comparison.functional)
+
+
+def _resolved_name(comparison: Comparison) -> str:
+    return "v_xc_minus_" + "resolved_" * (not comparison.of_result) + _word(comparison)
+
+
+def _bands(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tuple[ErrorBand, ...]]:
+    found = {"v_xc_band": result.error_bands}
+    found |= {_resolved_name(each) + "_band": each.difference_bands for each in comparisons}
+    return {name: bands for name, bands in found.items() if bands}
 
 
 def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tuple[Field, ...]]:
@@ -35,7 +51,10 @@ def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tupl
         return own
     names = "rho_ref", "rho", "v_ext", "v_h", "v_xc", "v_s", "u", "v_x", "v_c"
     found = {name: shared.get(name) or result.by_spin(_ATTRIBUTES.get(name, name)) for name in names}
-    found |= {"v_xc_minus_" + re.sub(r"\W", "_", each.functional): each.difference for each in comparisons}
+    if result.guide is not None:
+        found["v_guide"] = guide_fields(result)
+    found |= {_resolved_name(each): each.resolved_difference for each in comparisons if not each.of_result}
+    found |= {"v_xc_minus_" + _word(each): each.difference for each in comparisons}
     return {name: fields for name, fields in found.items() if fields}
 
 
@@ -63,21 +82,27 @@ def _coefficients(
         }
     if isinstance(result, Inversion):
         arrays["density_floor"] = result.density_floor
+        arrays["determined"] = np.array(
+            [each.sample()[1] >= result.density_floor for each in result.by_spin("reference")]
+        )
+        arrays |= {"guide": result.guide or "none", "gap": result.gap}
+        if result.gap_error is not None:
+            arrays["gap_error"] = result.gap_error
         if result.resampling is not None:
             arrays["v_xc_deviations"] = result.resampling.deviations
-    if bands := result.error_bands:
-        arrays["v_xc_band"] = np.array([band.sample()[1] for band in bands])
+    for name, bands in _bands(result, comparisons).items():
+        arrays[name] = np.array([band.sample()[1] for band in bands])
     for each in comparisons:
-        name = re.sub(r"\W", "_", each.functional)
-        arrays |= {
-            f"rms_{name}": each.rms,
-            f"gap_{name}": each.functional_gaps["gap"],
-            "gap": each.gaps["gap"],
-        }
+        arrays |= {f"rms_{_word(each)}": each.rms, f"gap_{_word(each)}": each.functional_gaps["gap"]}
     return arrays
 
 
-def _grids(result: Result, fields: dict[str, tuple[Field, ...]], points: int | None) -> dict[str, np.ndarray]:
+def _grids(
+    result: Result,
+    fields: dict[str, tuple[Field, ...]],
+    comparisons: Sequence[Comparison],
+    points: int | None,
+) -> dict[str, np.ndarray]:
     def sampled(name: str, by_spin: tuple[Any, ...]) -> dict[str, np.ndarray]:
         suffixes = [""] if len(by_spin) == 1 else ["_up", "_down"]
         return {
@@ -90,7 +115,9 @@ def _grids(result: Result, fields: dict[str, tuple[Field, ...]], points: int | N
             found["v_xc_error"] = result.error_band(lambda field: field.sample(points)[1])
         for name in [name for name in found if name.startswith("rho_ref")]:
             found[name.replace("rho_ref", "determined")] = 1.0 * (found[name] >= result.density_floor)
-    return found | sampled("v_xc_band", result.error_bands)
+    for item in _bands(result, comparisons).items():
+        found |= sampled(*item)
+    return found
 
 
 def export(
@@ -113,7 +140,7 @@ def export(
         with files.replacing(path) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
         return
-    grids = _grids(result, fields, points)
+    grids = _grids(result, fields, comparisons, points)
     if field is not None:
         grids = {field: grids[choice("--field", field, grids)]}
     elif not system.atoms:  # scripts rely on a model's columns
@@ -129,7 +156,8 @@ def export(
         name = field or usual
         title = f"sable_hpc {name}, in atomic units" + " (NOT CONVERGED)" * (not result.converged)
         if isinstance(result, Inversion) and name[0] in "vu":
-            title += f"; undetermined where the density is under {result.density_floor:.1e}"
+            whose = "undetermined" if result.guide is None else "the guide's"
+            title += f"; {whose} where the density is under {result.density_floor:.1e}"
         files.write_text(path, (xsf_text if suffix == ".xsf" else cube_text)(grids[name], system, title))
         return
     positions = result.density.sample(points)[0].reshape(-1, system.dimension)

@@ -116,5 +116,6 @@ class Decoder:
             return self.field(stored)
         if get_origin(kind) is tuple:
             return tuple(stored.splitlines())
-        order = {"orbitals": self._waves, "deviations": self._fields}
+        order = {"orbitals": self._waves}
+        order |= dict.fromkeys(("deviations", "of_density", "lost_detail"), self._fields)
         return stored[..., order[name]] if name in order else stored

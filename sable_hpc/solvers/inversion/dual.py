@@ -6,6 +6,7 @@ The unknown is the total potential v, so that the state of any other run can sta
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,11 @@ class DualProblem:
 
     def for_density(self, reference: Array) -> "DualProblem":
         return self.changed(reference=reference)
+
+    @cached_property
+    def guide_norm(self) -> float:
+        """In X*."""
+        return self.basis.pair(self.guide, (self.weights.gamma**2 + self.basis.g_squared) * self.guide) ** 0.5
 
     def guess(self) -> Array:
         """The model's own potential, turning into a physical one where the penalty prevails."""

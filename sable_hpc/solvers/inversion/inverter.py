@@ -26,7 +26,6 @@ from sable_hpc.terms.term import Weights
 
 METHODS = ("newton", "diis", "rotation")
 _INTERACTING_TOLERANCE = 1e-4  # W_λ has an error of only this times ε
-_ESTIMATE_FORCING = 0.1  # estimates need one digit
 
 
 def check_coupling(coupling: float, method: str, temperature: float) -> None:
@@ -164,17 +163,10 @@ class Inverter:
             failure=_failure(problem, outcome, self.limit),
         )
 
-    def response_to(self, solution: Solution, change: Array, exactly: bool = False) -> Array:
-        """The first-order change of v_xc, to about one digit, when the reference falls by `change`.
-
-        A solid's approximate response gives its size. Its shape needs the exact one, which is dearer.
-        """
-        problem, right = solution.problem, solution.problem.push(change) * self.basis.varying
-        if self._secant is None or not self.basis.settings.has_dear_states:
-            step = self._newton.direction(problem, solution.iterate, right, _ESTIMATE_FORCING)
-        else:
-            step = self._secant.estimate(problem, solution.iterate, self.basis.symmetrised(right), exactly)
-        return step + self.basis.hartree_kernel * (right - problem.stiffness * step)
+    def make_room(self) -> None:
+        """Drop the approximate response of a large cell, which has room for only one."""
+        if self._secant is not None and self.basis.settings.has_large_blocks:
+            self._secant.forget_approximation()
 
     def _usable_last(self) -> tuple[Iterate | None, float]:
         """The last solution and its ε; or none, and infinity, if it belongs to another temperature."""

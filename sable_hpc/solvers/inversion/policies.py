@@ -10,6 +10,8 @@ from sable_hpc.solvers.linear.eigensolver import ROUND_OFF
 CLOSED_GAP = 1e-7  # hartree; levels this close at the Fermi energy put a kink in the dual function
 _STALLED = 0.3  # a Newton step that gains less than this factor has met round-off
 _MARGIN = 0.3  # of the goal, which the eigensolver's error may take
+_SHARE_OF_GUIDE = 0.01  # the least u that is worth resolving to the whole tolerance
+_SMALL_EPSILON = 1e-4  # at a larger one u is small because of the penalty, and not of the guide
 
 
 def _softness(iterate: Iterate) -> float:
@@ -40,7 +42,12 @@ class Targets:
             problem.certificate(iterate),
         )
         scale, u_norm, distance, residual = problem.penalty.norms(*fields)
-        goal = tolerance * basis.comm.max(min(distance, problem.epsilon * (1 if final else u_norm)))
+        yardstick = min(distance, problem.epsilon * (1 if final else u_norm))
+        # A guide may be the answer. The distance is then nil, and no fit yardstick.
+        yardstick = max(
+            yardstick, min(problem.epsilon, _SMALL_EPSILON) * _SHARE_OF_GUIDE * problem.guide_norm
+        )
+        goal = tolerance * basis.comm.max(yardstick)
         floor = ROUND_OFF * scale * (100 + 2 * size / _softness(iterate))
         floor += 4 * ROUND_OFF * problem.epsilon * size * math.sqrt(2 * basis.e_cut + 1)
         states = basis.k.average(abs(iterate.state.slopes).sum(axis=1)) if iterate.temperature else 0.0

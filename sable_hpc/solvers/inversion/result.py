@@ -4,13 +4,17 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.density import density as density_of
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
-from sable_hpc.solvers.results import Energies, Result, describe, gap_within_spins
+from sable_hpc.solvers.inversion.linearisation import Linearisation
+from sable_hpc.solvers.results import Energies, Result, describe, gap_within_spins, gaps
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,6 +35,19 @@ class Proximal(Result):
     reference_magnetisation: Field | None = None
     u_spin: Field | None = None
     v_spin: Field | None = None  # of v_s and of v_xc alike
+    gap_is_within_spins: bool | None = None  # None in files of formats 1 to 3
+
+    @property
+    def spins_are_tied(self) -> bool:
+        """Whether anything fixes the constant between the spins' potentials, and so a gap across both."""
+        if self.gap_is_within_spins is None:
+            return self.gap == gaps(self.basis, self.bands)["gap"]
+        return not self.gap_is_within_spins
+
+    def gap_of(self, bands: np.ndarray, basis: PlaneWaveBasis | None = None) -> float:
+        """The gap of other levels, on this basis or another, defined as this result's is."""
+        basis = basis or self.basis
+        return gaps(basis, bands)["gap"] if self.spins_are_tied else gap_within_spins(basis, bands)
 
     @property
     def lieb(self) -> float:
@@ -73,6 +90,10 @@ class Solution:
         return self.problem.changed(barrier=None).penalty.norm(self.density - self.problem.reference)
 
     @property
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.problem, self.electrons, self.iterate)
+
+    @property
     def _spins_are_tied(self) -> bool:
         basis = self.problem.basis
         return basis.channels == 2 and self.temperature > 0 and min(basis.system.bands_filled) > 1e-6
@@ -97,7 +118,8 @@ class Solution:
         (v_s, _), (v_xc, v_spin), (u, u_spin), (reference, magnetisation) = basis.channels_of(vectors)
         half, shifts = self._constants(v_s.mean)
         common: dict[str, Any] = describe(self.state, self.density, shifts)
-        if basis.channels == 2 and not self._spins_are_tied:
+        common["gap_is_within_spins"] = basis.channels == 2 and not self._spins_are_tied
+        if common["gap_is_within_spins"]:
             common["gap"] = gap_within_spins(basis, common["bands"])
         if basis.channels < basis.k.spins:
             signed = filling.occupations * (1 - 2 * basis.k.spin)[:, None]
@@ -152,6 +174,6 @@ class Solution:
             return (
                 f"the smearing {filling.smearing.name} is not monotonic, so the dual problem need not be "
                 "concave: the residual shows a stationary point, and the solver's error is an estimate, "
-                "not a bound",
+                "not a bound. On a coarse mesh another potential, outside the band, may have this density",
             )
         return getattr(self.iterate, "notes", ())

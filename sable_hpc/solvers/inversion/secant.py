@@ -6,23 +6,20 @@ from one problem to the next. Across them an approximate response serves.
 
 import math
 from collections.abc import Iterator
-from functools import partial
 
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
 from sable_hpc.solvers.inversion.outcome import Outcome, Status
 from sable_hpc.solvers.inversion.policies import Targets, value_noise
-from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
-from sable_hpc.solvers.linear.krylov import exact_product
 from sable_hpc.solvers.linear.sampled_response import SampledResponse
 from sable_hpc.solvers.progress import Progress, Stall
 
 FIRST_EPSILON = 1e-4  # from a guess, the steps reach this at once, and smaller ones in stages
 _STRIDE, _STAGE_TOLERANCE = 30.0, 0.3
 # Enough to hold the steps between two ε. They correct the approximate response where it is poorest, in the
-# soft waves of a d shell, and the estimates of errors rest on those.
+# soft waves of a d shell.
 _MEMORY = 30
 _DEPENDENT = 0.1  # the pairs have errors of some percent, which a smaller eigenvalue would magnify
 _EXPECTED_GAIN = 0.3  # of the residual in one step, for which the orbitals' accuracy is chosen
@@ -30,7 +27,6 @@ _LOOSEST = 1e-3  # accuracy of the orbitals
 _STALE = 0.05  # the relative change of the density at which the approximate response is made anew
 _IDLE_STEPS = 10  # without halving the residual, after which Newton's method will do better
 _MAX_CUTS = 4
-_EXACT_STEPS, _EXACT_REDUCTION = 8, 0.1  # of an estimate for which the approximate response is too poor
 
 
 def _stages(problem: DualProblem, epsilon: float) -> Iterator[DualProblem]:
@@ -48,7 +44,6 @@ class Secant:
         self.electrons, self.basis = electrons, electrons.basis
         self.known = KnownResponses(self.basis, _MEMORY, _DEPENDENT, kind="float32")
         self._response: tuple[SampledResponse, Array, float] | None = None  # with its density and T
-        self._has_stalled = False
 
     def _approximation(self, problem: DualProblem, iterate: Iterate) -> SampledResponse:
         if self._response is not None:
@@ -66,16 +61,8 @@ class Secant:
         inverse = self._approximation(problem, iterate).inverse(problem.stiffness)
         return self.basis.k.broadcast(self.known.improve(inverse, problem.stiffness)(right))
 
-    def estimate(self, problem: DualProblem, iterate: Iterate, right: Array, exactly: bool) -> Array:
-        """(A + c)⁻¹ `right` to about one digit. Where the steps have stalled, it needs the exact A anyway."""
-        if not (exactly or self._has_stalled):
-            return self.direction(problem, iterate, right)
-        product = exact_product(iterate.response, problem.stiffness, _EXACT_REDUCTION)
-        inverse = partial(self.direction, problem, iterate)
-        solved = conjugate_gradients(
-            self.basis, product, inverse, right, None, _EXACT_REDUCTION, _EXACT_STEPS
-        )
-        return solved.solution
+    def forget_approximation(self) -> None:
+        self._response = None
 
     def descend(
         self,
@@ -97,7 +84,7 @@ class Secant:
                 if reached and targets.trusts(iterate):
                     break
                 if stall.is_shown_by(residual):
-                    return self._stalled(iterate)
+                    return Outcome(iterate, Status.STALLED)
                 accuracy = targets.final_accuracy if reached else targets.accuracy(_EXPECTED_GAIN * residual)
                 # The residual may be the orbitals' error alone.
                 if reached or iterate.state.error * targets.scale > residual:
@@ -109,13 +96,9 @@ class Secant:
                     return Outcome(iterate, Status.OUT_OF_ITERATIONS)
                 progress.step(residual, iterate.itself, targets.goal)
                 if (trial := self._step(stage, iterate, min(_LOOSEST, accuracy))) is None:
-                    return self._stalled(iterate)
+                    return Outcome(iterate, Status.STALLED)
                 iterate, previous = trial, residual
         return Outcome(iterate, Status.CONVERGED)
-
-    def _stalled(self, iterate: Iterate) -> Outcome:
-        self._has_stalled = True
-        return Outcome(iterate, Status.STALLED)
 
     def _step(self, problem: DualProblem, iterate: Iterate, accuracy: float) -> Iterate | None:
         """A step that overshoots is cut back, and teaches the next one all the same."""

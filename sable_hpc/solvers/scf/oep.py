@@ -111,14 +111,14 @@ class _Optimiser:
     def band(self, iterate: _Iterate) -> ErrorBand:
         """From what the barrier takes of the potential itself, and of a typical one."""
         basis, signs = self.basis, self.basis.spin_signs[: self.basis.channels]
-        shapes = [2 * iterate.exchange]
-        shapes += typical_potentials(basis, iterate.fock.density) * bool(basis.system.atoms)
+        shapes = [2 * iterate.exchange]  # the barrier has already taken half of its shortest waves
+        shapes += typical_potentials(basis, iterate.fock.density)[:2] * bool(basis.system.atoms)
         lost = [
             signs @ basis.by_channel(self.inverse(self.stiffness * each * basis.varying)) for each in shapes
         ]
         density = basis.field(iterate.fock.density)
         widths = [
-            half_widths([basis.field(each[spin]).sample()[1] for each in lost], density, basis.e_cut)
+            half_widths([basis.field(each[spin]).sample()[1] for each in lost], density)
             for spin in range(basis.channels)
         ]
         return as_band(np.max(widths, axis=0), basis.fields)

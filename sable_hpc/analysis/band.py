@@ -1,0 +1,55 @@
+"""The band of v_xc, or of its difference from a functional, from fields that are as large as its errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sable_hpc.analysis.results import density_floor
+from sable_hpc.basis.error_band import ErrorBand, as_band, half_widths
+from sable_hpc.basis.field import Field
+from sable_hpc.runtime.backend import Array
+from sable_hpc.solvers.inversion.result import Proximal
+
+_VACUUM = 0.1  # of the density's floor
+
+
+def _widths(result: Proximal, changes: Sequence[Array]) -> np.ndarray:
+    """(spin, grid), from independent changes of v_xc."""
+    basis = result.basis
+    by_spin = basis.spin_signs[: basis.channels] @ basis.by_channel(basis.xp.stack(changes))
+    parts = [[basis.field(each[spin]).sample()[1] for each in by_spin] for spin in range(basis.channels)]
+    pairs = zip(parts, _densities(result), strict=True)
+    return np.array([half_widths(own, density) for own, density in pairs])
+
+
+def _densities(result: Proximal) -> Sequence[Field]:
+    return result.spin_densities if result.basis.channels == 2 else [result.density]
+
+
+def widths_by_spin(
+    result: Proximal, regularisation: Array, others: Sequence[Array], short_waves: bool, uniform: float
+) -> list[np.ndarray]:
+    """Half-widths on the fields' exact grid. `uniform` is an error of unknown shape.
+
+    With atoms they are for the orbitals' own waves, since the density hardly feels shorter ones. But the
+    `short_waves` that the regularisation is still changing may be a ripple, which the band must hold too.
+    """
+    basis = result.basis
+    is_long = (basis.g_squared <= 2 * basis.e_cut) | basis.settings.resolves_potential
+    whole = _widths(result, [each * is_long for each in (regularisation, *others)])
+    if short_waves and not basis.settings.resolves_potential:
+        whole = np.maximum(whole, _widths(result, [regularisation * ~is_long]))
+    widths = []
+    for width, density in zip(np.hypot(whole, uniform), _densities(result), strict=True):
+        if not basis.system.atoms:  # nothing says what a model's potential does in a vacuum
+            unknown = 2 * np.ptp(result.u.sample()[1]) + np.ptp(result.v_xc.sample()[1])
+            relative = np.maximum(density.sample()[1], 0) / (_VACUUM * density_floor(result))
+            width += unknown / (1 + relative**2)
+        if density.integral < 1e-6 * basis.system.electrons:  # no electron feels this potential
+            width = np.full_like(width, np.ptp(result.v_xc.sample()[1]) + 1.0)
+        widths.append(width)
+    return widths
+
+
+def bands_of(result: Proximal, widths: Sequence[np.ndarray]) -> tuple[ErrorBand, ...]:
+    return tuple(as_band(each, result.basis.fields) for each in widths)

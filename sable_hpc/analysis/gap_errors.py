@@ -1,0 +1,91 @@
+"""The errors of the gaps: each field of the potential's error moves the band edges, to first order."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sable_hpc.analysis.results import Inversion
+from sable_hpc.basis.error_band import COVERAGE
+from sable_hpc.operators.hamiltonian import Hamiltonian
+from sable_hpc.runtime.backend import Array
+from sable_hpc.solvers.inversion.result import Solution
+from sable_hpc.solvers.results import band_edges, gaps
+
+_BELOW_THE_EDGE = 3  # occupied bands that a small change could lift to the top
+_LARGE_SHARE = 0.1  # of a band edge's electron
+
+
+class BandEdges:
+    """The levels next to the gap. Collective."""
+
+    def __init__(self, solution: Solution, result: Inversion) -> None:
+        self.solution = solution
+        self.result = result
+        self.basis = solution.problem.basis
+        filled = self.basis.system.bands_filled
+        self._near = slice(max(0, math.floor(min(filled)) - _BELOW_THE_EDGE), self.basis.occupied + 1)
+
+    def _expectations(self, potential: Array) -> np.ndarray:
+        """⟨ψ|v|ψ⟩ in the shape of the result's bands; zero for those far from the gap."""
+        basis = self.basis
+        orbitals = self.solution.state.orbitals[:, self._near]
+        values = basis.backend.dots(orbitals, Hamiltonian.of_potential(basis, potential).apply(orbitals))
+        whole = np.zeros_like(self.result.bands)
+        whole[:, self._near] = basis.backend.to_host(basis.k.unfold(values))
+        return whole
+
+    def _shifts(self, change: Array) -> np.ndarray:
+        """Of the levels, less each spin's mean over its electrons, since no density fixes that."""
+        basis = self.basis
+        signs = basis.spin_signs
+        densities = signs @ basis.by_channel(self.solution.density)
+        counts = densities[:, basis.fields.origin] + 1e-300
+        means = (densities * (signs @ basis.by_channel(change))).sum(axis=1) / counts
+        shifts = self._expectations(change)
+        shifts[:, self._near] -= np.repeat(basis.backend.to_host(means), len(basis.k_fractional))[:, None]
+        return shifts
+
+    def _gaps(self, shifts: np.ndarray | float) -> dict[str, float | None]:
+        """The direct gaps stay as they are when the indirect one closes."""
+        bands = np.sort(self.result.bands + shifts, axis=1)
+        return gaps(self.basis, bands, self.result.gap) | {"gap": self.result.gap_of(bands)}
+
+    def errors(self, bias: Array, changes: Sequence[Array], uniform: float) -> dict[str, float]:
+        """Half-widths by the gap's name.
+
+        The `bias` of v_xc has a known sign, its other `changes` have none, and `uniform` has no known shape.
+        """
+        unmoved = {name: gap for name, gap in self._gaps(0.0).items() if gap is not None}
+        squares = dict.fromkeys(unmoved, 0.0)
+        # With the other sign, another level may take over the edge.
+        for change, signs in [(bias, [1]), *((each, [1, -1]) for each in changes)]:
+            shifts = COVERAGE * self._shifts(change)
+            moved = [self._gaps(sign * shifts) for sign in signs]
+            for name, gap in unmoved.items():
+                squares[name] += max(abs((each[name] or 0.0) - gap) for each in moved) ** 2
+        return {name: math.hypot(squares[name] ** 0.5, uniform * (unmoved[name] > 0)) for name in unmoved}
+
+    def silence_notes(self, gap_error: float) -> list[str]:
+        """If a level that is the edge, or within the error of it, lies where the density is silent."""
+        basis, result = self.basis, self.result
+        if not result.gap:
+            return []
+        densities = basis.spin_signs @ basis.on_grid(self.solution.problem.reference) / basis.channels
+        silent = 1.0 * (densities[: basis.channels] < result.density_floor)
+        if not basis.comm.max(bool(silent.any())):
+            return []
+        indicator = basis.from_grid(basis.spin_signs[: basis.channels].T @ silent / basis.channels)
+        shares = band_edges(basis, self._expectations(indicator))[1]
+        lowest_empty = band_edges(basis, result.bands)[1]
+        if not result.spins_are_tied:
+            top = band_edges(basis, result.bands)[0].reshape(basis.k.spins, -1).max(axis=1)
+            lowest_empty = lowest_empty - np.repeat(top, len(basis.k_fractional))
+        share = shares[lowest_empty <= lowest_empty.min() + gap_error].max()
+        if share < _LARGE_SHARE:
+            return []
+        source = "the regularisation" if result.guide is None else f"the guide, {result.guide}"
+        return [
+            f"{min(share, 1):.0%} of a level at the conduction band's edge lies where the density is too "
+            f"thin to determine the potential. There it comes from {source}, and so does that much of the gap"
+        ]

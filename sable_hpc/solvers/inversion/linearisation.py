@@ -1,0 +1,72 @@
+"""How a solution of the dual problem moves under small changes, by the exact response A = -χ.
+
+It starts afresh from the solution's orbitals, so that its answers do not depend on the solver's history.
+"""
+
+from copy import copy
+from functools import cached_property
+
+from sable_hpc.runtime.backend import Array
+from sable_hpc.solvers.inversion.dual import DualProblem
+from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
+from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
+from sable_hpc.solvers.linear.known_responses import KnownResponses
+from sable_hpc.solvers.linear.sampled_response import SampledResponse
+
+# Of the residual. An estimate needs one digit, but the shortest waves give the first step one for nothing.
+_REDUCTION = 0.03
+_STERNHEIMER_ACCURACY = 0.01
+_MAX_STEPS = 20
+_MEMORY = 30  # products of one solve, which shorten the next
+
+
+class Linearisation:
+    """Each method gives a first-order change of v_xc, as a solver's vector."""
+
+    def __init__(self, problem: DualProblem, electrons: IndependentElectrons, iterate: Iterate) -> None:
+        self.problem = problem
+        self.electrons = electrons
+        self.iterate = iterate
+        self.basis = problem.basis
+        self._known = KnownResponses(self.basis, _MEMORY, dependent=1e-3, kind="float32")
+
+    def response_to(self, change: Array) -> Array:
+        """When the reference density falls by `change`."""
+        return self._change_of_v_xc(self.problem.push(change))
+
+    def lost(self, potential: Array) -> Array:
+        """What the inversion fails to give back of a `potential` that is added to the true one."""
+        return self.response_to(potential / self.problem.penalty.kernel)
+
+    def step_to(self, problem: DualProblem) -> Array:
+        """If the solver went on to the exact solution of this or a like `problem`."""
+        other = copy(self)  # which shares what has been learnt of the response
+        other.problem = problem
+        return other._change_of_v_xc(problem.gradient(self.iterate))
+
+    def _change_of_v_xc(self, push: Array) -> Array:
+        """For a `push` on the dual's gradient. v_s takes Newton's step, and v_H follows the density."""
+        push = self.basis.symmetrised(push) * self.basis.varying
+        step = self.basis.k.broadcast(self._solve(push))
+        density_fall = push - self.problem.stiffness * step
+        return step + self.basis.hartree_kernel * density_fall
+
+    def _solve(self, right: Array) -> Array:
+        """(A + c)⁻¹ `right`."""
+        problem = self.problem
+        if problem.coupling or not self.basis.settings.spares_transforms:
+            return self.electrons.solve_linear(
+                self.iterate, problem.stiffness, right, problem.metric, _REDUCTION
+            )
+        inverse = self._known.improve(self._approximation.inverse(problem.stiffness), problem.stiffness)
+        found = conjugate_gradients(self.basis, self._product, inverse, right, None, _REDUCTION, _MAX_STEPS)
+        return found.solution
+
+    @cached_property
+    def _approximation(self) -> SampledResponse:
+        return SampledResponse(self.iterate.state)
+
+    def _product(self, potential: Array) -> Array:
+        response = self.iterate.response.apply(potential, _STERNHEIMER_ACCURACY)
+        self._known.add(potential, response)
+        return response + self.problem.stiffness * potential
