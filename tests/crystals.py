@@ -32,8 +32,9 @@ def metal(n_bvk=3, **options):
 
 @cache
 def solved_silicon():
+    """With no guide, since the default is this density's own functional."""
     state = sb.kohn_sham(silicon())
-    return state, sb.invert(state.basis, state)
+    return state, sb.invert(state.basis, state, guide="none")
 
 
 def long_wave_error(potential, result):

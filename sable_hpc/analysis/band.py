@@ -7,6 +7,7 @@ import numpy as np
 from sable_hpc.analysis.results import density_floor
 from sable_hpc.basis.error_band import ErrorBand, as_band, half_widths
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.grid import from_hartley
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.result import Proximal
 
@@ -17,7 +18,8 @@ def _widths(result: Proximal, changes: Sequence[Array]) -> np.ndarray:
     """(spin, grid), from independent changes of v_xc."""
     basis = result.basis
     by_spin = basis.spin_signs[: basis.channels] @ basis.by_channel(basis.xp.stack(changes))
-    parts = [[basis.field(each[spin]).sample()[1] for each in by_spin] for spin in range(basis.channels)]
+    coefficients = from_hartley(basis.backend.to_host(by_spin)).swapaxes(0, 1)
+    parts = ([basis.fields.field(each).sample()[1] for each in own] for own in coefficients)
     pairs = zip(parts, _densities(result), strict=True)
     return np.array([half_widths(own, density) for own, density in pairs])
 

@@ -16,6 +16,7 @@ from sable_hpc.solvers.inversion.linearisation import Linearisation
 from sable_hpc.solvers.inversion.resolution import typical_potentials
 
 _NO_DETAIL = 1e-9  # hartree; a uniform density has none
+_OF_MODELS = 2.0  # their potentials are arbitrary, and may have more detail than the one typical shape
 _DEPENDENT = 1e-3  # the losses are too rough to tell apart shapes that are more alike than this
 
 
@@ -38,26 +39,27 @@ class LostDetail:
 
     def scaled_to(self, found: Array, problem: DualProblem) -> list[Array]:
         """The losses, for a potential of which `found` has come back."""
+        # The penalty's norm hardly sees a smooth potential, which is lost in a vacuum all the same.
+        spread = Spread(problem.basis, problem.reference)
+        smooth = self.lost[0] * (spread(found) / (spread(self.returned[0]) + _NO_DETAIL))
+        if not problem.basis.system.atoms:
+            return [_OF_MODELS * smooth]
+        return [smooth, *self._fitted_to(found, problem)]
+
+    def _fitted_to(self, found: Array, problem: DualProblem) -> list[Array]:
+        """In the penalty's own norm, which weighs most the waves that are nearly lost."""
         basis = problem.basis
-        # In the penalty's own norm, which weighs most the waves that are nearly lost.
         weights = problem.penalty.duality**-0.5
         shapes = basis.xp.stack(self.returned) * weights
         target = found * weights
         gram, overlaps = basis.backend.all_to_host(shapes @ shapes.T, shapes @ target)
         sizes = np.sqrt(np.diag(gram)) + _NO_DETAIL
-        amounts = (
-            np.linalg.lstsq(gram / np.outer(sizes, sizes), overlaps / sizes, rcond=_DEPENDENT)[0] / sizes
-        )
-        amounts = basis.k.broadcast(basis.backend.to_device(amounts))
+        scaled = np.linalg.lstsq(gram / np.outer(sizes, sizes), overlaps / sizes, rcond=_DEPENDENT)[0]
+        amounts = basis.k.broadcast(basis.backend.to_device(scaled / sizes))
         explained = amounts @ basis.xp.stack(self.lost)
 
-        # What the fit leaves may be like any one of the finest shapes, so their squares are averaged.
+        # What the fit leaves may be like any one of the gradient terms, so their squares are averaged.
         left = target - amounts @ shapes
-        rest = basis.comm.max(float(left @ left) ** 0.5)
-        rivals = range(len(sizes))[1:] or [0]
-        unexplained = [self.lost[each] * float(rest / sizes[each] / len(rivals) ** 0.5) for each in rivals]
-
-        # That norm hardly sees a smooth potential, which is lost in a vacuum all the same.
-        spread = Spread(basis, problem.reference)
-        smooth = self.lost[0] * (spread(found) / (spread(self.returned[0]) + _NO_DETAIL))
-        return [explained, smooth, *unexplained]
+        share = basis.comm.max(float(left @ left) / (len(sizes) - 1)) ** 0.5
+        gradient_terms = zip(self.lost[1:], sizes[1:].tolist(), strict=True)
+        return [explained, *(lost * (share / size) for lost, size in gradient_terms)]

@@ -47,5 +47,13 @@ def half_widths(parts: Sequence[np.ndarray], density: Field) -> np.ndarray:
 
 def as_band(values: np.ndarray, space: FieldSpace) -> ErrorBand:
     """From half-widths on the grid `space.exact_shape`."""
-    spectrum = np.fft.fftn(np.log(values + _NARROWEST), norm="forward")
-    return ErrorBand(space.field(spectrum[tuple(space.m.T)]))
+    logarithm = np.log(values + _NARROWEST)
+    # Cut off sharply, the series would ring, and pinch the band at a nucleus.
+    window = 1 - space.g_squared / space.g_squared.max()
+
+    def smoothed(on_grid: np.ndarray) -> Field:
+        return space.field(window * np.fft.fftn(on_grid, norm="forward")[tuple(space.m.T)])
+
+    rounded = smoothed(logarithm)
+    lost_peaks = np.maximum(logarithm - rounded.sample()[1], 0)
+    return ErrorBand(rounded + smoothed(lost_peaks))

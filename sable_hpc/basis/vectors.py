@@ -89,7 +89,8 @@ class FieldVectors:
 
     def potentials_by_spin(self, potential: Array) -> tuple[Field, ...]:
         """One field, or those of up and down."""
-        return tuple(map(self.field, self.spin_signs[: self.channels] @ self.by_channel(potential)))
+        by_spin = self.backend.to_host(self.spin_signs[: self.channels] @ self.by_channel(potential))
+        return tuple(map(self.fields.field, from_hartley(by_spin)))
 
     def on_grid(self, vector: Array) -> Array:
         """Values on the FFT grid, (..., channel, points)."""

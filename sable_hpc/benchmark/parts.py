@@ -241,6 +241,7 @@ _LONG = (
     stability,
     coverage,
     solid_coverage,
+    solids.null_tests,
     correlated,
     solids.cells,
     solids.solid_ranks,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.analysis.results import Inversion
+from sable_hpc.benchmark import null_survey
 from sable_hpc.benchmark.espresso import (
     DATA_SETS,
     SOLIDS,
@@ -57,6 +58,18 @@ def _beside_pw(setting: Setting, crystal: Crystal) -> str:
 def espresso(setting: Setting) -> Rows:
     for name, crystal in SOLIDS.items():
         yield f"`invert` of {name}", _beside_pw(setting, crystal)
+
+
+def null_tests(setting: Setting) -> Rows:
+    if setting.pseudopotentials is None or not DATA_SETS.is_dir():
+        raise Unavailable("it needs --pseudopotentials, pw.x, and Debian's package quantum-espresso-data")
+    for title, tests in (("design set", null_survey.DESIGN_SET), ("held out", null_survey.HELD_OUT)):
+        for name, test in tests.items():
+            shutil.rmtree(setting.scratch / "pw", ignore_errors=True)
+            save = test.calculate(setting.pseudopotentials, setting.scratch / "pw")
+            work = f"Null test, {title}: {name}, {test.functional} with the guide {test.guide}"
+            yield work, str(null_survey.judge(test, save))
+            yield "The same, known to be semilocal", str(null_survey.judge(test, save, as_non_local=False))
 
 
 def cells(setting: Setting) -> Rows:

@@ -124,7 +124,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="PART",
         help="The usual parts are core, parallel, studies, solid, large, pyscf, idea, growth, shares, "
         "device and espresso. You may also name crystal, rotation, stability, coverage, solid_coverage, "
-        "correlated, cells, solid_ranks, large_cell, augmented, hybrid, published, gpu, or all.",
+        "null_tests, correlated, cells, solid_ranks, large_cell, augmented, hybrid, published, gpu, or all.",
     )
     benchmark.add_argument(
         "--launcher",

@@ -34,18 +34,15 @@ def error_outside_the_cores(result):
     return np.abs(error[far]), result.v_xc_band.sample()[1][far]
 
 
-@pytest.mark.parametrize(
-    ("e_cut", "largest"),
-    [(12, 0.06), *(pytest.param(each, 0.035, marks=pytest.mark.slow) for each in (20, 30))],
-)
+@pytest.mark.parametrize("e_cut", [12, *(pytest.param(each, marks=pytest.mark.slow) for each in (20, 30))])
 @pytest.mark.parametrize("source", ["known", "unknown"])
-def test_silicons_exchange_potential_does_not_move_with_the_cut_off(e_cut, largest, source):
+def test_silicons_exchange_potential_does_not_move_with_the_cut_off(e_cut, source):
     state = hartree_fock(e_cut)
     result = sb.invert(state.basis, state if source == "known" else state.density)
     error, band = error_outside_the_cores(result)
     assert result.converged and result.band_limited
-    assert error.max() < largest and (error <= band).mean() > 0.9 and np.median(band) < largest
-    assert abs(result.gap - CONVERGED["gap"]) < 0.03 * ELECTRONVOLT
+    assert error.max() < 0.03 and (error <= band).mean() > 0.9 and np.median(band) < 0.03
+    assert abs(result.gap - CONVERGED["gap"]) < result.gap_error < 0.05 * ELECTRONVOLT
 
 
 def test_a_given_epsilon_keeps_its_ripple_and_says_so():
@@ -58,16 +55,16 @@ def test_a_given_epsilon_keeps_its_ripple_and_says_so():
 @cache
 def own_lda():
     state = sb.kohn_sham(silicon(2, 15), stability=False)
-    return sb.invert(state.basis, state), state.v_local - state.v_ext - state.v_h
+    return sb.invert(state.basis, state, guide="none"), state.v_local - state.v_ext - state.v_h
 
 
-def test_the_known_answer_lies_in_the_band_at_the_nuclei_too():
+def test_the_known_answers_long_waves_lie_in_the_band_at_the_nuclei_too():
     result, true = own_lda()
-    error = result.v_xc - true
+    error = (result.v_xc - true).truncated(result.basis.g_cut)
     error -= error.pair(result.density) / result.density.integral
     nucleus, bond = np.zeros(3), np.full(3, 10.26 / 8)
-    assert 0.02 < abs(error(nucleus)) < result.v_xc_band(nucleus)
-    assert abs(error(bond)) < result.v_xc_band(bond) < 0.1 * result.v_xc_band(nucleus)
+    assert abs(error(nucleus)) < result.v_xc_band(nucleus)
+    assert abs(error(bond)) < result.v_xc_band(bond) < 0.2 * result.v_xc_band(nucleus)
     assert solid_survey.judged(result, true).covered > 0.9 and not result.band_limited
 
 

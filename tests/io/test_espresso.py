@@ -85,7 +85,8 @@ def test_its_own_potential_comes_back_with_no_flags(name, calculation, cli, tmp_
     long_waves, levels = errors_against_pw(result, save)
     assert long_waves < (3e-3 if name in ("gaas", "water") else 1e-3) and levels < 1e-4
     covered, width = band_against_pw(result, save)
-    assert covered >= 0.9 and width <= max(10 * long_waves, 1.5e-3) and result.errors.total > long_waves
+    assert covered >= 0.9 and width <= max(4 * long_waves, 1.5e-3) and result.errors.total > long_waves
+    assert result.guide == "lda" and "hands over" not in " ".join(result.notes)
     assert (result.absolute_moment > 1) == (name in ("fe", "antiferromagnet"))
 
 

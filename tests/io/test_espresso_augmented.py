@@ -48,10 +48,14 @@ def calculation(solids):
         *long("cu-us", "PAW magnet", "inner polynomials", "UPF 1"),
     ],
 )
-def test_its_own_potential_comes_back_with_no_flags(name, calculation, cli, tmp_path):
+def test_its_own_potential_comes_back(name, calculation, cli, tmp_path):
     save = calculation(name)[0]
-    assert cli("invert", save, "-o", tmp_path / "out.h5").status == 0
+    flags = ["--guide", "none"] * (
+        name in ("cu-us", "ultrasoft magnet", "inner polynomials")
+    )  # LDA made these
+    assert cli("invert", save, "-o", tmp_path / "out.h5", *flags).status == 0
     (result,) = sb.load(tmp_path / "out.h5").inversions
+    assert "hands over" not in " ".join(result.notes)
     long_waves, levels = errors_against_pw(result, save)
     assert (
         long_waves < min(1e-3, result.errors.total)

@@ -37,7 +37,7 @@ def fault(solids):
 def inverted(save, **options):
     found = sb.read_calculation(save, **options)
     result = sb.invert(found.basis, found.density)
-    assert result.converged
+    assert result.converged and "hands over" not in " ".join(result.notes)
     return result, " ".join(result.notes)
 
 

@@ -105,7 +105,8 @@ def test_a_folder_must_hold_one_file_for_the_element(tmp_path):
 
 
 def test_published_files_are_read_and_the_two_formats_agree(solids):
-    found = {path: read_pseudopotential(path) for path in solids.glob("**/*.upf")}
+    scalar = (path for path in solids.glob("**/*.upf") if path.parent.name != "relativistic")
+    found = {path: read_pseudopotential(path) for path in scalar}
     assert len(found) > 20 and all(
         each.element.lower() == path.name[:2].strip(".").lower() for path, each in found.items()
     )
@@ -113,3 +114,9 @@ def test_published_files_are_read_and_the_two_formats_agree(solids):
     q = np.linspace(0.5, 10, 20)
     assert upf.local_transform(q) == pytest.approx(abinit.local_transform(q), abs=1e-3)
     assert sorted(upf.coupling.diagonal()) == pytest.approx(sorted(abinit.coupling.diagonal()), rel=1e-5)
+
+
+def test_two_j_of_opposite_sign_are_not_averaged(solids):
+    assert read_pseudopotential(solids / "pseudos" / "relativistic" / "Ga.upf").valence == 13
+    with pytest.raises(sb.InputError, match="two j cannot be averaged"):
+        read_pseudopotential(solids / "pseudos" / "relativistic" / "Au.upf")

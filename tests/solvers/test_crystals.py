@@ -1,6 +1,7 @@
 """Crystals of atoms: symmetry, metals, our own DFT, and what is made of a result."""
 
 import json
+import re
 import weakref
 from dataclasses import replace
 
@@ -60,7 +61,7 @@ def test_a_mesh_equals_a_supercell_in_a_left_handed_cell():
 @pytest.mark.parametrize(("make", "functional"), [(silicon, "lda"), (lopsided, "pbe")])
 def test_our_own_density_gives_back_its_own_potential(make, functional):
     state = sb.kohn_sham(make(), functional=functional)
-    result = sb.invert(state.basis, state)
+    result = sb.invert(state.basis, state, guide="none")
     assert result.converged and "has converged" in result.scan.reason
     error = long_wave_error(result.v_s - state.v_local, result)
     assert error < 5e-4 and error < 2 * result.errors.total
@@ -215,7 +216,7 @@ def test_an_inversion_holds_one_set_of_orbitals_while_it_makes_the_next(monkeypa
         return found
 
     monkeypatch.setattr(eigensolver, "solve", counted)
-    assert sb.invert(state.basis, state).converged
+    assert sb.invert(state.basis, state, guide="none").converged
     assert len(held) > 5 and max(held) == 1
 
 
@@ -279,7 +280,8 @@ def test_a_grid_with_its_atoms_inverts_like_the_calculation(suffix, result_file,
 
 def test_show_and_plot_speak_of_a_solid(result_file, cli, tmp_path):
     result, shown = solved_silicon()[1], cli("show", result_file).out
-    assert f"indirect {result.gap / ELECTRONVOLT:.4f}" in shown and "wavelength" in shown
+    gap, error = map(float, re.search(r"indirect (\S+) ± ([\d.]+)", shown).groups())
+    assert abs(gap - result.gap / ELECTRONVOLT) < error / 2 and "wavelength" in shown
     assert result.gap < result.direct_gap <= result.gamma_gap and max(map(len, shown.splitlines())) <= 80
     drawn = cli("plot", result_file, "-o", tmp_path, "--compare", "pbe").out
     assert all(f"{name}.png" in drawn for name in ("v_xc", "bands", "comparison"))
@@ -293,4 +295,6 @@ def test_a_case_reports_its_functionals_energy(cli, tmp_path):
     assert cli("run", FEATURES / "silicon.toml", "-o", tmp_path / "o.h5").status == 0
     energy = json.loads(cli("show", tmp_path / "o.h5", "--json").out)["reference"]["energy"]
     assert energy["ions"] == pytest.approx(-8.40046479, abs=1e-7)  # pw.x's Ewald contribution
-    assert energy["total"] == pytest.approx(sb.kohn_sham(silicon(2, 3, shift=True)).energy.total, abs=1e-9)
+    assert energy["total"] == pytest.approx(
+        sb.kohn_sham(silicon(2, 3, shift=True), functional="pbe").energy.total, abs=1e-9
+    )

@@ -7,6 +7,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import FEATURES, ROOT, execute
 
@@ -27,6 +28,7 @@ def numbers(results):
     found = [results.ground_state.energy.total, results.ground_state.gap]
     for run in results.inversions:
         found += [run.epsilon * 1e6, run.lieb, run.gap, run.fermi_level, run.vxc_norm / 100, run.distance]
+        found += [(run.gap_error or 0) / 1000, np.mean(run.v_xc_band.sample()[1]) / 1000]
     return found
 
 

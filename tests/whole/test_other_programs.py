@@ -74,7 +74,7 @@ def test_abinits_other_files_are_read_or_refused(tmp_path):
                 classic.createDimension(axis, length)
             classic.createVariable(name, values.dtype, axes).data[...] = values
     found = sb.read_calculation(tmp_path / "old_DEN.nc")
-    assert found.density.local and sb.compare(sb.invert(found.basis, found.density), "lda").rms < 3e-3
+    assert found.density.local and sb.compare(sb.invert(found, guide="none"), "lda").rms < 3e-3
 
 
 def test_pyscfs_periodic_hartree_fock_has_our_energy():

@@ -14,6 +14,7 @@ import numpy as np
 from sable_hpc.basis.error_band import ErrorBand, as_band, half_widths
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import integer, number
+from sable_hpc.model.functionals import LDA
 from sable_hpc.operators.model import Model
 from sable_hpc.operators.response import Response
 from sable_hpc.operators.state import State
@@ -32,6 +33,7 @@ from sable_hpc.solvers.scf.mixing import pulay_weights
 from sable_hpc.solvers.scf.options import check_count
 from sable_hpc.solvers.starts import rough_xc_potential
 from sable_hpc.terms.term import Weights
+from sable_hpc.terms.xc import ExchangeCorrelation
 
 _EPSILON = 1e-9  # as in an inversion; it holds the potential only where there are no electrons
 _HISTORY = 10
@@ -45,7 +47,7 @@ class _Iterate:
     potential: Array
     state: State
     fock: Fock
-    exchange: Array  # the potential less v_ext and v_H
+    exchange: Array  # the potential less v_ext, v_H and any guide
     slope: Array  # downhill, of the energy with its barrier
     energy: float  # with its barrier
 
@@ -54,6 +56,8 @@ class _Optimiser:
     def __init__(self, field: MeanField, density: Array) -> None:
         self.field, self.basis = field, field.basis
         self.stiffness = barrier(self.basis, density) + _EPSILON * (1 + self.basis.g_squared)
+        # As in an inversion, the potential falls back on a guide where the density is silent.
+        self._guide = ExchangeCorrelation(self.basis, LDA) if self.basis.system.atoms else None
         self._history: list[tuple[Array, Array]] = []  # of potentials and slopes
         self._prepared: Array | None = None  # the density of the approximate response
 
@@ -64,6 +68,8 @@ class _Optimiser:
         state = eigensolver.solve(hamiltonian, lambda levels: fixed_bands(basis, levels), near, accuracy)
         fock = self.field.evaluate(state.orbitals[:, : basis.occupied], state.filling.occupations)
         exchange = (potential - fock.hamiltonian.potential) * basis.varying
+        if self._guide is not None:
+            exchange = exchange - self._guide.at(fock.density)[1] * basis.varying
         response = Response(state).to_operator(fock.error, accuracy / max(fock.residual, accuracy))
         slope = (response - self.stiffness * exchange) * basis.varying
         energy = fock.energy + basis.pair(exchange, self.stiffness * exchange) / 2
