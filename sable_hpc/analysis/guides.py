@@ -32,10 +32,14 @@ def default_guide(reference: Reference, epsilon: float | str) -> str:
     return "pbe" if has_gradients and reference.local is False and reference.error_bars is None else "lda"
 
 
+def built_in_twin(name: str) -> str | None:
+    """ "lda" or "pbe", for any spelling or parametrisation of those."""
+    return "lda" if _LDA.fullmatch(name.strip()) else "pbe" if _PBE.fullmatch(name.strip()) else None
+
+
 def guide_notes(reference: Reference, guide: str) -> list[str]:
-    name = reference.functional.strip()
-    families = (each for each in (_LDA, _PBE) if each.fullmatch(guide.strip()))
-    is_own = name.lower() == guide.strip().lower() or any(each.fullmatch(name) for each in families)
+    own, guiding = ((built_in_twin(name) or name.strip().lower()) for name in (reference.functional, guide))
+    is_own = own == guiding
     if not (reference.local and is_own):
         return []
     return [

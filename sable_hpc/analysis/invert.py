@@ -5,7 +5,13 @@ from typing import Any
 
 from sable_hpc.analysis import resampling
 from sable_hpc.analysis.auto_epsilon import choose_epsilon, walk_for
-from sable_hpc.analysis.doubts import cutoff_notes, paw_notes, representability_notes, ripple_notes
+from sable_hpc.analysis.doubts import (
+    cutoff_notes,
+    functional_notes,
+    paw_notes,
+    representability_notes,
+    ripple_notes,
+)
 from sable_hpc.analysis.findings import Findings, with_notes
 from sable_hpc.analysis.guides import default_guide, guide_notes, guide_potential
 from sable_hpc.analysis.own_levels import with_own_splitting
@@ -132,6 +138,7 @@ def _doubts(inverter: Inverter, solution: Solution, result: Inversion, reference
         *cutoff_notes(solution.problem, reference),
         *ripple_notes(solution, reference),
         *paw_notes(reference),
+        *functional_notes(solution, result, reference),
         *representability_notes(result, result.band_limited),
     ]
 

@@ -118,12 +118,11 @@ class Walker:
         basis, problem, before = self.basis, self.problem.at(epsilon), min(self._rungs, default=math.nan)
         self.return_to(before)
         self._at = None
-        solution = self.inverter.solve(
-            problem,
-            self.keeping(part_of(self.callback, _share(before), _share(epsilon))),
-            self.tolerance,
-            final=not basis.settings.has_dear_states,
-        )
+        callback = self.keeping(part_of(self.callback, _share(before), _share(epsilon)))
+        final = not basis.settings.has_dear_states
+        solution = self.inverter.solve(problem, callback, self.tolerance, final)
+        if not solution.iterations:  # a rough solve that takes no step would pass for a settled potential
+            solution = self.inverter.solve(problem, callback, self.tolerance / 100, final)
         self.iterations += solution.iterations
         if solution.failure:
             return None

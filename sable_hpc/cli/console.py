@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,6 +10,8 @@ from contextlib import ExitStack, contextmanager
 from sable_hpc.solvers.progress import Step, log
 
 _LOG_SECONDS = 10.0
+_SILENT_SECONDS = 15.0
+_JITTER = 0.2
 
 
 class _Lines(logging.Handler):
@@ -30,11 +33,15 @@ class Display:
     def __init__(self) -> None:
         self._last = time.monotonic()
         self._runs, self._total, self._share, self._solver = 0, 1, 0.0, ""
+        self._doing = "reading the input and setting up"
         self.update: Callable[..., None] | None = None
 
     def step(self, step: Step) -> None:
         now = time.monotonic()
-        self._share = max(step.done, self._share if step.solver == self._solver else 0.0)
+        # A residual may rise a little on the way. A large setback is a change of method, and is shown.
+        if step.solver != self._solver or not self._share - _JITTER < step.done < self._share:
+            self._share = step.done
+        self._doing = f"{step.solver}, after iteration {step.iteration}"
         self._solver, inverting = step.solver, step.solver.startswith("run")
         done = min(0.99, (self._runs + self._share) / self._total if inverting else self._share)
         if now - self._last > (_LOG_SECONDS if self.update is None else 0.1):
@@ -43,6 +50,14 @@ class Display:
                 log.info(f"{text}; about {done:.0%} of {'the inversions' if inverting else 'it'} done")
             else:
                 self.update(description=text, completed=done, total=1.0)
+
+    def beat(self, ended: threading.Event) -> None:
+        """Speak when reading, setting up or one iteration takes long. It runs in a thread of its own."""
+        began = time.monotonic()
+        while not ended.wait(1.0):
+            if (now := time.monotonic()) - self._last > _SILENT_SECONDS:
+                self._last = now
+                log.info(f"still working after {now - began:.0f} s: {self._doing}")
 
     def advance(self, done: int, total: int) -> None:
         self._runs, self._total, self._share = done, total, 0.0
@@ -73,4 +88,8 @@ def reporting(speaks: bool, quiet: bool = False) -> Iterator[Display]:
             )
             task = bar.add_task("starting", total=None)
             display.update = lambda **changes: bar.update(task, **changes)
+        elif speaks and not quiet:
+            ended = threading.Event()
+            stack.callback(ended.set)
+            threading.Thread(target=display.beat, args=(ended,), daemon=True).start()
         yield display

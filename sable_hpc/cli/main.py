@@ -88,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         # Only this rank may know, and the others would wait for it for ever.
         status = BAD_INPUT if isinstance(error, MemoryError) else 1
-        advice = "out of memory: lower g_cut, n_bvk or electrons\n"
+        advice = f"out of memory ({error}): give it more, or take a smaller cut-off, mesh or grid\n"
         sys.stderr.write(
             f"sable-hpc: rank {comm.rank}: {advice if status == BAD_INPUT else traceback.format_exc()}"
         )

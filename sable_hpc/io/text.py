@@ -8,13 +8,14 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sable_hpc.errors import InputError
+from sable_hpc.runtime.memory import host_bytes, process_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,6 +31,7 @@ _PACKED: dict[bytes, Callable[[Path], Any]] = {
 }
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _UNPACKED_MEGABYTES = "SABLE_HPC_MAX_UNPACKED_MB"
+_PARSED_BYTES = 10  # for each byte of a text, once it is split into words and numbers
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+))(?:[eEdD]([+-]?[0-9]+)|([+-][0-9]{3}))?")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|\*{3,}|#n/a|#num!|#div/0!|#value!", re.IGNORECASE)
@@ -41,6 +43,23 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
             return file.read(limit)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def pieces_of(path: Path) -> Iterator[bytes]:
+    """A file of any size, without holding it."""
+    read_bytes(path, 1)
+    with path.open("rb") as file:
+        while piece := file.read(2**22):
+            yield piece
+
+
+def check_room(path: Path, needed: float) -> None:
+    """Before a large file is read."""
+    if needed > 2**26 and needed > (available := min(host_bytes(), process_bytes())):
+        raise InputError(
+            f"reading {path} needs about {needed / 1e9:.3g} GB of memory, but there is "
+            f"{available / 1e9:.3g} GB"
+        )
 
 
 def plain_name(path: Path) -> str:
@@ -57,6 +76,7 @@ def unpacked(path: Path) -> bytes:
     start = read_bytes(path, 6)
     opener = next((each for mark, each in _PACKED.items() if start.startswith(mark)), None)
     if opener is None:
+        check_room(path, 3 * path.stat().st_size)
         return read_bytes(path)
     setting = os.environ.get(_UNPACKED_MEGABYTES, "")
     megabytes = int(setting) if setting.isdecimal() else 500
@@ -79,6 +99,7 @@ def read_text(path: Path) -> str:
 
 
 def decoded(data: bytes, path: Path) -> str:
+    check_room(path, _PARSED_BYTES * len(data))
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -12,11 +12,22 @@ _ZERO = 1e-12  # of q², in 1/bohr²
 
 @dataclass(frozen=True)
 class Mixture:
-    """The shares of Fock exchange in a hybrid: of erfc(ωr) / r, and of erf(ωr) / r."""
+    """A hybrid's shares of Fock exchange: of erfc(ωr) / r, or of Yukawa's exp(-ωr) / r, and of the rest."""
 
     short_range: float = 1.0
     long_range: float = 1.0
     omega: float = 0.0
+    is_yukawa: bool = False
+
+    def share(self, xp: Any, q_squared: Any) -> Any:
+        """Of the Coulomb kernel at each q²."""
+        if not self.omega:
+            return self.short_range
+        if self.is_yukawa:
+            long = self.omega**2 / (self.omega**2 + q_squared)
+        else:
+            long = xp.exp(-q_squared / (4 * self.omega**2))
+        return self.short_range + (self.long_range - self.short_range) * long
 
 
 @dataclass(frozen=True)

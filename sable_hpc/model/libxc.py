@@ -1,6 +1,8 @@
 """Functionals by name: the built-in ones, and through PySCF those of libxc."""
 
 import ctypes
+import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +15,13 @@ from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
 
 _BUILT_IN = {each.name: each for each in (LDA, LDA_X, PBE, PBE0)}
+_log = logging.getLogger("sable_hpc")
+# From libxc's xc.h.
+_KINETIC = 3
+_HAS_ENERGY = 1 << 0
+_THREE_DIMENSIONS = 1 << 7
+_YUKAWA = 1 << 9 | 1 << 12
+_KNOWN_FLAGS = (1 << 20) - 1
 
 
 @contextmanager
@@ -29,11 +38,29 @@ def _native(libxc: Any, number: int) -> Iterator[ctypes.c_void_p]:
         library.xc_func_free(handle)
 
 
-def _libxc_has_energy(libxc: Any, number: int) -> bool:
+def _kind_and_flags(libxc: Any, number: int) -> tuple[int, int]:
     with _native(libxc, number) as handle:
-        return bool(
-            libxc._itrf.xc_func_info_get_flags(ctypes.c_void_p(libxc._itrf.xc_func_get_info(handle))) & 1
-        )
+        info = ctypes.c_void_p(libxc._itrf.xc_func_get_info(handle))
+        return libxc._itrf.xc_func_info_get_kind(info), libxc._itrf.xc_func_info_get_flags(info)
+
+
+def _flags_of_parts(libxc: Any, name: str) -> list[int]:
+    """Of each of libxc's functionals that the name sums. What cannot serve as xc here is refused."""
+    found = [_kind_and_flags(libxc, number) for number, _ in libxc.parse_xc(name)[1]]
+    for kind, flags in found:
+        if kind == _KINETIC:
+            raise InputError(
+                f"{name!r} is a functional of the kinetic energy, not of exchange or correlation"
+            )
+        if not flags & _THREE_DIMENSIONS:
+            raise InputError(f"the functional {name!r} is for one or two dimensions, not for three")
+        if unknown := flags & ~_KNOWN_FLAGS:
+            _log.warning(
+                f"libxc gives the functional {name!r} the flags {unknown:#x}, which are unknown here"
+            )
+    if dispersion := re.search(r"-(d[234]\w*|3c)$", name):
+        _log.warning(f"the dispersion correction {dispersion[1]} of {name!r} is left out of its energy")
+    return [flags for _, flags in found]
 
 
 def _libxc_potential(
@@ -66,12 +93,12 @@ def _from_libxc(name: str) -> Functional:
 
     omega, long_range, more = map(float, libxc.rsh_coeff(name))
     short_range = long_range + more if omega else float(libxc.hybrid_coeff(name))
-    mixture = (
-        Mixture(short_range, long_range if omega else short_range, abs(omega))
-        if short_range or long_range
-        else None
-    )
-    has_energy = all(_libxc_has_energy(libxc, number) for number, _ in libxc.parse_xc(name)[1])
+    flags = _flags_of_parts(libxc, name)
+    mixture = None
+    if short_range or long_range:
+        is_yukawa = any(each & _YUKAWA for each in flags)
+        mixture = Mixture(short_range, long_range if omega else short_range, abs(omega), is_yukawa)
+    has_energy = all(each & _HAS_ENERGY for each in flags)
 
     def evaluate(xp: Any, rho: Array, sigma: Array) -> Derivatives:
         spins, products = (each if xp is np else xp.asnumpy(each) for each in (rho, sigma))

@@ -33,6 +33,7 @@ class Samples(Potential):
     deviations: np.ndarray | None = (
         None  # (draw, n_1, ..., n_d): errors as they came, with their correlations
     )
+    needs_symmetrising: bool = False  # as a mean over twists that each stand for a star of them
 
     @property
     def lattice(self) -> np.ndarray:

@@ -155,6 +155,13 @@ def _is_noise(asymmetry: Field, density: Any, noise_level: float | None) -> bool
     return noise_level is not None and asymmetry.norm("X") <= noise_level
 
 
+def _without_spin_flips(basis: PlaneWaveBasis, fields: list[Field]) -> PlaneWaveBasis:
+    """With the operations that roughly keep the magnetisation. A flip changes it by twice itself."""
+    if len(fields) == 1 or len(basis.group) == 1 or not (size := fields[1].norm("X")):
+        return basis
+    return basis.with_group(basis.group.keeping(basis.group.asymmetry(fields[1], size) < 1))
+
+
 def _symmetric(
     basis: PlaneWaveBasis, fields: list[Field], density: Any, noise_level: float | None
 ) -> tuple[PlaneWaveBasis, list[Field], list[str]]:
@@ -162,10 +169,17 @@ def _symmetric(
     first = density[0] if isinstance(density, list | tuple) else density
     exact = isinstance(first, Field) and not isinstance(first, CalculatedDensity)
     tolerance = EXACT_SYMMETRY if exact else _PRINTED_SYMMETRY
-    noisy = len(fields) == 1 and _is_noise(fields[0] - _symmetrised(basis, fields)[0], density, noise_level)
-    suited, changes = basis.with_symmetry_of(fields, np.inf if noisy else tolerance)
+    whole = _without_spin_flips(basis, fields)
+    symmetric = _symmetrised(whole, fields)
+    if getattr(density, "needs_symmetrising", False):
+        note = f"the twists stand for stars, so their mean was symmetrised by {len(whole.group)} operations"
+        return whole, symmetric, [note]
+    noisy = all(
+        _is_noise(own - even, density, noise_level) for own, even in zip(fields, symmetric, strict=True)
+    )
+    suited, changes = (whole if noisy else basis).with_symmetry_of(fields, np.inf if noisy else tolerance)
     notes = []
-    if suited is not basis:
+    if suited is not basis and not noisy:
         notes.append(
             f"the density has only {len(suited.group)} of the crystal's {len(basis.group)} operations (the "
             f"others change it by up to {changes.max():.1e} of its norm), so only those are used. If that is "

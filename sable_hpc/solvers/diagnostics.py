@@ -14,7 +14,9 @@ from sable_hpc.solvers.results import Result, band_edges
 
 _EDGE = 0.85**2  # the outermost shell, as a fraction of the cut-off energy
 _BOX_FITS = "the box is long enough"
-_GOOD_NEWS = (_BOX_FITS, "assumed ")
+_GOOD_NEWS = (_BOX_FITS, "assumed ", "the cell, the atoms and the grid were read")
+_SECONDS_PER_POINT = 2e-8  # of the grid, for the two transforms of one pair of orbitals on one core
+_LONG_BUILD = 60.0  # seconds
 _BOX_ERROR = 1e-6  # hartree per cell
 
 
@@ -91,6 +93,20 @@ def filling_notes(result: Result, local: bool, exchange: bool) -> list[str]:
             "solutions nearby, and this is the one with time-reversal symmetry"
         )
     return notes
+
+
+def announce_exchange(basis: PlaneWaveBasis) -> None:
+    """Exchange grows as the square of the mesh, so a fine one that is cheap for a functional is hopeless."""
+    pairs = basis.k.count * len(basis.mesh.points) * basis.occupied**2
+    seconds = (
+        _SECONDS_PER_POINT * pairs * basis.orbital_fft.points / (basis.comm.size * basis.backend.threads)
+    )
+    if basis.matrix_free and seconds > _LONG_BUILD and basis.comm.rank == 0:
+        log.warning(
+            f"exchange on this mesh has {pairs:.1e} pairs of orbitals. On a CPU each iteration will take "
+            f"roughly {seconds / 60:,.0f} minute(s), and a ground state takes ten or more: a coarser mesh "
+            "is far cheaper"
+        )
 
 
 class Meter:

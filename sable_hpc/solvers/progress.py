@@ -72,6 +72,10 @@ class Progress:
         """For a part of the work that may take so many more. It adds to the same count."""
         return replace(self, limit=self.iterations + iterations)
 
+    def stretch(self, first: float, last: float) -> "Progress":
+        """For a stage that is this stretch of the whole solve. It adds to the same count."""
+        return replace(self, callback=part_of(self.callback, first, last))
+
     def step(self, residual: float, snapshot: Callable[[], Any] | None = None, goal: float = 0.0) -> None:
         if self.is_exhausted:
             raise OutOfIterations

@@ -15,6 +15,7 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.ewald import ewald_energy
 
 _SPLIT = 3.5  # η times the supercell's inner radius, at which erfc(ηr) has fallen under 1e-6
+_DECAYS = 30.0  # lengths 1/ω, after which a Yukawa potential is gone
 _REACH = 7.5  # over η, the wave number at which exp(-q² / 4η²) has
 
 
@@ -37,7 +38,14 @@ def probe_charge(basis: PlaneWaveBasis, mixture: Mixture | None = None) -> float
     cell, mixture = _supercell(basis), mixture or Mixture()
     whole = -2 * ewald_energy(cell, np.zeros((1, 3)), np.ones(1)) * cell.volume
     long_range = 0.0
-    if omega := mixture.omega:
+    if (omega := mixture.omega) and mixture.is_yukawa:
+        # The short range has no singularity: its transform at 0, less the probe's images.
+        distances = np.linalg.norm(sphere(Lattice(cell.reciprocal), _DECAYS / omega) @ cell.vectors, axis=1)
+        distances = distances[distances > 0]
+        long_range = (
+            whole - 4 * np.pi / omega**2 + cell.volume * (np.exp(-omega * distances) / distances).sum()
+        )
+    elif omega:
         squares = ((sphere(cell, 12 * omega) @ cell.reciprocal) ** 2).sum(axis=1)
         images = (4 * np.pi * np.exp(-squares[squares > 0] / (4 * omega**2)) / squares[squares > 0]).sum()
         long_range = 2 * omega / math.sqrt(math.pi) * cell.volume - images
@@ -72,14 +80,10 @@ class Kernel:
         self._g_squared = to_device((g**2).sum(axis=1))
         self._at_zero = 0.0 if basis.system.interaction.screening else probe_charge(basis, mixture)
 
-    def _share(self, xp: Any, q_squared: Array) -> Array | float:
-        short, long, omega = self.mixture.short_range, self.mixture.long_range, self.mixture.omega
-        return short + (long - short) * xp.exp(-q_squared / (4 * omega**2)) if omega else short
-
     def _values(self, shift: Array, q_squared: Array) -> Array:
         kernel = self.basis.system.interaction(q_squared)
         singular = self._at_zero * (kernel == 0) if self._at_zero else 0.0
-        return kernel * self._share(self.basis.xp, q_squared) + singular
+        return kernel * self.mixture.share(self.basis.xp, q_squared) + singular
 
     def __call__(self, k: Array, q: Array) -> Array:
         """w(k - q + g) / Ω, as (k, q, grid), with the factor of the FFT."""
@@ -111,7 +115,7 @@ class KernelOffTheMesh(Kernel):
         squares, spectrum = ((m @ cell.reciprocal) ** 2).sum(axis=1), np.zeros(self._shape)
         smooth = (
             basis.system.interaction(squares)
-            * self._share(np, squares)
+            * self.mixture.share(np, squares)
             * np.exp(-squares / (4 * self._eta**2))
         )
         smooth[squares == 0] = self._at_zero - self._short_range(np, np.zeros(1))
@@ -127,7 +131,10 @@ class KernelOffTheMesh(Kernel):
     def _short_range(self, xp: Any, q_squared: Array) -> Array:
         safe = xp.maximum(q_squared, 1e-14)
         return (
-            -self.basis.system.strength * self._share(xp, safe) * xp.expm1(-safe / (4 * self._eta**2)) / safe
+            -self.basis.system.strength
+            * self.mixture.share(xp, safe)
+            * xp.expm1(-safe / (4 * self._eta**2))
+            / safe
         )
 
     def _transform(self, offset: tuple[float, ...]) -> Array:

@@ -41,7 +41,7 @@ class Job:
 
     def _header(self) -> Record:
         return new_header(
-            fingerprint=self.case.fingerprint(self.setup.files),
+            fingerprint=self.case.fingerprint(self.setup.files, digests=self.setup.digests),
             text=self.case.text,
             settings=json.dumps(self.case.settings.model_dump(exclude_none=True)),
             defaults=json.dumps(resuming.defaults(self.case, self.setup)),

@@ -1,5 +1,6 @@
 """Whether an output that exists belongs to a case, and what of it can be kept."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from sable_hpc.io.case.setup import Setup
 from sable_hpc.io.store.archive import Archive, Renamed
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import run_name
+from sable_hpc.io.text import pieces_of
 from sable_hpc.solvers.inversion.inverter import default_tolerance
 from sable_hpc.solvers.scf.options import SCF_TOLERANCE
 
@@ -18,12 +20,28 @@ _FORMAT_1_DEFAULTS = {"inversion tolerance": 1e-7, "ground-state tolerance": 1e-
 _ADVICE = "Choose another output, or replace it with --force"
 
 
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces_of(path):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def _changed_files(before: dict[str, Any], now: dict[str, Any]) -> str:
+    old, new = before.get("files", {}), now["files"]
+    names = [name for name in old if new.get(name, old[name]) != old[name]]
+    return f"what was read from {', '.join(names[:4])} has changed" if names else ""
+
+
 def defaults(case: Case, setup: Setup) -> dict[str, Any]:
-    """What the run takes for the keys that have no value in its settings."""
+    """What the run takes for the keys that have no value in its settings; and a digest of each file."""
     basis = setup.basis
     found = {
         "inversion tolerance": default_tolerance(basis, "newton"),
         "ground-state tolerance": SCF_TOLERANCE,
+        "files": {
+            path.name: setup.digests.get(path) or _digest(path) for path in (*case.files, *setup.files)
+        },
         "guide": getattr(case.settings.inversion, "guide", None) or "default",
     }
     return found | setup.occupations | {"strength": basis.system.strength, "density_cut": basis.density_cut}
@@ -71,14 +89,23 @@ def kept_work(path: Path, case: Case, setup: Setup, header: Record, force: bool)
         return None
     archive = open_output(path)
     old, before, now = archive.header, json.loads(archive.header["settings"]), json.loads(header["settings"])
-    longer = old["fingerprint"] != case.fingerprint(setup.files, paths_of=before)
+    taken = json.loads(old["defaults"]) if "defaults" in old else _FORMAT_1_DEFAULTS
+
+    def matches(sweep: dict[str, Any] | None) -> bool:
+        """Releases up to 0.3 took a calculation's files byte by byte."""
+        return any(
+            old["fingerprint"] == case.fingerprint(setup.files, sweep, before, each)
+            for each in (setup.digests, {})
+        )
+
+    longer = not matches(None)
     if longer:
         sweep = {key: before.get("inversion", {}).get(key) for key in _SWEEP}
-        if "inversion" not in before or case.fingerprint(setup.files, sweep, before) != old["fingerprint"]:
-            raise another_case(path, f": {_what_differs(before, now)}")
+        if "inversion" not in before or not matches(sweep):
+            changed_files = _changed_files(taken, json.loads(header["defaults"]))
+            raise another_case(path, f": {changed_files or _what_differs(before, now)}")
         before["inversion"] = {key: value for key, value in before["inversion"].items() if key not in _SWEEP}
     done = {index: run for index, run in enumerate(old["runs"]) if run_name(index) in archive.names}
-    taken = json.loads(old["defaults"]) if "defaults" in old else _FORMAT_1_DEFAULTS
     if "guide" in taken and taken["guide"] != now.get("inversion", {}).get("guide", "default"):
         raise another_case(path, f": its guide was {taken['guide']}")
     changed = _differences(before, now) + _differences(taken, json.loads(header["defaults"]))

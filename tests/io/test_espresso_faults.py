@@ -171,3 +171,30 @@ def test_what_lies_beside_a_save_folder_is_read_or_named(solids, cli, tmp_path):
     copy = shutil.copytree(save, tmp_path / "cp.save") / "data-file-schema.xml"
     copy.write_text(copy.read_text().replace('NAME="PWSCF"', 'NAME="CP"'))
     assert "cp.x" in cli("invert", copy.parent, *output).err
+
+
+@needs_data_sets
+def test_a_species_without_atoms_pads_the_occupancies_of_paw():
+    save = run_input((FAULTS / "espresso" / "unused-species.in").read_text())[0]
+    assert errors_against_pw(inverted(save)[0], save)[0] < 1e-3
+
+
+def test_a_requeued_calculation_resumes_and_another_is_named(solids, cli, tmp_path):
+    def invert(source, *epsilons):
+        shutil.copytree(source, tmp_path / "pw.save", dirs_exist_ok=True)
+        return cli("invert", tmp_path / "pw.save", "-o", tmp_path / "out.h5", "--epsilon", *epsilons)
+
+    text, pseudopotentials = crystal(*SILICON), solids / "pseudos" / "pbe"
+    assert invert(run_input(text, pseudopotentials)[0], 1e-3).status == 0
+    again = invert(run_input(text + "\n", pseudopotentials)[0], 1e-3, 1e-4)
+    assert again.status == 0 and "1 of 2 inversions are done" in again.err
+    other = invert(run_input(text.replace("1e-12", "1e-10"), pseudopotentials)[0], 1e-3, 1e-4, 1e-5)
+    assert other.status == 2 and "charge-density" in other.err
+
+
+@needs_data_sets
+def test_progress_is_honest_while_a_closed_gap_cools():
+    save, steps = run_input((FAULTS / "espresso" / "closed-gap.in").read_text())[0], []
+    result = sb.invert(sb.read_calculation(save), epsilon=1e-2, callback=steps.append)
+    assert result.converged and result.gap == 0 and result.applications < 1e5
+    assert sum(step.done > 0.9 for step in steps) < 0.2 * len(steps)

@@ -160,3 +160,12 @@ def test_lithium_inverts_with_the_automatic_epsilon(name, flags, dmrg, cli, tmp_
     assert len(result.by_spin("v_xc")) == 1 + bool(flags) and result.distance < 1e-3
     for potential, density in zip(result.by_spin("v_xc"), result.by_spin("density"), strict=True):
         assert half_range(potential.sample()[1][density.sample()[1] > 0.01]) < 0.5
+
+
+def test_a_functionals_gap_is_defined_as_the_inversions_is():
+    atom = sb.System(lattice=7 * np.eye(3), atoms=[("P", [0, 0, 0])], unpaired=3, pseudopotentials="gth-lda")
+    state = sb.kohn_sham(sb.PlaneWaveBasis(atom, e_cut=4), stability=False)
+    result = sb.invert(state, guide="none")
+    row = sb.score(result, ["lda"])["lda"]
+    assert result.gap - state.gap > 0.03  # within a spin, and across both
+    assert (row.gap, row.own_gap) == pytest.approx((result.gap, result.gap), abs=2e-3)

@@ -4,14 +4,15 @@ import hashlib
 import json
 import re
 import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from sable_hpc.errors import InputError, naming
 from sable_hpc.io.case import schema
-from sable_hpc.io.fields.qmcpack import files_of
-from sable_hpc.io.text import read_bytes, read_text
+from sable_hpc.io.fields.qmcpack_run import files_of
+from sable_hpc.io.text import pieces_of, read_text
 
 EXAMPLES = Path(__file__).parent / "examples"
 
@@ -62,12 +63,17 @@ class Case:
         return self.folder / Path(path).expanduser()
 
     def fingerprint(
-        self, more_files: tuple[Path, ...] = (), sweep: dict[str, Any] | None = None, paths_of: Any = None
+        self,
+        more_files: tuple[Path, ...] = (),
+        sweep: dict[str, Any] | None = None,
+        paths_of: Any = None,
+        digests: Mapping[Path, str] | None = None,
     ) -> str:
         """The same for any layout or comments, and with `sweep` in place of its own lists.
 
         With `paths_of`, the settings of another case, it is what this one would have with that one's paths.
         Keys at their defaults are left out, so that new keys do not change it.
+        `digests` stand for the files that they are given for.
         """
         settings = self.settings
         if sweep is not None and settings.inversion is not None:
@@ -82,7 +88,8 @@ class Case:
             data["given"] = sorted(settings.system.model_fields_set | settings.basis.model_fields_set)
         digest = hashlib.sha256(json.dumps(data, sort_keys=True).encode())
         for path in [*self.files, *more_files]:
-            digest.update(read_bytes(path))
+            for piece in [digests[path].encode()] if digests and path in digests else pieces_of(path):
+                digest.update(piece)
         return digest.hexdigest()
 
 

@@ -1,5 +1,6 @@
 """A case, turned into a system, a basis and the source of its density."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from sable_hpc.errors import InputError, naming
 from sable_hpc.io.case import schema
 from sable_hpc.io.case.case import Case
 from sable_hpc.io.codes import calculation
+from sable_hpc.io.codes.output import CodeOutput
 from sable_hpc.io.codes.pseudopotentials import System, locate
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.model import potentials
@@ -45,6 +47,7 @@ class Setup:
     perturbations: list[Field]
     baseline: Baseline | None
     files: tuple[Path, ...]  # that were read, beside those that the case names
+    digests: dict[Path, str]  # of what was read from a calculation's files
     notes: tuple[str, ...]  # of the system, for every result
 
 
@@ -154,7 +157,7 @@ def _basis_and_density(
         places = calculation.locate_pseudopotentials(
             output, case.settings.system.pseudopotentials, case.folder
         )
-        return found.basis, found.density, [*output.files, *places.values()]
+        return found.basis, found.density, [output, *places.values()]
     with naming("reference"):
         samples = (
             _read(case, source, "density", case.settings.system.lattice) if source.kind == "file" else None
@@ -223,18 +226,30 @@ def _perturbations(case: Case, basis: PlaneWaveBasis) -> list[Field]:
 
 def _baseline(
     case: Case, source: Reference, occupations: dict[str, Any]
-) -> tuple[Baseline | None, list[Path]]:
-    """With the files that were read for it, if it is a calculation."""
+) -> tuple[Baseline | None, list[CodeOutput]]:
+    """With the calculation that was read for it, if it is one."""
     if (table := case.settings.reference.baseline) is None:
         return None, []
     density: Any
     with naming("reference.baseline"):
         if calculation.is_calculation(path := case.located(table.paths[0])):
             output = calculation.read_output(path)
-            density, files = calculation.bare_density(output, source.basis.system.gamma), output.files
+            density, read = calculation.bare_density(output, source.basis.system.gamma), [output]
         else:
-            density, files = _read(case, table, "density", source.basis.system.lattice), []
-    return Baseline.of(source, density, table.functional, occupations), files
+            density, read = _read(case, table, "density", source.basis.system.lattice), []
+    return Baseline.of(source, density, table.functional, occupations), read
+
+
+def _files_of(read: list[Any]) -> tuple[tuple[Path, ...], dict[Path, str]]:
+    files: list[Path] = []
+    digests: dict[Path, str] = {}
+    for each in read:
+        if isinstance(each, CodeOutput):
+            files += each.files
+            digests |= dict.fromkeys(each.files, hashlib.sha256(each.content()).hexdigest())
+        elif isinstance(each, Path):
+            files.append(each)
+    return tuple(files), digests
 
 
 def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
@@ -279,8 +294,15 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
             each.check(basis)
     _check_options(settings, basis, occupations["temperature"])
     baseline, more = _baseline(case, source, occupations) if isinstance(source, Reference) else (None, [])
-    files = tuple(place for place in (*read, *more) if isinstance(place, Path))
-    forward = hartree_fock if needs_hartree_fock else None
+    files, digests = _files_of([*read, *more])
     return Setup(
-        basis, source, forward, occupations, _perturbations(case, basis), baseline, files, tuple(notes)
+        basis=basis,
+        source=source,
+        hartree_fock=hartree_fock if needs_hartree_fock else None,
+        occupations=occupations,
+        perturbations=_perturbations(case, basis),
+        baseline=baseline,
+        files=files,
+        digests=digests,
+        notes=tuple(notes),
     )

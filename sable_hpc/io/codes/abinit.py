@@ -4,7 +4,8 @@ import io
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from sable_hpc.basis.waves import sphere
 from sable_hpc.errors import InputError, finite_array, naming
+from sable_hpc.io.codes.abinit_settings import earlier_datasets, input_variables, unknown_variables
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
 from sable_hpc.io.codes.pseudopotentials import SUFFIXES
 from sable_hpc.io.text import read_bytes, unpacked
@@ -21,7 +23,14 @@ from sable_hpc.model.lattice import Lattice
 
 _DENSITY_FORM = 52
 _SMEARINGS = {3: "fermi-dirac", 6: "methfessel-paxton", 7: "gaussian"}  # by occopt
-
+_GIVEN_OCCUPATIONS = (0, 2)
+_NO_GROUND_STATE = {
+    "usewvl": "is in wavelets",
+    "stmbias": "is a partial one, for an STM image",
+    "pertcase": "is a response to a perturbation",
+}
+_CONVERGED = 1e-6  # of residm, the largest squared residual of an orbital
+_FUNCTIONALS = {1: "lda", 2: "pz", 7: "pw", 11: "pbe", -1012: "pw", -1009: "pz", -101130: "pbe", 41: "pbe0"}
 
 # By ixc; libxc's functionals are negative there, with three digits for exchange and three for correlation.
 _HYBRIDS, _META_GGAS = {40, 41, 42}, {31, 32, 33, 34, 35}
@@ -110,23 +119,33 @@ def _from_netcdf(data: bytes) -> dict[str, Any]:
         "tsmear": "smearing_width",
     }
     plain = "usepaw occopt ecutsm ecut_eff tphysel nelect kptopt icoulomb kptrlatt_orig shiftk_orig"
-    plain += " zionpsp density ixc"
+    plain += " zionpsp density ixc residm pertcase"
     with _netcdf_variables(data) as (file, spinors):
         head: dict[str, Any] = {
             name: np.array(file[names.get(name, name)][...]) for name in [*names, *plain.split()]
         }
         head["md5_pseudos"] = [row.tobytes().decode("ascii", "replace") for row in file["md5_pseudos"][...]]
         head["nspinor"] = spinors
+        head["nsppol"] = len(head["occ"])
     return head | {"nspden": len(head["density"]), "ngfft": head["density"].shape[3:0:-1]}
 
 
 def _occupations(head: dict[str, Any]) -> dict[str, Any]:
-    option, filled = int(head["occopt"]), np.ravel(head["occ"])
+    option = int(head["occopt"])
     if option in _SMEARINGS and not head["tphysel"]:
         return {"temperature": float(head["tsmear"]), "smearing": _SMEARINGS[option]}
-    if np.abs(filled - np.rint(filled)).max() < 1e-8:
-        return {}
-    return {"unknown_occupations": f"the calculation's occupations (occopt {option}) are no known smearing"}
+    filled = np.reshape(head["occ"], (int(head["nsppol"]), len(head["wtk"]), -1))
+    if np.abs(filled - np.rint(filled)).max() > 1e-8:
+        return {
+            "unknown_occupations": f"the calculation's occupations (occopt {option}) are no known smearing"
+        }
+    if option in _GIVEN_OCCUPATIONS:
+        is_lowest = (np.diff(filled) < 0.5).all() and np.allclose(filled, filled[:, :1])
+        if not is_lowest or ((np.abs(filled - 1) < 0.5).sum(axis=2).max() > 1 and filled.max() > 1.5):
+            return {
+                "unknown_occupations": "the calculation's occupations (occ) are not those of a ground state"
+            }
+    return {}
 
 
 def _functional_term(ixc: int) -> tuple[str, bool | None]:
@@ -157,7 +176,7 @@ def _refuse_what_cannot_be_inverted(head: dict[str, Any]) -> None:
             "its k-points are a band path (kptopt < 0), not the mesh that made the density: give the _DEN "
             "file of the self-consistent dataset"
         )
-    for key, what in {"usewvl": "is in wavelets", "stmbias": "is a partial one, for an STM image"}.items():
+    for key, what in _NO_GROUND_STATE.items():
         if head.get(key):
             raise InputError(f"the density {what} ({key}): give the ground state's, in plane waves")
 
@@ -188,8 +207,14 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         for key, on in differing.items()
         if on
     ]
+    if head["residm"] > _CONVERGED:
+        notes.append(
+            f"the largest residual of ABINIT's orbitals (residm) is {head['residm']:.0e}. Unless that is an "
+            "empty band's, the run has not converged, and this is not its functional's density"
+        )
     return CodeOutput(
         code="ABINIT",
+        functional=_FUNCTIONALS.get(int(head["ixc"]), ""),
         files=[path],
         cell=cell,
         atoms=[
@@ -212,7 +237,7 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
     )
 
 
-def read_abinit(path: Path) -> CodeOutput:
+def _read_file(path: Path) -> CodeOutput:
     data = unpacked(path)
     with naming(str(path)):
         try:
@@ -223,3 +248,32 @@ def read_abinit(path: Path) -> CodeOutput:
             raise
         except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
             raise InputError(f"it is cut off, damaged, or not a density of ABINIT ({error})") from None
+
+
+def _with_its_own_header(output: CodeOutput, path: Path) -> CodeOutput | None:
+    """A dataset that is not self-consistent writes the density that it was given under its own k-points."""
+    for other in earlier_datasets(path):
+        with suppress(InputError):
+            earlier = _read_file(other)
+            if earlier.m.shape == output.m.shape and np.allclose(
+                earlier.densities, output.densities, 0, 1e-14
+            ):
+                note = f"{path.name} repeats the density of {other.name}, whose mesh and occupations made it"
+                return replace(earlier, files=[path], notes=[*earlier.notes, f"{note}: those were taken"])
+    return None
+
+
+def read_abinit(path: Path) -> CodeOutput:
+    output, variables = _read_file(path), input_variables(path)
+    if (original := _with_its_own_header(output, path)) is not None:
+        output = original
+    elif -3 <= variables.get("iscf", 0) < 0:
+        note = (
+            "its dataset was not self-consistent (iscf < 0), so its occupations may not have made the density"
+        )
+        output = replace(output, mesh=None, notes=[*output.notes, note])
+    if unknown := unknown_variables(variables):
+        note = f"the calculation sets {', '.join(unknown[:5])}, which is unknown here"
+        notes = [*output.notes, f"{note}: v_xc absorbs any term that it adds"]
+        output = replace(output, notes=notes, local=output.local and None)
+    return output

@@ -204,13 +204,17 @@ def _from_pyscf(
     output: CodeOutput, pseudopotentials: Any, basis_keys: dict[str, Any], functional: str | None
 ) -> Calculation:
     assert output.mesh is not None
-    if pseudopotentials is None and (
-        missing := {atom.element for atom in output.atoms} - set(output.pseudopotentials)
-    ):
-        raise InputError(
-            f"{min(missing)} has no GTH pseudopotential. All-electron atoms cannot be inverted; for an "
-            "ECP such as ccECP, give its UPF file with pseudopotentials"
-        )
+    if missing := {atom.element for atom in output.atoms} - set(output.pseudopotentials):
+        if pseudopotentials is None:
+            raise InputError(
+                f"{min(missing)} has no GTH pseudopotential. All-electron atoms cannot be inverted; for an "
+                "ECP such as ccECP, give its UPF file with pseudopotentials, and e_cut"
+            )
+        if "e_cut" not in basis_keys:
+            raise InputError(
+                f"nothing in a PySCF cell says what cut-off the ECP of {min(missing)} needs: give e_cut in "
+                "hartree. A ccECP needs 100 or more for a light element"
+            )
     density = bare_density(output, 1.0)
     keys: dict[str, Any] = {
         "lattice": output.cell.vectors,
@@ -228,6 +232,7 @@ def _from_pyscf(
     notes += ["a Gaussian basis leaves a smooth error in the density: give a baseline to cancel it"] * (
         not functional
     )
+    notes += output.notes
     baseline = None if functional is None else (bare_density(output, 1.0, output.baseline), functional)
     known: dict[str, Any] = {
         "temperature": output.temperature,
@@ -257,9 +262,9 @@ def read_calculation(
     """Read a `.save` folder of Quantum ESPRESSO, a density file of ABINIT, or an object of PySCF.
 
     Args:
-        path: The folder, or the `_DEN` or `_DEN.nc` file. Or PySCF's converged periodic mean field, or cell.
-        density_matrix: For PySCF, another density than the mean field's, such as MP2's: in atomic orbitals,
-            (k, n, n) or with spin (2, k, n, n).
+        path: The folder, or the `_DEN` or `_DEN.nc` file. Or PySCF's periodic mean field, MP2, or cell.
+        density_matrix: For PySCF, another density than the mean field's, as (k, n, n) or with spin
+            (2, k, n, n). It may be in atomic orbitals, or in the mean field's molecular ones.
         kpts: Its k-points, as PySCF has them, if `path` is a cell.
         baseline: For PySCF, a functional such as "lda". PySCF solves for its density too, and `invert` then
             uses that as the baseline.

@@ -1,5 +1,7 @@
 """The state of a pw.x calculation's PAW spheres."""
 
+import math
+
 import numpy as np
 
 from sable_hpc.errors import InputError
@@ -41,11 +43,18 @@ def read_spheres(output: CodeOutput, system: System) -> Spheres:
     if output.occupancies is None:
         raise InputError("the occupancies of PAW's spheres are missing: pw.x writes them to paw.txt")
     widths = [len(system.pseudopotentials[atom.element].rows[0]) for atom in system.atoms]
-    shape = len(output.densities), len(widths), max(widths) * (max(widths) + 1) // 2
-    if output.occupancies.size != np.prod(shape):
+    rows = len(output.densities) * len(widths)
+    # The widest may be a species that the input lists, and no atom has.
+    padded = max(*widths, math.isqrt(2 * output.occupancies.size // rows))
+    if output.occupancies.size != rows * padded * (padded + 1) // 2:
         raise InputError("paw.txt is cut off, or is not of these atoms and data sets")
-    packed, matrices = output.occupancies.reshape(shape), np.zeros((*shape[:2], max(widths), max(widths)))
+    packed = output.occupancies.reshape(len(output.densities), len(widths), -1)
+    matrices = np.zeros((*packed.shape[:2], max(widths), max(widths)))
     for atom, width in enumerate(widths):
-        rows, columns = np.triu_indices(width)
-        matrices[:, atom, rows, columns] = packed[:, atom, : len(rows)] / 2
+        first, second = np.triu_indices(width)
+        if packed[:, atom, len(first) :].any():
+            raise InputError(
+                f"paw.txt has more occupancies for atom {atom + 1} than its data set has projectors"
+            )
+        matrices[:, atom, first, second] = packed[:, atom, : len(first)] / 2
     return Spheres(name, matrices + matrices.swapaxes(2, 3))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -53,13 +54,21 @@ def _of_format_10(rows: Rows) -> list[Channel]:
     return channels
 
 
+def check_no_row_repeats(rows: list[list[float]]) -> None:
+    """These formats have no counts that would show it."""
+    for row, following in pairwise(rows):
+        if row == following and any(row):
+            raise InputError(f"it is damaged: the row that begins with {row[0]:g} stands twice")
+
+
 def read_gth(rows: Rows, code: int, highest: int, element: str, valence: float) -> Pseudopotential:
     """From the numbers of the lines after the header."""
     radius, *factors = next(rows)
     core = None
     if code == 2:
-        s, p = next(rows), next(rows)
-        channels = [_used(s[0], np.diag(s[1:3])), _used(p[0], np.diag(p[1:2]))]
+        s_width, first, second = next(rows)[:3]
+        p_width, only = next(rows)[:2]
+        channels = [_used(s_width, np.diag([first, second])), _used(p_width, np.diag([only]))]
     elif code == 3:
         channels = _of_format_3(rows, highest)
     else:

@@ -44,6 +44,16 @@ class CodeOutput:
     scf_error: float = 0.0  # of the density, in X
     notes: list[str] = field(default_factory=list)
 
+    def content(self) -> bytes:
+        """What was read, without the dates and timings by which a repeated run's files differ."""
+        mesh = () if self.mesh is None else (self.mesh.points, self.mesh.weights)
+        arrays = self.cell.vectors, self.m, self.densities, *mesh, self.occupancies
+        facts = self.atoms, self.e_cut, self.density_cut, self.temperature, self.smearing, self.functional
+        return (
+            b"".join(each.tobytes() for each in arrays if each is not None)
+            + repr((facts, self.local)).encode()
+        )
+
 
 def fortran_records(data: bytes) -> list[bytes]:
     """Of an unformatted sequential file, in which each has its length before and after it."""

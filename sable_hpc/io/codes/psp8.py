@@ -29,7 +29,11 @@ def _block(lines: Iterator[str], size: int, name: str) -> np.ndarray:
     """The columns after the index."""
     rows = list(islice(lines, size))
     values = numbers_in(" ".join(rows), name)
-    if len(rows) < size or len(values) % size or values[-(len(values) // size)] != size:
+    if (
+        len(rows) < size
+        or len(values) % size
+        or (values[:: len(values) // size or 1] != np.arange(1, size + 1)).any()
+    ):
         raise InputError(f"it is damaged or cut off in its {name}")
     return values.reshape(size, -1).T[1:]
 
@@ -38,9 +42,12 @@ def _read(lines: Iterator[str]) -> Pseudopotential:
     next(lines)
     rows = map(_leading_numbers, lines)
     number, valence = next(rows)[:2]
-    code, _, highest, local_degree, size = map(int, next(rows)[:5])
+    header = next(rows)
+    code, _, highest, local_degree, size = map(int, header[:5])
     if code in gth_file.FORMATS:
-        return gth_file.read_gth(filter(None, rows), code, highest, SYMBOLS[int(number)], valence)
+        parameters = [row for row in rows if row]
+        gth_file.check_no_row_repeats([header, *parameters])
+        return gth_file.read_gth(iter(parameters), code, highest, SYMBOLS[int(number)], valence)
     if code != 8:
         raise InputError(
             f"it is {_OTHER_FORMATS.get(code, 'a file')} in ABINIT's format {code}, which cannot be read: "

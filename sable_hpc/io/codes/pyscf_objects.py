@@ -9,6 +9,7 @@ from sable_hpc.basis.mesh import Mesh, keys
 from sable_hpc.basis.waves import sphere
 from sable_hpc.errors import InputError
 from sable_hpc.io.codes.output import CodeOutput
+from sable_hpc.io.codes.pyscf_states import in_atomic_orbitals, mean_field_of, setting_notes
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.gth import from_parameters
 from sable_hpc.model.lattice import Lattice
@@ -35,10 +36,15 @@ def _mesh(fractions: np.ndarray) -> Mesh:
     return mesh
 
 
+def _real_atoms(cell: Any) -> list[int]:
+    """A ghost brings only its basis functions."""
+    return np.flatnonzero(cell.atom_charges()).tolist()
+
+
 def _pseudopotentials(cell: Any) -> tuple[dict[str, Any], float]:
     """By label, for the atoms that have a GTH one; and the cut-off that they need."""
     found, widths = {}, [1.0]
-    for place in range(cell.natm):
+    for place in _real_atoms(cell):
         label, element = cell.atom_symbol(place), cell.atom_pure_symbol(place)
         if (parameters := cell._pseudo.get(label, cell._pseudo.get(element))) is not None:
             found[label] = from_parameters(element, parameters, "PySCF's")
@@ -50,13 +56,8 @@ def _densities(cell: Any, matrices: Any, kpts: np.ndarray, m: np.ndarray) -> np.
     """The total, and with two spins up less down, at the indices m."""
     from pyscf.pbc.dft import numint
 
-    matrices, size = np.asarray(matrices), cell.nao_nr()
-    if matrices.shape[-2:] != (size, size) or matrices.size // size**2 not in (len(kpts), 2 * len(kpts)):
-        raise InputError(
-            f"density_matrix must be in the {size} atomic orbitals, as (k, n, n) or (2, k, n, n) for the "
-            f"{len(kpts)} k-point(s), not {matrices.shape}. Non-collinear spin cannot be inverted"
-        )
-    matrices = matrices.reshape(-1, len(kpts), size, size)
+    size = cell.nao_nr()
+    matrices = np.reshape(matrices, (-1, len(kpts), size, size))
     # Finer than the fields need, so that the orbitals' sharpest products do not fold back on them.
     shape = tuple(int(2.4 * reach) + 1 for reach in np.abs(m).max(axis=0))
     points, values = Lattice.of(cell.lattice_vectors()).grid(shape).reshape(-1, 3), []
@@ -86,6 +87,9 @@ def _their_baseline(cell: Any, kpts: np.ndarray, functional: str, like: Any, sta
         )
     if hasattr(like, "kpts") and np.array_equal(getattr(like.with_df, "kpts", ()), kpts):
         solver.with_df = like.with_df
+    if spins == 2:  # the user may have set these counts, and not the cell's spin
+        counts = np.einsum("skij,kji->s", start, np.reshape(solver.get_ovlp(), start.shape[1:])).real
+        solver.nelec = tuple(np.rint(counts).astype(int).tolist())
     if getattr(like, "sigma", None):
         solver = scf.addons.smearing_(solver, like.sigma, like.smearing_method)
     size = cell.nao_nr()
@@ -95,42 +99,65 @@ def _their_baseline(cell: Any, kpts: np.ndarray, functional: str, like: Any, sta
     return solver.make_rdm1()
 
 
+def _own_matrices(source: Any, mean_field: Any) -> Any:
+    if not hasattr(mean_field, "get_fock"):
+        raise InputError("a cell holds no density: give a mean field, or density_matrix with its kpts")
+    if not mean_field.converged or not getattr(source, "converged", True):
+        raise InputError("the PySCF calculation has not converged")
+    if getattr(source, "e_corr", 0.0) is None:
+        raise InputError(f"the {type(source).__name__} has not been run")
+    try:
+        return source.make_rdm1()
+    except (AttributeError, NotImplementedError):
+        raise InputError(
+            f"PySCF's {type(source).__name__} gives no density matrix: give density_matrix"
+        ) from None
+
+
+def _hybrid_name(mean_field: Any) -> str:
+    """A semilocal functional's name is withheld, since as the guide it would hand over the answer."""
+    name = getattr(mean_field, "xc", "")
+    return name if name and mean_field._numint.libxc.is_hybrid_xc(name) else ""
+
+
 def read_pyscf(
     source: Any, matrices: Any, kpts: Any, e_cut: float | None, baseline: str | None
 ) -> CodeOutput:
-    cell = getattr(source, "cell", source)
+    mean_field = mean_field_of(source)
+    cell = getattr(mean_field, "cell", mean_field)
     if not hasattr(cell, "lattice_vectors") or cell.dimension != 3:
         raise InputError("a PySCF calculation must be periodic in three dimensions")
     if matrices is None:
-        if not hasattr(source, "get_fock"):
-            raise InputError(
-                "give a mean field; or density_matrix, in atomic orbitals, with the cell and its kpts"
-            )
-        if not source.converged:
-            raise InputError("the PySCF calculation has not converged")
-        matrices = source.make_rdm1()
+        matrices = _own_matrices(source, mean_field)
     if kpts is None:
-        kpts = source.kpts if hasattr(source, "kpts") else getattr(source, "kpt", np.zeros(3))
+        kpts = mean_field.kpts if hasattr(mean_field, "kpts") else getattr(mean_field, "kpt", np.zeros(3))
     kpts, matrices = _whole_mesh(kpts, matrices)
+    counts = getattr(mean_field, "nelec", None) if mean_field is not cell else None
+    electrons = (cell.tot_electrons(len(kpts)) if counts is None else sum(counts)) / len(kpts)
+    matrices = in_atomic_orbitals(source, matrices, cell, kpts, electrons)
     lattice, (pseudopotentials, needed) = Lattice.of(cell.lattice_vectors()), _pseudopotentials(cell)
     m = sphere(lattice, math.sqrt(8 * (e_cut or needed)))
     mesh, densities = _mesh(cell.get_scaled_kpts(kpts)), _densities(cell, matrices, kpts, m)
     theirs = None
     if baseline is not None:
         theirs = _densities(
-            cell, _their_baseline(cell, kpts, baseline, source, matrices, len(densities)), kpts, m
+            cell, _their_baseline(cell, kpts, baseline, mean_field, matrices, len(densities)), kpts, m
         )
     width, positions = (
-        getattr(source, "sigma", None) or 0.0,
+        getattr(mean_field, "sigma", None) or 0.0,
         cell.atom_coords() @ np.linalg.inv(lattice.vectors),
     )
     return CodeOutput(
         code="PySCF",
         files=[],
         cell=lattice,
-        atoms=[Atom(cell.atom_symbol(place), tuple(each)) for place, each in enumerate(positions.tolist())],
+        atoms=[
+            Atom(cell.atom_symbol(place), tuple(positions[place].tolist())) for place in _real_atoms(cell)
+        ],
         pseudopotentials=pseudopotentials,
-        electrons=cell.tot_electrons(len(kpts)) / len(kpts),
+        electrons=electrons,
+        functional=_hybrid_name(mean_field),
+        notes=setting_notes(mean_field, cell),
         e_cut=e_cut or needed,
         density_cut=4 * (e_cut or needed),
         mesh=mesh,
@@ -138,6 +165,6 @@ def read_pyscf(
         densities=densities,
         baseline=theirs,
         temperature=width,
-        smearing=_SMEARINGS[source.smearing_method.lower()] if width else "fermi-dirac",
+        smearing=_SMEARINGS[mean_field.smearing_method.lower()] if width else "fermi-dirac",
         local=False,  # no plane-wave potential has the density of a Gaussian basis
     )

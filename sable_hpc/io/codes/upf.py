@@ -11,6 +11,8 @@ from sable_hpc.io.text import numbers_in
 from sable_hpc.model.pseudopotential import Pseudopotential
 
 _RYDBERG = 0.5
+_MESH_LINE = 9  # of the header of version 1, from 0
+_AFTER_BETA = 3  # in version 1, two radii and a label may follow a projector
 Projectors = list[tuple[int, np.ndarray]]  # l, and r β
 
 
@@ -18,9 +20,14 @@ def _header(text: str) -> dict[str, str]:
     """With the names of version 2."""
     attributes, body = section(text, "PP_HEADER")
     if len(attributes) > 1:
+        for key in ("element", "pseudo_type", "core_correction", "z_valence", "mesh_size", "number_of_proj"):
+            if key not in attributes and (key != "number_of_proj" or "<PP_BETA" in text):
+                raise InputError(f"it is damaged: its PP_HEADER has no {key}")
         return attributes
     lines = [line.split() for line in body.strip().splitlines() if line.strip()]
-    sizes = next(place for place, words in enumerate(lines) if "points" in " ".join(words).lower())
+    sizes = next((place for place, words in enumerate(lines) if "points" in " ".join(words).lower()), None)
+    if sizes != _MESH_LINE:
+        raise InputError(f"it is damaged: line {_MESH_LINE + 1} of its PP_HEADER is not the size of the mesh")
     return {
         "version": "1",
         "element": lines[1][0],
@@ -51,10 +58,16 @@ def _projectors_of_version_1(text: str, count: int) -> tuple[Projectors, np.ndar
     projectors, coupling = [], np.zeros((count, count))
     for _, body in sections(text, "PP_BETA"):
         first, second, rest = body.strip().split("\n", 2)
-        projectors.append((int(first.split()[1]), first_numbers(rest, "PP_BETA", int(second.split()[0]))))
+        projectors.append(
+            (int(first.split()[1]), first_numbers(rest, "PP_BETA", int(second.split()[0]), _AFTER_BETA))
+        )
     lines = section(text, "PP_DIJ")[1].strip().splitlines()
-    for place in range(int(lines[0].split()[0])):
-        i, j, value = first_numbers(lines[1 + place], "PP_DIJ", 3)
+    if len(lines) - 1 != int(lines[0].split()[0]):
+        raise InputError(
+            f"it is damaged: its PP_DIJ has {len(lines) - 1} rows, and not {lines[0].split()[0]}"
+        )
+    for line in lines[1:]:
+        i, j, value = first_numbers(line, "PP_DIJ", 3)
         coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = value
     return projectors, coupling
 
@@ -65,8 +78,10 @@ def _projectors_of_version_2(text: str, count: int, size: int, sphere: int) -> t
     last = max([sphere, *(int(attributes.get("cutoff_radius_index", 0)) or size for attributes, _ in listed)])
     for attributes, body in listed:
         values = numbers_in(body, "PP_BETA")
-        if len(values) < min(int(attributes.get("size", size)), size):
-            raise InputError(f"a PP_BETA has only {len(values)} values")
+        if len(values) != (stated := int(attributes.get("size", size))) and len(values) != size:
+            raise InputError(
+                f"it is damaged: its {attributes['tag']} has {len(values)} values, and not {stated}"
+            )
         projectors.append((int(attributes["angular_momentum"]), values[:last]))
     return projectors, table(text, "PP_DIJ", count**2).reshape(count, count)
 
@@ -143,16 +158,21 @@ def _read(text: str) -> Pseudopotential:
         projectors,
         _RYDBERG * coupling,
         table(text, "PP_NLCC", size) if is_true(header.get("core_correction", "")) else None,
-        table(text, "PP_RHOATOM"),
+        table(text, "PP_RHOATOM", size),
         charges,
         waves,
     )
 
 
 def read_upf(text: str) -> Pseudopotential:
+    text = re.sub(r"<PP_INFO>.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL)
     try:
-        return _read(re.sub(r"<PP_INFO>.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL))
+        return _read(re.sub(r"\n\s*\n", "\n", text))
     except InputError:
         raise
-    except (LookupError, ValueError, StopIteration) as error:
-        raise InputError(f"it is damaged or cut off ({type(error).__name__}: {error})") from None
+    except KeyError as error:
+        raise InputError(f"it is damaged: the attribute {error} is missing") from None
+    except (IndexError, StopIteration):
+        raise InputError("it is damaged: a section has fewer lines or words than the format needs") from None
+    except ValueError as error:
+        raise InputError(f"it is damaged: a count or a size cannot be read ({error})") from None

@@ -45,6 +45,8 @@ def charges_of_version_1(text: str, r: np.ndarray, momenta: np.ndarray) -> np.nd
         if order:
             values = first_numbers(next(polynomials)[1], "PP_QFCOEF", len(radii) * order)
             coefficients[i, j] = coefficients[j, i] = values.reshape(len(radii), order)
+    if next(lines, None) is not None:
+        raise InputError("it is damaged: its PP_QIJ has more rows than its pairs of projectors need")
     return _with_inner_polynomials(charges, r, radii, coefficients) * allowed[..., None]
 
 
@@ -55,13 +57,17 @@ def charges_of_version_2(text: str, r: np.ndarray, momenta: np.ndarray) -> np.nd
     charges, listed = np.zeros((*allowed.shape, len(r))), sections(body, r"PP_QIJL?(?:\.\d+)+")
     if not listed:
         raise InputError("it has no augmentation charges: it is damaged or cut off")
+    given = np.zeros_like(allowed)
     for own, values in listed:
         i, j, *total = (int(word) for word in own["tag"].split(".")[1:])
         which = total[0] if total else slice(None)
+        given[which, i - 1, j - 1] = given[which, j - 1, i - 1] = True
         if not is_true(own.get("is_null", "")):
-            charges[which, i - 1, j - 1] = charges[which, j - 1, i - 1] = first_numbers(
-                values, "PP_QIJ", len(r)
-            )
+            charge = first_numbers(values, own["tag"], len(r))
+            charges[which, i - 1, j - 1] = charges[which, j - 1, i - 1] = charge
+    for total, i, j in np.argwhere(np.triu(allowed & ~given)):
+        name = f"PP_QIJL.{i + 1}.{j + 1}.{total}" if "PP_QIJL" in body else f"PP_QIJ.{i + 1}.{j + 1}"
+        raise InputError(f"it is damaged: its {name} is missing")
     if (order := int(attributes.get("nqf", 0))) and not is_true(attributes.get("q_with_l", "")):
         radii = table(body, "PP_RINNER")
         coefficients = table(body, "PP_QFCOEF", count**2 * len(radii) * order).reshape(

@@ -31,15 +31,21 @@ def section(text: str, name: str) -> tuple[dict[str, str], str]:
     return found[0]
 
 
-def first_numbers(body: str, name: str, size: int | None) -> np.ndarray:
-    values = numbers_in(" ".join(body.split()[:size]), name)
-    if size is not None and len(values) < size:
-        raise InputError(f"its {name} has {len(values)} of {size} values")
-    return values
+def first_numbers(body: str, name: str, size: int | None, spare: int = 0) -> np.ndarray:
+    """At most `spare` other words may follow them, so that a row that is doubled cannot shift the rest."""
+    words = body.split()
+    if size is not None and not size <= len(words) <= size + spare:
+        raise InputError(f"it is damaged: its {name} has {len(words)} values, and not {size}")
+    return numbers_in(" ".join(words[:size]), name)
 
 
 def table(text: str, name: str, size: int | None = None) -> np.ndarray:
-    return first_numbers(section(text, name)[1], name, size)
+    """The first `size` values of a section, which may state that it has more."""
+    attributes, body = section(text, name)
+    stated = int(attributes.get("size", size or 0))
+    if size is not None and stated > size:
+        return first_numbers(body, name, stated)[:size]
+    return first_numbers(body, name, size or stated or None)
 
 
 def is_true(flag: str) -> bool:

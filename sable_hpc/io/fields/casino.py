@@ -16,25 +16,39 @@ from sable_hpc.model.samples import Samples, on_grid
 
 
 def is_casino(text: str) -> bool:
-    return "START EXPVAL" in text[:20000]
+    return re.search(r"^\s*START (EXPVAL|HEADER)\s*$", text[:20000], re.MULTILINE) is not None
 
 
 def _between(text: str, name: str) -> str | None:
-    start = re.search(rf"^\s*START {name}\s*$", text, re.MULTILINE)
+    start = re.search(rf"^[ \t]*START {name}\s*$", text, re.MULTILINE)
     if start is None:
         return None
-    end = text.find(f"END {name}", start.end())
-    if end < 0:
+    end = re.compile(rf"^[ \t]*END {name}\s*$", re.MULTILINE).search(text, start.end())
+    if end is None:
         raise InputError(f"it is cut off in its block {name}")
-    return text[start.end() : end]
+    return text[start.end() : end.start()]
+
+
+def _without_free_text(text: str) -> str:
+    """The user's header and title may hold any of the keywords."""
+    text = re.sub(r"START HEADER.*?^\s*END HEADER\s*$", "", text, count=1, flags=re.DOTALL | re.MULTILINE)
+    text = re.sub(r"^\s*Title *\n.*\n", "", text, count=1, flags=re.MULTILINE)
+    if (body := _between(text, "EXPVAL")) is None:
+        raise InputError("it is cut off or damaged before its block EXPVAL")
+    return body
+
+
+def _numbers_under(block: str, title: str) -> np.ndarray:
+    """All up to the next line of text."""
+    found = re.search(rf"^[ \t]*{title}.*\n((?:[ \t]*(?:[^A-Za-z\s].*)?(?:\n|$))*)", block, re.MULTILINE)
+    if found is None:
+        raise InputError(f"it is damaged: it has no line {title!r}")
+    return numbers_in(found[1], title)
 
 
 def _after(block: str, title: str, count: int) -> np.ndarray:
-    """The numbers that follow a line with this title."""
-    _, found, rest = block.partition(title)
-    values = numbers_in(" ".join(rest.partition("\n")[2].split(None, count)[:count]), title)
-    if not found or len(values) < count:
-        raise InputError(f"it is cut off or damaged at {title!r}")
+    if len(values := _numbers_under(block, title)) != count:
+        raise InputError(f"it is damaged: it has {len(values)} numbers under {title!r}, and not {count}")
     return values
 
 
@@ -62,20 +76,26 @@ def _sets(text: str, name: str, cell: Lattice) -> list[np.ndarray]:
         return []
     (m, kept), grids = _indices(text, block, cell), []
     for number in range(_count(block, "Number of sets")):
-        values = _after(_between(block, f"SET {number + 1}") or "", "Complex", 2 * len(kept)).view(complex)[
-            kept
-        ]
+        if (own := _between(block, f"SET {number + 1}")) is None:
+            raise InputError(f"it is damaged: its block {name} has no set {number + 1}")
+        if "Complex" not in own and not _numbers_under(text, "Number of each type")[number:][:1].any():
+            values = np.zeros(kept.sum(), dtype=complex)  # a spin with no electrons has no coefficients
+        else:
+            values = _after(own, "Complex", 2 * len(kept)).view(complex)[kept]
         # Both signs are set, in case only half of the G are listed.
         grids.append(on_grid(np.concatenate([m, -m]), np.concatenate([values.conj(), values]) / cell.volume))
     return grids
 
 
 def read_casino(text: str) -> Samples:
+    text = _without_free_text(text).replace("SPIN-DENSITY", "SPIN DENSITY")
     if _count(text, "Periodicity") != 3:
         raise InputError("it is not of a system that is periodic in three dimensions")
     cell = Lattice.of(_after(text, "Primitive translation vectors", 9).reshape(3, 3), "its lattice")
-    name = "SPIN[ -]DENSITY" if re.search(r"START SPIN[ -]DENSITY\s*\n", text) else "DENSITY"
-    sets = _sets(text.replace("SPIN-DENSITY", "SPIN DENSITY"), name.replace("[ -]", " "), cell)
+    for name in re.findall(r"^\s*END (.*DENSITY)\s*$", text, re.MULTILINE):
+        if _between(text, name) is None:
+            raise InputError(f"it is damaged: its block {name} has no start")
+    sets = _sets(text, "SPIN DENSITY", cell) or _sets(text, "DENSITY", cell)
     if len(sets) not in (1, 2):
         raise InputError(
             "it holds no density of electrons: run CASINO with the keyword density or spin_density"

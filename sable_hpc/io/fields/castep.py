@@ -43,7 +43,8 @@ def _header(lines: list[str]) -> tuple[Lattice, int, tuple[int, ...]]:
 def read_castep(text: str) -> Samples:
     head, _, rest = text[text.index("Real Lattice") :].partition("END header")
     cell, spins, shape = _header([line for line in head.splitlines() if line.strip()])
-    body = rest.partition("\n")[2]
+    # Intel's compiler wraps the header's last line, which is text.
+    body = re.sub(r"\A.*\n(?:\s*[A-Za-z_*].*\n)?", "", rest)
     if not body.endswith("\n"):
         check_last_number(
             [line.split()[-1] for line in body[-2000:].splitlines() if line.strip()], text.count("\n") + 1

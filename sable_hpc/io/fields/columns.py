@@ -82,6 +82,14 @@ def _are_fractions(positions: np.ndarray, cell: Lattice) -> bool:
     return bool(((spans > 0.6) & (spans < 1.001)).all() and np.linalg.norm(cell.vectors, axis=1).min() > 3.2)
 
 
+def _are_indices(positions: np.ndarray, cell: Lattice) -> bool:
+    """Whether they count points from 0 or 1, as cut3d's do, in a cell that steps of one would not fill."""
+    lows, counts = positions.min(axis=0), np.ptp(positions, axis=0) + 1
+    are_whole = not (positions % 1).any() and set(lows) in ({0}, {1}) and counts.prod() < 2 * len(positions)
+    fills_cell = any(np.allclose(cell.vectors, np.diag(counts - closed), atol=1e-3) for closed in (0, 1))
+    return are_whole and not fills_cell
+
+
 def from_table(table: Table, request: Request) -> Samples:
     axes, column = _columns(table, request)
     values, stated, notes = table.numbers(column), _stated(table, axes, column), []
@@ -113,7 +121,12 @@ def from_table(table: Table, request: Request) -> Samples:
         samples = grids.samples_on_line(points[0], values, table.lines, *options)
     elif axes:
         positions = np.stack(points, axis=1)
-        if (
+        if request.cell is not None and unit == "bohr" and _are_indices(positions, request.cell):
+            notes.append("the coordinates were read as the indices of the grid's points")
+            indices = positions - positions.min(axis=0)
+            positions = indices / (indices.max(axis=0) + (not request.endpoint)) @ request.cell.vectors
+            options = (*options, 1e-9)
+        elif (
             request.cell is not None
             and unit in ("bohr", "angstrom")
             and _are_fractions(positions, request.cell)

@@ -11,10 +11,14 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
 from sable_hpc.errors import InputError, naming
-from sable_hpc.io.text import numbers_in, read_bytes, unpacked
+from sable_hpc.io.fields.qmcpack_run import project_ids, series_of, twist_of
+from sable_hpc.io.fields.qmcpack_settings import has_spinors, setting_notes
+from sable_hpc.io.text import numbers_in, plain_name, read_text
 from sable_hpc.model import units
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
+
+_MAX_SERIES = 1000  # their numbers have three digits
 
 
 @dataclass(frozen=True)
@@ -26,36 +30,105 @@ class Histogram:
     atoms: tuple[Atom, ...]
     primitive: Lattice
     volume: float  # of the simulation's cell, all of whose electrons fall into the bins
+    has_spinors: bool
+    source: Path
+    notes: tuple[str, ...]
+
+    def matches(self, other: "Histogram") -> bool:
+        """Whether the two describe the same bins in the same crystal."""
+        ours, theirs = ([atom.position for atom in each.atoms] for each in (self, other))
+        return (
+            (self.shape, self.has_spinors) == (other.shape, other.has_spinors)
+            and [atom.element for atom in self.atoms] == [atom.element for atom in other.atoms]
+            and self.cell.matches(other.cell, 1e-6)
+            and np.allclose(self.corner, other.corner, atol=1e-6)
+            and np.allclose(ours, theirs, atol=1e-6)
+        )
 
 
 def _parsed(path: Path) -> Element:
+    # The text is decoded already, whatever its declaration says.
+    text = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path), flags=re.DOTALL)
     try:
-        return ElementTree.fromstring(unpacked(path), forbid_dtd=True)
+        return ElementTree.fromstring(text, forbid_dtd=True)
     except (ParseError, DefusedXmlException) as error:
         raise InputError(
             f"{path} is damaged, or declares entities, which are not expanded ({error})"
         ) from None
 
 
-def _input_of(statistics: Path) -> tuple[Path, Element]:
-    """The input whose project has the file's name; or the only one beside it."""
-    project = re.sub(r"(\.g\d+)?\.s\d+\.stat\.h5.*", "", statistics.name)
-    inputs = [
-        path for path in sorted(statistics.parent.glob("*.xml")) if b"<simulation" in read_bytes(path, 4000)
-    ]
-    named = [
-        path
-        for path in inputs
-        if re.search(rf"id\s*=\s*.{re.escape(project)}['\"]".encode(), read_bytes(path, 4000))
-    ]
-    if not named and len(inputs) != 1:
+def _project_of(path: Path) -> str | None:
+    """Its id, or "" if it names none; None if the file is no input of QMCPACK."""
+    try:
+        text = re.sub(r"<!--.*?-->", "", read_text(path), flags=re.DOTALL)
+    except InputError:
+        return None
+    found = re.search(r"<project\b[^>]*?\bid\s*=\s*[\"']([^\"']*)", text)
+    return None if "<simulation" not in text else "" if found is None else found[1]
+
+
+def _candidates(statistics: Path) -> list[Path]:
+    """The inputs beside the file that may be its own. Each test narrows them only if it leaves any."""
+    beside = (each for each in sorted(statistics.parent.glob("*")) if plain_name(each).endswith(".xml"))
+    projects = {path: project for path in beside if (project := _project_of(path)) is not None}
+    ids = project_ids(statistics)
+    is_mean = ".avg." in statistics.name
+
+    def is_of_project(path: Path) -> bool:
+        return projects[path] in ids or (is_mean and projects[path].startswith(f"{ids[0]}.g"))
+
+    def has_usual_name(path: Path) -> bool:
+        usual = rf"{re.escape(ids[1])}(\.g\d+(\.twistnum_\d+)?)?(\.in)?\.xml"
+        return re.fullmatch(usual, plain_name(path), re.IGNORECASE) is not None
+
+    found = list(filter(is_of_project, projects))
+    if not found and len(projects) != 1:
+        seen = f"the inputs beside it are of {', '.join(map(repr, sorted(set(projects.values()))))}"
         raise InputError(
-            f"its cell and grid are in QMCPACK's input: put the XML of project {project!r} beside it"
+            f"its cell and grid are in QMCPACK's input, the XML of project {ids[1]!r}, but "
+            + (seen if projects else "no input lies beside it")
         )
-    path = (named or inputs)[0]
-    root = _parsed(path)
-    root.extend([_parsed(path.parent / each.attrib["href"]) for each in root.findall(".//include[@href]")])
-    return path, root
+    found = found or list(projects)
+    tests = (
+        lambda path: ".cont." not in path.name,  # QMCPACK writes these itself, to continue a run
+        lambda path: twist_of(path) == twist_of(statistics),
+        has_usual_name,
+    )
+    for test in tests:
+        found = list(filter(test, found)) or found
+    return found
+
+
+def _sections(root: Element) -> list[Element]:
+    """The <qmc> of each series, in the order in which they run."""
+    found: list[Element] = []
+    for child in root:
+        repeats = min(int(child.get("max", 1)), _MAX_SERIES) if child.tag == "loop" else 1
+        for section in list(child.iter("qmc")) * repeats:
+            found += [section] * (section.get("append", "no") != "yes" or not found)
+    return found
+
+
+def _estimator(root: Element, series: int | None) -> Element:
+    """That of the series's own section, or else the one that all sections share."""
+
+    def within(parents: list[Element]) -> list[Element]:
+        estimators = (each for parent in parents for each in parent.iter("estimator"))
+        return [each for each in estimators if "spindensity" in f"{each.attrib}".lower()]
+
+    sections = _sections(root)
+    project = root.find("project")
+    place = -1 if series is None else series - int(0 if project is None else project.get("series", 0))
+    shared = [each for each in within([root]) if each not in within(sections)]
+    if 0 <= place < len(sections):
+        found = within([sections[place]]) or shared
+    else:
+        found = within(sections) or shared
+        if len({"".join("".join(each.itertext()).split()) for each in within(sections)}) > 1:
+            raise InputError(f"its sections have different grids, and none of them is of series {series}")
+    if not found:
+        raise InputError(f'it has no estimator of type "spindensity" for series {series}')
+    return found[-1]
 
 
 def _parameter(parent: Element, name: str, count: int) -> np.ndarray | None:
@@ -81,17 +154,17 @@ def _atoms(root: Element, simulation: Lattice, cell: Lattice) -> tuple[Atom, ...
     return tuple(atoms)
 
 
-def _histogram(root: Element) -> Histogram:
+def _histogram(path: Path, series: int | None) -> Histogram:
+    root = _parsed(path)
+    root.extend([_parsed(path.parent / each.attrib["href"]) for each in root.findall(".//include[@href]")])
     box = next(root.iter("simulationcell"))
     lattice, scale = _parameter(box, "lattice", 9), _parameter(box, "scale", 1)
     if lattice is None:
         raise InputError("it gives no lattice")
     simulation = Lattice.of(lattice.reshape(3, 3) * (1 if scale is None else scale), "its lattice")
-    estimators = [each for each in root.iter("estimator") if "spindensity" in f"{each.attrib}".lower()]
-    if not estimators:
-        raise InputError('it has no estimator of type "spindensity"')
+    estimator = _estimator(root, series)
     own, grid, steps, corner, centre = (
-        _parameter(estimators[-1], name, 9 if name == "cell" else 3)
+        _parameter(estimator, name, 9 if name == "cell" else 3)
         for name in ("cell", "grid", "dr", "corner", "center")
     )
     cell = simulation if own is None else Lattice.of(own.reshape(3, 3), "the estimator's cell")
@@ -110,24 +183,36 @@ def _histogram(root: Element) -> Histogram:
     primitive = Lattice.of(
         np.linalg.solve(numbers_in(tiling, "tilematrix").reshape(3, 3), simulation.vectors)
     )
-    name = estimators[-1].get("name", "SpinDensity")
     return Histogram(
-        name,
-        cell,
-        corner,
-        tuple(map(int, grid)),
-        _atoms(root, simulation, cell),
-        primitive,
-        simulation.volume,
+        name=estimator.get("name", "SpinDensity"),
+        cell=cell,
+        corner=corner,
+        shape=tuple(map(int, grid)),
+        atoms=_atoms(root, simulation, cell),
+        primitive=primitive,
+        volume=simulation.volume,
+        has_spinors=has_spinors(root),
+        source=path,
+        notes=tuple(setting_notes(root, estimator)),
     )
 
 
-def read_input(statistics: Path) -> Histogram:
-    path, root = _input_of(statistics)
+def _read(path: Path, series: int | None) -> Histogram:
     with naming(str(path)):
         try:
-            return _histogram(root)
+            return _histogram(path, series)
         except InputError:
             raise
         except (LookupError, ValueError, StopIteration) as error:
             raise InputError(f"it is damaged, or not an input of QMCPACK ({error!r})") from None
+
+
+def read_input(statistics: Path) -> Histogram:
+    first, *others = (_read(path, series_of(statistics)) for path in _candidates(statistics))
+    for other in others:
+        if not first.matches(other):
+            raise InputError(
+                f"{first.source.name} and {other.source.name} both claim to be its input, and differ in the "
+                "cell, the atoms or the grid: move the wrong one away"
+            )
+    return first

@@ -14,6 +14,7 @@ from sable_hpc.errors import InputError, choice
 from sable_hpc.io.fields import casino, castep, monte_carlo, qmcpack
 from sable_hpc.io.fields.arrays import from_binary
 from sable_hpc.io.fields.columns import from_table
+from sable_hpc.io.fields.qmcpack_run import is_statistics
 from sable_hpc.io.fields.request import NAMES, Request
 from sable_hpc.io.fields.table import parse_table
 from sable_hpc.io.fields.volumes import format_of, from_volume
@@ -46,16 +47,17 @@ def _density_only(read: Callable[[], Samples]) -> Callable[[Request], Samples]:
     return answer
 
 
-def _from_xsf(path: Path, text: str, request: Request) -> Samples:
-    if request.quantity == "density" and request.value_unit is None:
-        as_written = replace(request, value_unit="bohr")
-        if qmcpack.is_from_qdens(path, samples := from_volume(text, "xsf", as_written)):
-            upper = path.with_name(path.name.replace(".xsf", "+err.xsf"))
-            bars = (
-                from_volume(read_text(upper), "xsf", as_written) if upper != path and upper.exists() else None
-            )
-            return qmcpack.from_qdens(path, samples, bars)
-    return from_volume(text, "xsf", request)
+def _from_grid_file(path: Path, text: str, kind: str, request: Request) -> Samples:
+    """QMCPACK's qdens writes electrons per bin, in files that otherwise hold densities."""
+    if kind == "cube" or request.quantity != "density" or request.value_unit is not None:
+        return from_volume(text, kind, request)
+    as_written = replace(request, value_unit="bohr") if kind == "xsf" else request
+    samples = from_volume(text, kind, as_written)
+    if not qmcpack.is_from_qdens(path, samples, kind):
+        return from_volume(text, kind, request) if kind == "xsf" else samples
+    upper = path.with_name(re.sub(r"(?i)\.(xsf|chgcar)\b", r"+err\g<0>", path.name))
+    bars = from_volume(read_text(upper), kind, as_written) if upper != path and upper.exists() else None
+    return qmcpack.from_qdens(path, samples, bars, kind)
 
 
 def _in_the_cell(read: Callable[[Request], Samples], request: Request) -> Samples:
@@ -80,22 +82,20 @@ def _in_the_cell(read: Callable[[Request], Samples], request: Request) -> Sample
 
 def _reader(path: Path) -> Callable[[Request], Samples]:
     """The file is parsed once, however many of its columns are asked for."""
+    if is_statistics(path) and read_bytes(path, 1):
+        return _density_only(lambda: qmcpack.read_qmcpack(path))
     name, content = plain_name(path), unpacked(path) if is_packed(path) else None
     _refuse_other_files(path, content or read_bytes(path, 2000))
-    if qmcpack.is_statistics(path):
-        return _density_only(lambda: qmcpack.read_qmcpack(path))
     marked = (content or read_bytes(path, 8)).startswith((b"\x93NUMPY", b"PK\x03\x04", b"\x89HDF"))
     if marked or h5py.is_hdf5(path) or name.endswith((".npy", ".npz", ".h5", ".hdf5")):
         return lambda request: from_binary(path, content, request)
-    text = decoded(read_bytes(path) if content is None else content, path)
+    text = read_text(path) if content is None else decoded(content, path)
     if casino.is_casino(text):
         return _density_only(lambda: casino.read_casino(text))
     if castep.is_castep(text):
         return _density_only(lambda: castep.read_castep(text))
-    if (kind := format_of(name)) == "xsf":
-        return lambda request: _from_xsf(path, text, request)
-    if kind is not None:
-        return lambda request: from_volume(text, kind, request)
+    if (kind := format_of(name)) is not None:
+        return lambda request: _from_grid_file(path, text, kind, request)
     table = parse_table(text)
     return lambda request: from_table(table, request)
 

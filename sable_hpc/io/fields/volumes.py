@@ -1,6 +1,7 @@
 """A field from a cube, XSF or VASP file, in the units that its format or its comments give."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,12 @@ from sable_hpc.io.fields import grids, volumetric
 from sable_hpc.io.fields.request import Request
 from sable_hpc.io.fields.stated_units import Stated
 from sable_hpc.model import units
-from sable_hpc.model.atoms import Atom, coinciding
+from sable_hpc.model.atoms import SYMBOLS, Atom, coinciding
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.samples import Samples
 
 _PRINTED = 2e-5  # the error of a fractional position that six decimals in a grid's step explain
+_CORES = (0, 2, 10, 12, 18, 28, 36, 46, 54, 60, 68, 78, 86)  # electrons
 _SAME_PLACE = 2e-3  # bohr
 _PAW = (
     "a VASP density is a PAW pseudo-density with compensation charges, which only VASP's own data sets "
@@ -48,6 +50,15 @@ def _atoms(volume: volumetric.Volume, cell: Lattice) -> tuple[Atom, ...]:
     )
 
 
+def _valence_counts(atoms: tuple[Atom, ...]) -> set[int]:
+    """The electrons that these neutral atoms can have outside a core of closed shells."""
+    counts = {0}
+    for element, many in Counter(atom.element for atom in atoms).items():
+        number = SYMBOLS.index(element) if element in SYMBOLS else 0
+        counts = {count + many * (number - core) for count in counts for core in _CORES if core < number}
+    return counts
+
+
 def _open_density_unit(samples: Samples, electrons: float | None, notes: list[str]) -> str:
     """XSF does not say, so the count of electrons decides: an even one first."""
     counts = {"bohr": samples.integral, "angstrom": samples.integral / units.ANGSTROM**samples.cell.dimension}
@@ -55,6 +66,8 @@ def _open_density_unit(samples: Samples, electrons: float | None, notes: list[st
         whole = {name: electrons or max(step, step * round(count / step)) for name, count in counts.items()}
         if fitting := [name for name, count in counts.items() if abs(count / whole[name] - 1) < 1e-3]:
             break
+    if len(fitting) > 1 and samples.atoms:
+        fitting = [name for name in fitting if whole[name] in _valence_counts(samples.atoms)] or fitting
     if len(fitting) > 1:
         raise InputError("XSF does not say if a density is per bohr or ångström: set value_unit or electrons")
     unit = fitting[0] if fitting else "bohr"
@@ -109,9 +122,7 @@ def from_volume(text: str, kind: str, request: Request) -> Samples:
     endpoint = volume.endpoint if request.endpoint is None else request.endpoint
     samples = grids.even_samples(volume.values, volume.steps, volume.origin, request.cell, endpoint)
     notes = [*samples.notes, *volume.notes, *[_PAW] * (kind == "vasp" and is_density)]
+    samples = replace(samples, atoms=_atoms(volume, samples.cell))
     factor = _factor(volume, samples, kind, request, notes)
     spin = None if volume.second is None else factor * volume.second[tuple(map(slice, samples.values.shape))]
-    atoms = _atoms(volume, samples.cell)
-    return replace(
-        samples, values=factor * samples.values, notes=tuple(notes), atoms=atoms, magnetisation=spin
-    )
+    return replace(samples, values=factor * samples.values, notes=tuple(notes), magnetisation=spin)

@@ -9,6 +9,7 @@ CHGCAR    ångström, times the scale            first axis     no          dens
 import math
 import re
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -58,6 +59,11 @@ class _Lines:
         if len(words) < count:
             raise InputError(f"line {self.position}: expected {count} numbers, found {len(words)}")
         return np.array([finite_number(word, self.position) for word in words[:count]])
+
+    def numbers_ahead(self) -> int:
+        """How many stand before the next line of text. They are not read."""
+        rows = (line.partition("#")[0].split() for line in self.lines[self.position :])
+        return sum(map(len, takewhile(lambda words: not words or parse_number(words[0]) is not None, rows)))
 
     def counts(self, numbers: np.ndarray) -> tuple[int, ...]:
         if (numbers % 1).any() or numbers.min() < 1 or numbers.max() > 1e6:
@@ -138,7 +144,12 @@ def _xsf_atoms(head: str, cell: np.ndarray, spans: np.ndarray) -> list[tuple[str
     if lines is None or spans.shape != (3, 3) or np.abs(multiples - np.rint(multiples)).max() > 1e-4:
         return []
     listed = [lines.words() for _ in range(lines.counts(lines.row(1))[0])]
-    if min(map(len, listed)) < 4 or not 0.5 < abs(np.linalg.det(multiples)) < 65:
+    following = next(filter(None, (line.split() for line in lines.lines[lines.position :])), [""])
+    if len(following) > 3 and parse_number(following[1]) is not None:
+        raise InputError(f"line {lines.position + 1}: there are more than the {len(listed)} atoms announced")
+    if min(map(len, listed)) < 4:
+        raise InputError(f"line {lines.position}: there are fewer than the {len(listed)} atoms announced")
+    if not 0.5 < abs(np.linalg.det(multiples)) < 65:
         return []
     shifts = np.indices((round(abs(np.linalg.det(multiples))),) * 3).reshape(3, -1).T
     fractions = np.round(shifts @ np.linalg.inv(np.rint(multiples)), 6) % 1
@@ -182,6 +193,8 @@ def read_xsf(text: str, which: int | None) -> Volume:
     ):  # pp.x's output_format = 3 states the span but leaves out its end
         closed = repeats
     if (rows := _after(head, "PRIMVEC")) is not None:
+        if (count := rows.numbers_ahead()) not in (3 * axes, 9):
+            raise InputError(f"line {rows.position}: PRIMVEC is followed by {count} numbers, and not 9")
         cell = np.array([rows.row(3) for _ in range(axes)])
         # Against the specification, ASE by default states a span of (n + 1) / n cells for one cell's data.
         if np.allclose(spans, cell * (counts + 1) / counts, rtol=0, atol=1e-5):
@@ -192,6 +205,8 @@ def read_xsf(text: str, which: int | None) -> Volume:
                 "the grid covers only part of the file's cell, or no whole number of cells: "
                 "it was taken as the cell, without atoms"
             )
+    elif _after(head, "PRIMCOORD") is not None and _after(head, "CRYSTAL") is not None:
+        raise InputError("it is damaged: it has PRIMCOORD, but no PRIMVEC")
     steps = units.ANGSTROM * spans / np.maximum(counts - closed, 1)
     return Volume(
         values, steps, units.ANGSTROM * origin, closed, atoms, remarks, notes=tuple(notes)
@@ -241,6 +256,26 @@ def _vasp_images(text: str) -> list[_Lines]:
     ]
 
 
+def _vasp_grids(lines: _Lines, shape: tuple[int, ...], atoms: int) -> list[np.ndarray]:
+    """Between two of them may stand PAW's occupancies, and a number for each atom."""
+    announcement = [str(count) for count in shape]
+    grids = []
+    while True:
+        grids.append(lines.block(math.prod(shape), padded=True))
+        rest = lines.lines[lines.position :]
+        later = next(
+            (i for i, line in enumerate(rest) if len(line) < 40 and line.split() == announcement), None
+        )
+        loose = _Lines("\n".join(rest[:later])).numbers_ahead()
+        if loose and (later is None or (atoms and loose % atoms)):
+            raise InputError(
+                f"line {lines.position + 1}: there are more than the {math.prod(shape)} values announced"
+            )
+        if later is None:
+            return grids
+        lines.position += later + 1
+
+
 def read_chgcar(text: str, is_density: bool, which: int | None) -> Volume:
     """Image `which`, by default the last. Without `is_density` it is a LOCPOT."""
     images, notes = _vasp_images(text), []
@@ -251,14 +286,7 @@ def read_chgcar(text: str, is_density: bool, which: int | None) -> Volume:
     lines = images[which - 1]
     cell, atoms = _vasp_head(lines)
     shape = lines.counts(lines.row(3))
-    again, grids = [str(count) for count in shape], [lines.block(math.prod(shape), padded=True)]
-    while later := [
-        i
-        for i, line in enumerate(lines.lines[lines.position :], 1)
-        if len(line) < 40 and line.split() == again
-    ]:
-        lines.position += later[0]
-        grids.append(lines.block(math.prod(shape), padded=True))
+    grids = _vasp_grids(lines, shape, len(atoms))
     if len(grids) > 2:
         raise InputError("it holds a non-collinear magnetisation, which cannot be inverted")
     if len(grids) == 2 and not is_density:

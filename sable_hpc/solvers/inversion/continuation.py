@@ -54,10 +54,18 @@ class Continuation:
 
     def _stage(self, epsilon: float, start: Iterate, allowance: int, tolerance: float) -> Outcome:
         problem = self.problem.at(epsilon)
-        return self.newton.maximise(problem, start, tolerance, self.progress, allowance, final=False)
+        return self.newton.maximise(problem, start, tolerance, self._at(start), allowance, final=False)
 
     def _finish(self, start: Iterate, allowance: int) -> Outcome:
-        return self.newton.maximise(self.problem, start, self.tolerance, self.progress, allowance)
+        return self.newton.maximise(self.problem, start, self.tolerance, self._at(start), allowance)
+
+    def _at(self, iterate: Iterate) -> Progress:
+        """Each stage nears its own goal, but the way is only as far on as the temperature has fallen."""
+        if iterate.temperature <= self.temperature:
+            return self.progress
+        decades_left = math.log10(iterate.temperature / (self.temperature or coldest(iterate)))
+        done = 0.9 / (1 + decades_left / 2)
+        return self.progress.stretch(done, done + 0.05)
 
     def _advance(
         self, stride: Stride, value: float, goal: float, stage: Callable[[float], Outcome]

@@ -247,11 +247,11 @@ class Inverter:
         potential = (problem.fixed + problem.hartree * rho + u) * self.basis.varying
         iterate = self.electrons.ground_state(potential, self.temperature, None, 1e-13)
         apart = problem.penalty.norm((u - problem.u(iterate)) / problem.penalty.duality)
-        lowest, aufbau = solver.canonical()
+        lowest, has_levels, aufbau = solver.canonical()
         failure = None
         if not stationary:
             failure = f'{self.method} did not reach the tolerance, as at most small ε: use method = "newton"'
-        elif not aufbau or not (self.temperature > 0 or lowest.filling.separation > 0):
+        elif not (has_levels and aufbau) or not (self.temperature > 0 or lowest.filling.separation > 0):
             failure = (
                 "levels meet or overlap at the Fermi energy, so no filling of whole bands is the lowest: "
                 'use method = "newton", which finds ensembles, or set a temperature'

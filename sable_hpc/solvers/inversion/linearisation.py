@@ -64,7 +64,7 @@ class Linearisation:
 
     @cached_property
     def _approximation(self) -> SampledResponse:
-        return SampledResponse(self.iterate.state)
+        return SampledResponse(self.iterate.state, preconditions=True)
 
     def _product(self, potential: Array) -> Array:
         response = self.iterate.response.apply(potential, _STERNHEIMER_ACCURACY)

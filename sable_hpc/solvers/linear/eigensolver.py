@@ -105,13 +105,14 @@ def solve(
     start: State | None,
     tolerance: float,
     active: int = 0,
+    least_bands: int = 0,
 ) -> State:
     """The state that `fill` makes of the levels, with as many bands as it turns out to need.
 
     `active` is how many it will fill, where that is known to be more than the basis's own count.
     """
     basis = hamiltonian.basis
-    bands = max(basis.band_count, min(active + 3, basis.fewest_waves) if active else 0)
+    bands = max(basis.band_count, least_bands, min(active + 3, basis.fewest_waves) if active else 0)
     bands = max(bands, 0 if start is None else start.orbitals.shape[1])
     tolerances = _band_tolerances(basis, start, bands, tolerance)
     if start is None and tolerance > _EMPTY_BAND_TOLERANCE:

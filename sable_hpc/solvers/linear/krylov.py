@@ -30,9 +30,11 @@ class MatrixFreeSystem:
         self, response: Response, stiffness: Array, right: Array, metric: Array, forcing: float
     ) -> Array:
         """Reduce the residual by `forcing`."""
-        approximation = (SampledResponse if self.basis.settings.spares_transforms else LocalGas)(
-            response.state
-        )
+        approximation: SampledResponse | LocalGas
+        if self.basis.settings.spares_transforms:
+            approximation = SampledResponse(response.state, preconditions=True)
+        else:
+            approximation = LocalGas(response.state)
         product, inverse = exact_product(response, stiffness, forcing), approximation.inverse(stiffness)
         return conjugate_gradients(self.basis, product, inverse, right, metric, forcing, _MAX_STEPS).solution
 

@@ -33,6 +33,8 @@ _MAX_STEPS = 40
 _MEMORY, _LARGE_MEMORY, _SMALL_CELL = 24, 160, 50_000  # pairs; pairs; components of a vector
 # With their images by symmetry. Fewer leave short waves that no sampled orbital can scatter by.
 _ORBITALS = 48
+_FERMI_WINDOW = 5.0  # times the temperature
+_FEW_LEVELS = 12
 _LEAST_EXCITATION = 0.1  # hartree
 _ATTRACTION = 1.3  # the atoms draw the final states in, so electrons respond more than free ones would
 
@@ -135,12 +137,19 @@ class _FermiSurface:
 
 
 class SampledResponse:
-    def __init__(self, state: State) -> None:
+    """If it `preconditions` the exact response, it leaves to that a Fermi surface of only a few levels.
+
+    Conjugate gradients soon find their transitions, whose 1/T a local model would spread over all long waves.
+    """
+
+    def __init__(self, state: State, preconditions: bool = False) -> None:
         self.basis = basis = state.hamiltonian.basis
         self._samples = [_Sample(state, spin) for spin in range(basis.k.spins)]
-        self._surface = (
-            _FermiSurface(state) if state.filling.temperature and state.filling.fractional else None
-        )
+        self._surface = None
+        if state.filling.temperature and state.filling.fractional:
+            near = abs(state.above_fermi_level) < _FERMI_WINDOW * state.filling.temperature
+            if not preconditions or float(basis.k.sum((1.0 * near).sum())) > _FEW_LEVELS:
+                self._surface = _FermiSurface(state)
         self._gas = LocalGas(state)
         self._rough: tuple[Array, Action] | None = None  # the last c, and the gas's inverse for it
         pairs = _LARGE_MEMORY if len(basis.g_squared) <= _SMALL_CELL else _MEMORY

@@ -62,13 +62,13 @@ class SelfConsistency:
             return False
         return True
 
-    def canonical(self) -> tuple[State, bool]:
-        """F's own eigenstates, and whether they are converged and fill the same space as the iterate."""
+    def canonical(self) -> tuple[State, bool, bool]:
+        """F's own eigenstates; whether they are converged; and whether they fill the iterate's space."""
         basis, fock = self.field.basis, self.fock
         state, converged = self.field.canonical(fock, self.state)
         filled = state.orbitals[:, : state.filling.active] * (state.filling.occupations != 0)[:, :, None]
         kept = squares(overlap(fock.orbitals, filled)).sum(axis=2)
-        return state, converged and basis.comm.max(largest(fock.occupations * (1 - kept))) < _LEAKED
+        return state, converged, basis.comm.max(largest(fock.occupations * (1 - kept))) < _LEAKED
 
     def last_state(self) -> State:
         """The last iterate, padded with F's levels where it carries only the occupied orbitals."""

@@ -8,6 +8,7 @@ from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.runtime.backend import Array, largest, squares
 from sable_hpc.solvers.linear import eigensolver
+from sable_hpc.solvers.progress import Stall
 from sable_hpc.terms.exchange import compress
 from sable_hpc.terms.term import Action
 
@@ -18,6 +19,20 @@ _BAND_RESIDUAL = 3e-5
 _SHORT_WAVES = 10.0  # hartree
 _ROUGH_LEVEL = 5e-3  # hartree: well above the error that a coarse grid gives a level
 _MAX_ROUNDS = 40
+_SLOW_ROUNDS = 2  # without halving the error
+_MULTIPLET = 6  # the largest in a cubic crystal
+_MOST_BANDS = 4  # times those that are wanted
+
+
+def _more_bands(state: State, wanted: int) -> int:
+    """Twice the buffer and more, or 0 at the limit.
+
+    The compression lifts every state that is not carried by its whole exchange. So when displaced atoms have
+    barely split a multiplet, and the buffer holds only part of it, the bands creep toward the right ones.
+    """
+    carried = state.orbitals.shape[1]
+    more = min(wanted + 2 * (carried - wanted) + _MULTIPLET, state.hamiltonian.basis.fewest_waves // 2)
+    return more if carried < more <= _MOST_BANDS * (wanted + _MULTIPLET) else 0
 
 
 def exact_levels(
@@ -28,15 +43,16 @@ def exact_levels(
     start: State | None,
     known: Array | None = None,
     rough: Action | None = None,
+    bands: int = 0,
 ) -> tuple[State, bool]:
     """Compress K on the current eigenstates, solve, and repeat. The second result says if that converged.
 
     The `known` orbitals span the lowest bands, and the Hamiltonian's own K is exact on them.
-    A `rough` K stands in until the bands have converged with it.
+    A `rough` K stands in until the bands have converged with it. It carries at least `bands`.
     """
     basis, xp = hamiltonian.basis, hamiltonian.basis.xp
     tolerance = _BAND_RESIDUAL * max(1.0, 1e-5 * hamiltonian.size)  # round-off grows with H
-    state = eigensolver.solve(hamiltonian, fill, start, _ORBITAL_ACCURACY)
+    state = eigensolver.solve(hamiltonian, fill, start, _ORBITAL_ACCURACY, least_bands=bands)
     if exchange is None:
         return state, state.error <= tolerance
     sources, exchanged = state.orbitals.copy(), xp.zeros_like(state.orbitals)
@@ -46,6 +62,7 @@ def exact_levels(
     if known is not None and hamiltonian.exchange is not None:
         first, projectors = known.shape[1], hamiltonian.exchange.vectors(slice(None), "complex128")
         sources[:, :first], exchanged[:, :first] = known, overlap(known, projectors) @ projectors
+    stall = Stall(_SLOW_ROUNDS, gain=0.5)
     for _ in range(_MAX_ROUNDS):
         if state.orbitals.shape != sources.shape:  # the filling has called for more bands
             return exact_levels(hamiltonian, exchange, weight, fill, state)
@@ -56,14 +73,19 @@ def exact_levels(
         orbitals, levels = state.orbitals[:, :last], state.energies[:, :last, None]
         misfit = squares(hamiltonian.apply(orbitals) - levels * orbitals)
         residuals, errors = xp.sqrt(misfit.sum(axis=2)), xp.sqrt((misfit * damping).sum(axis=2))
-        converged = wanted <= last and basis.comm.max(largest(errors[:, :wanted])) <= tolerance
+        error = basis.comm.max(largest(errors[:, :wanted]))
+        converged = wanted <= last and error <= tolerance
+        if not converged and stall.is_shown_by(error) and (more := _more_bands(state, wanted)):
+            return exact_levels(hamiltonian, exchange, weight, fill, state, known, rough, more)
         state = eigensolver.solve(
             hamiltonian, fill, replace(state, hamiltonian=hamiltonian), _ORBITAL_ACCURACY
         )
         if converged and rough is None:
             return state, state.error <= tolerance
         if rough is not None:
-            residuals, rough = residuals + _ROUGH_LEVEL, None if converged else rough
+            residuals = residuals + _ROUGH_LEVEL
+            if converged:
+                rough, stall = None, Stall(_SLOW_ROUNDS, gain=0.5)
         # A higher band needs K again only while its error could bring it below a wanted one.
         rivals = state.energies[:, :last] - residuals <= state.energies[:, wanted - 1, None]
         last = int(basis.comm.max(largest(rivals * xp.arange(1, last + 1))))

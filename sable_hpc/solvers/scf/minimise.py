@@ -23,6 +23,9 @@ from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.term import Weights
 
 _AUFBAU_ROUNDS = 3  # a stationary state that breaks the aufbau is left through F's lowest states
+_NO_LEVELS = (
+    "the state is stationary and its energy holds, but its empty levels, and so its gap, did not converge"
+)
 _NOT_AUFBAU = (
     "the state is stationary, but does not fill the lowest levels of its own Fock operator, as when levels "
     'meet at the Fermi energy: set a temperature, or aufbau = "global"'
@@ -60,10 +63,10 @@ def _lowest(
             search = Search(solver, tolerance, progress)
             search.explore(limit)
             solver, account, saddle = search.best, search.account(), search.failure
-        state, aufbau = solver.canonical()
-        if aufbau:
+        state, has_levels, aufbau = solver.canonical()
+        if has_levels and aufbau:
             return solver.result(state, progress.iterations, saddle, account)
-    return solver.result(state, progress.iterations, _NOT_AUFBAU, account)
+    return solver.result(state, progress.iterations, _NO_LEVELS if aufbau else _NOT_AUFBAU, account)
 
 
 def minimise(
@@ -138,6 +141,8 @@ def minimise(
         check_count(basis, temperature)
     progress = Progress(method, iteration_limit(method, max_iterations), callback)
     basis.check_memory()
+    if weights.lambda_x:
+        diagnostics.announce_exchange(basis)
     meter = diagnostics.Meter(basis)
     with basis.working():
         target = None if reference is None else basis.fields.adopt(reference)

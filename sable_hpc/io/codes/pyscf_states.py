@@ -1,0 +1,112 @@
+"""What a PySCF object says of its state: its density matrices, and the settings that an inversion lacks."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from sable_hpc.errors import InputError
+
+# The parts of a class's name that change how the state is found, and not what it is.
+_PLAIN_CLASS = re.compile(r"(Smearing|SecondOrder|DF|Sym|KsymAdapted|Adapted|_)*K?(R|U|RO)?(HF|KS|SCF)")
+# By the object's attribute, which is false or absent unless it is set.
+_TERMS = {
+    "nlc": "non-local correlation",
+    "with_x2c": "a relativistic Hamiltonian (X2C)",
+    "U_idx": "a Hubbard term",
+}
+_CELL_TERMS = {"omega": "a screened interaction (omega)", "nucmod": "finite nuclei (nucmod)"}
+_HAMILTONIAN = ("get_hcore", "get_veff", "get_fock", "get_occ", "get_jk", "get_ovlp")
+_COUNT_ERROR = 1e-3  # of the electrons
+
+
+def mean_field_of(source: Any) -> Any:
+    """A correlated method holds the one that it starts from."""
+    return source if hasattr(source, "get_fock") else getattr(source, "_scf", None) or source
+
+
+def setting_notes(mean_field: Any, cell: Any) -> list[str]:
+    terms = [what for name, what in _CELL_TERMS.items() if getattr(cell, name, None)]
+    terms += ["spin-orbit coupling in its ECP"] * bool(getattr(mean_field, "with_soc", False))
+    unknown = []
+    if hasattr(mean_field, "get_fock"):
+        terms += [what for name, what in _TERMS.items() if np.any(getattr(mean_field, name, None) or False)]
+        known = set().union(*(getattr(each, "_keys", ()) for each in type(mean_field).__mro__))
+        own = (name for name in vars(mean_field) if not name.startswith("_"))
+        unknown = [name for name in own if name in _HAMILTONIAN or name not in known]
+        if not terms and not _PLAIN_CLASS.fullmatch(type(mean_field).__name__):
+            unknown.append(f"the class {type(mean_field).__name__}")
+    notes = [f"the calculation has {what}, which the inversion lacks: v_xc absorbs it" for what in terms]
+    if unknown:
+        notes.append(
+            f"the calculation sets {', '.join(unknown[:5])}, which is unknown here: v_xc absorbs any term "
+            "that it adds"
+        )
+    return notes
+
+
+def _electrons(matrices: np.ndarray, metric: Any, points: int) -> float:
+    """Per cell, from (spin, k, n, n)."""
+    return float(np.einsum("skij,kji->", matrices, metric).real) / points
+
+
+def _molecular_orbitals(source: Any, size: int, points: int) -> np.ndarray | None:
+    """As (spin, k, atomic, molecular), if the source has as many at every k of the whole mesh."""
+    try:
+        orbitals = np.array(source.mo_coeff, dtype=complex)
+        return orbitals.reshape(-1, points, size, orbitals.shape[-1])
+    except (AttributeError, ValueError, TypeError, IndexError):
+        return None
+
+
+def _with_frozen_orbitals(source: Any, matrices: Any, spins: int, points: int) -> Any:
+    """A correlated method may give its active orbitals alone."""
+    mean_field = mean_field_of(source)
+    occupations = np.reshape(mean_field.mo_occ, (spins, points, -1))
+    if source is mean_field or not np.any(getattr(source, "frozen", None) or False):
+        return matrices
+    if np.shape(matrices)[-1] == occupations.shape[-1]:
+        return matrices
+    masks = np.reshape(source.get_frozen_mask(), occupations.shape)
+    whole = occupations[..., None] * np.eye(occupations.shape[-1], dtype=complex)
+    active = np.reshape(matrices, (spins, points, *np.shape(matrices)[-2:]))
+    for place in np.ndindex(spins, points):
+        whole[place][np.ix_(masks[place], masks[place])] = active[place]
+    return whole
+
+
+def in_atomic_orbitals(
+    source: Any, matrices: Any, cell: Any, kpts: np.ndarray, electrons: float
+) -> np.ndarray:
+    """As (spin, k, n, n). Correlated methods give theirs in molecular orbitals, as the trace shows."""
+    size, points = cell.nao_nr(), len(kpts)
+    orbitals = _molecular_orbitals(source, size, points)
+    if orbitals is not None:
+        matrices = _with_frozen_orbitals(source, matrices, len(orbitals), points)
+    matrices = np.asarray(matrices)
+    width = matrices.shape[-1] if matrices.ndim > 1 else 0
+    if (
+        not 0 < width <= size
+        or matrices.shape[-2] != width
+        or matrices.size // width**2 not in (points, 2 * points)
+    ):
+        raise InputError(
+            f"density_matrix has the shape {matrices.shape}, but the cell has {size} atomic orbitals and "
+            f"{points} k-point(s), so it must be (k, n, n), or (2, k, n, n) with collinear spin"
+        )
+    matrices = matrices.reshape(-1, points, width, width)
+    overlaps = np.reshape(cell.pbc_intor("int1e_ovlp", kpts=kpts), (points, size, size))
+    as_atomic = _electrons(matrices, overlaps, points) if width == size else np.inf
+    as_molecular = _electrons(matrices, np.array([np.eye(width)] * points), points)
+    is_molecular = abs(as_molecular - electrons) < min(
+        abs(as_atomic - electrons) / 10, _COUNT_ERROR * electrons
+    )
+    if not is_molecular and width == size:
+        return matrices
+    if not is_molecular or orbitals is None or orbitals.shape[-1] != width:
+        raise InputError(
+            f"density_matrix is not in the cell's {size} atomic orbitals; its trace is {as_molecular:.6g}, "
+            "as in molecular orbitals. Give the mean field or the correlated method whose orbitals those "
+            "are"
+        )
+    return orbitals @ matrices @ np.conj(orbitals).swapaxes(2, 3)
