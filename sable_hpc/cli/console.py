@@ -33,7 +33,7 @@ class Display:
     def __init__(self) -> None:
         self._last = time.monotonic()
         self._runs, self._total, self._share, self._solver = 0, 1, 0.0, ""
-        self._doing = "reading the input and setting up"
+        self._doing = "no iteration has ended yet"
         self.update: Callable[..., None] | None = None
 
     def step(self, step: Step) -> None:

@@ -155,6 +155,10 @@ def test_a_missing_augmentation_charge_is_named(tmp_path_factory):
 
 def test_a_table_of_indices_is_the_cells_grid(tmp_path_factory):
     assert_same(clean("indices.dat", tmp_path_factory)[3], clean("points.dat", tmp_path_factory)[3])
+    path, _, text, _ = clean("indices.dat", tmp_path_factory)
+    path.write_text(text)
+    with pytest.raises(sb.InputError, match="give no cell"):
+        sb.read_field(path)
 
 
 def test_a_wrapped_header_of_castep():

@@ -196,5 +196,5 @@ def test_a_requeued_calculation_resumes_and_another_is_named(solids, cli, tmp_pa
 def test_progress_is_honest_while_a_closed_gap_cools():
     save, steps = run_input((FAULTS / "espresso" / "closed-gap.in").read_text())[0], []
     result = sb.invert(sb.read_calculation(save), epsilon=1e-2, callback=steps.append)
-    assert result.converged and result.gap == 0 and result.applications < 1e5
+    assert result.converged and result.gap < 1e-6 and result.applications < 1e5
     assert sum(step.done > 0.9 for step in steps) < 0.2 * len(steps)

@@ -35,9 +35,9 @@ def test_a_ghost_is_no_atom():
     assert len(found.system.atoms) == 2 and sb.invert(found).converged
 
 
-@pytest.mark.parametrize("baseline", [None, "lda"])
-def test_a_fully_polarised_cell(baseline):
-    cell = hydrogen(second=(2.25, 2.5, 2.5))
+@pytest.mark.parametrize(("baseline", "second"), [(None, (1.4, 0, 0)), ("lda", (2.25, 2.5, 2.5))])
+def test_a_fully_polarised_cell(baseline, second):
+    cell = hydrogen(second=second)
     magnet = dft.KUKS(cell, cell.make_kpts([2, 1, 1]), xc="lda,pw")
     magnet.nelec = (4, 0)
     result = sb.invert(read(magnet.run(), baseline=baseline))

@@ -222,7 +222,8 @@ def _from_pyscf(
         "electrons": output.electrons,
     }
     if density.magnetisation is not None:
-        moment = density.magnetisation.integral
+        # A coarse grid miscounts both alike.
+        moment = density.magnetisation.integral * output.electrons / density.integral
         keys["unpaired"] = round(moment) if abs(moment - round(moment)) < 1e-3 else moment
     system = System(**keys, pseudopotentials=pseudopotentials or output.pseudopotentials)
     own: dict[str, Any] = {"e_cut": output.e_cut, "n_bvk": output.mesh.counts, "shift": output.mesh.shift}

@@ -82,15 +82,33 @@ def _are_fractions(positions: np.ndarray, cell: Lattice) -> bool:
     return bool(((spans > 0.6) & (spans < 1.001)).all() and np.linalg.norm(cell.vectors, axis=1).min() > 3.2)
 
 
+def _count_points(positions: np.ndarray) -> bool:
+    """Whether they count a grid's points from 0 or 1, as cut3d's do."""
+    counts = np.ptp(positions, axis=0) + 1
+    start_alike = set(positions.min(axis=0)) in ({0}, {1})
+    return not (positions % 1).any() and start_alike and counts.prod() < 2 * len(positions)
+
+
 def _are_indices(positions: np.ndarray, cell: Lattice) -> bool:
-    """Whether they count points from 0 or 1, as cut3d's do, in a cell that steps of one would not fill."""
-    lows, counts = positions.min(axis=0), np.ptp(positions, axis=0) + 1
-    are_whole = not (positions % 1).any() and set(lows) in ({0}, {1}) and counts.prod() < 2 * len(positions)
+    """And not lengths, as they would be if steps of one filled the cell."""
+    counts = np.ptp(positions, axis=0) + 1
     fills_cell = any(np.allclose(cell.vectors, np.diag(counts - closed), atol=1e-3) for closed in (0, 1))
-    return are_whole and not fills_cell
+    return _count_points(positions) and not fills_cell
+
+
+def _check_indices_have_a_cell(table: Table, request: Request) -> None:
+    if request.cell is not None or request.coordinates is not None or table.names or table.width < 4:
+        return
+    try:
+        positions = np.stack([table.numbers(axis) for axis in range(3)], axis=1)
+    except InputError:  # whoever needs that column will say so
+        return
+    if _count_points(positions) and np.ptp(positions, axis=0).all():
+        raise InputError("its first three columns count the points of a grid, but give no cell: set lattice")
 
 
 def from_table(table: Table, request: Request) -> Samples:
+    _check_indices_have_a_cell(table, request)
     axes, column = _columns(table, request)
     values, stated, notes = table.numbers(column), _stated(table, axes, column), []
     if request.column is None and table.width > len(axes) + 1:
