@@ -1,10 +1,9 @@
 """The public names. Each is promised for every later release; all other modules are internal."""
 
+from sable_hpc.analysis import invert as _inversion
 from sable_hpc.analysis.bands import Bands, bands
 from sable_hpc.analysis.comparison import Comparison, compare
-from sable_hpc.analysis.invert import invert
 from sable_hpc.analysis.perturbation import Sensitivity, density_matrix_distance, random_noise, sensitivity
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.scores import score
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
@@ -12,13 +11,21 @@ from sable_hpc.errors import InputError
 from sable_hpc.io.codes.calculation import Calculation, read_calculation
 from sable_hpc.io.codes.pseudopotentials import System
 from sable_hpc.io.fields.read import read_field
-from sable_hpc.io.store.results import Results, load, save
+from sable_hpc.io.store.results import save
 from sable_hpc.model.potentials import Fourier, Gaussian, Nucleus, SquareWell
-from sable_hpc.solvers.correlated.ground_states import ccsd, fci
-from sable_hpc.solvers.results import GroundState
-from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham, minimise
-from sable_hpc.solvers.scf.oep import oep
-from sable_hpc.workflow.job import run
+from sable_hpc.public.files import Results, load, run
+from sable_hpc.public.results import GroundState, Inversion, publishing
+from sable_hpc.solvers.correlated import ground_states as _correlated
+from sable_hpc.solvers.scf import minimise as _mean_fields
+from sable_hpc.solvers.scf import oep as _optimised
+
+invert = publishing(_inversion.invert)
+hartree_fock = publishing(_mean_fields.hartree_fock)
+kohn_sham = publishing(_mean_fields.kohn_sham)
+minimise = publishing(_mean_fields.minimise)
+oep = publishing(_optimised.oep)
+fci = publishing(_correlated.fci)
+ccsd = publishing(_correlated.ccsd)
 
 __all__ = [
     "Bands",

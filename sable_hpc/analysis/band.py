@@ -1,13 +1,12 @@
 """The band of v_xc, or of its difference from a functional, from fields that are as large as its errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sable_hpc.analysis.results import density_floor
 from sable_hpc.basis.error_band import ErrorBand, as_band, half_widths
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.grid import from_hartley
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.result import Proximal
 
@@ -17,15 +16,16 @@ _VACUUM = 0.1  # of the density's floor
 def _widths(result: Proximal, changes: Sequence[Array]) -> np.ndarray:
     """(spin, grid), from independent changes of v_xc."""
     basis = result.basis
-    by_spin = basis.spin_signs[: basis.channels] @ basis.by_channel(basis.xp.stack(changes))
-    coefficients = from_hartley(basis.backend.to_host(by_spin)).swapaxes(0, 1)
-    parts = ([basis.fields.field(each).sample()[1] for each in own] for own in coefficients)
-    pairs = zip(parts, _densities(result), strict=True)
-    return np.array([half_widths(own, density) for own, density in pairs])
+
+    def values(spin: int) -> Iterator[np.ndarray]:
+        for change in changes:
+            yield np.asarray(basis.field(basis.spin.potentials(basis.by_component(change))[spin]))
+
+    return np.array([half_widths(values(spin), density) for spin, density in enumerate(_densities(result))])
 
 
 def _densities(result: Proximal) -> Sequence[Field]:
-    return result.spin_densities if result.basis.channels == 2 else [result.density]
+    return result.spin_densities if result.basis.spin.components == 2 else [result.density]
 
 
 def widths_by_spin(
@@ -44,11 +44,11 @@ def widths_by_spin(
     widths = []
     for width, density in zip(np.hypot(whole, uniform), _densities(result), strict=True):
         if not basis.system.atoms:  # nothing says what a model's potential does in a vacuum
-            unknown = 2 * np.ptp(result.u.sample()[1]) + np.ptp(result.v_xc.sample()[1])
-            relative = np.maximum(density.sample()[1], 0) / (_VACUUM * density_floor(result))
+            unknown = 2 * np.ptp(np.asarray(result.u)) + np.ptp(np.asarray(result.v_xc))
+            relative = np.maximum(np.asarray(density), 0) / (_VACUUM * density_floor(result))
             width += unknown / (1 + relative**2)
         if density.integral < 1e-6 * basis.system.electrons:  # no electron feels this potential
-            width = np.full_like(width, np.ptp(result.v_xc.sample()[1]) + 1.0)
+            width = np.full_like(width, np.ptp(np.asarray(result.v_xc)) + 1.0)
         widths.append(width)
     return widths
 

@@ -136,7 +136,7 @@ def _levels(
     with target.working():
         model, exchange, weight = Model.independent(target), None, 0.0
         if isinstance(result, GroundState):
-            hamiltonian = model.hamiltonian(basis.vector(result.v_local, result.v_local_spin))
+            hamiltonian = model.hamiltonian(basis.vector(result.v_local_components))
             if not result.has_local_potential:
                 source, weight = (
                     basis if basis.settings.cut_follows_k else basis.at(basis.k_fractional),
@@ -148,7 +148,7 @@ def _levels(
                 filled = source.k.share(result.orbitals), source.k.share(result.occupations[:, :-1])
                 exchange = Exchange(source, target=target, mixture=mixture).build(*filled)
         else:
-            hamiltonian = model.hamiltonian(basis.vector(result.v_s, result.v_spin))
+            hamiltonian = model.hamiltonian(basis.vector(result.v_s_components))
         if exchange is None and basis.settings.has_dear_states:
             state = eigensolver.solve(hamiltonian, fill, None, accuracy, active=max(1, count - 1))
             converged = state.error <= accuracy

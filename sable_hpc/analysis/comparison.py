@@ -161,9 +161,9 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
         raise InputError("only an inversion at coupling = 0 has a v_xc to compare")
     basis, named = result.basis, local_functional_named(functional)
     with basis.working():
-        density = basis.vector(result.reference, result.reference_magnetisation)
+        density = basis.vector(result.reference_components)
         theirs = ExchangeCorrelation(basis, named).at(density)[1]
-        ours = basis.vector(result.v_xc, result.v_spin)
+        ours = basis.vector(result.v_xc_components)
         rms = Spread(basis, density)(ours - theirs)
         potential = basis.external + basis.hartree_kernel * density + theirs
         electrons = IndependentElectrons(basis, SMEARINGS[result.smearing])
@@ -173,8 +173,8 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
         linear = Linearisation(_problem_of(result, density), electrons, iterate)
         resolved = theirs - linear.lost(theirs - linear.problem.guide)
         difference_bands = _difference_bands(result, linear, (ours - resolved) * basis.varying)
-        by_spin = basis.potentials_by_spin(theirs)
-        resolved_by_spin = basis.potentials_by_spin(resolved)
+        by_spin = basis.spin_field(theirs).potentials()
+        resolved_by_spin = basis.spin_field(resolved).potentials()
     return Comparison(
         functional=named.name,
         v_xc=by_spin,

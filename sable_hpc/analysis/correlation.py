@@ -11,7 +11,7 @@ def determinant_exchange(solution: Solution) -> float:
     """Fock exchange of the Kohn-Sham orbitals, per cell."""
     state = solution.state
     occupied = Electrons(
-        state.orbitals[:, : state.filling.active], state.filling.occupations, solution.density
+        state.orbitals.first(state.filling.active), state.filling.occupations, solution.density
     )
     return Exchange(solution.problem.basis).evaluate(occupied).energy
 
@@ -20,7 +20,6 @@ def correlation(exact: GroundState, result: Inversion, exchange: float) -> Corre
     """With atoms, each kinetic energy includes that of the projectors."""
     kinetic, model = (each.energy.kinetic + (each.energy.non_local or 0.0) for each in (exact, result))
     # δT_s = -∫ v_s δρ carries T_s from the proximal density to the reference, but for an error of order ε².
-    spins = zip(*(result.by_spin(name) for name in ("v_s", "density", "reference")), strict=True)
-    model += sum(potential.pair(density - reference) for potential, density, reference in spins)
+    model += result.v_s_components.pair(result.density_components - result.reference_components)
     whole = kinetic - model + exact.energy.exchange + (exact.energy.correlation or 0.0)
     return Correlation(T_s=model, T_c=kinetic - model, E_x=exchange, E_c=whole - exchange, E_xc=whole)

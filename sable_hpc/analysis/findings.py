@@ -78,11 +78,10 @@ class Findings:
         of_oep = self.reference.state is not None and self.reference.state.kind == "oep"
         if of_oep and result.scan is not None:
             problem = problem.changed(barrier=barrier(basis, problem.reference))
-        spin = None if hartree_fock.magnetisation is None else basis.fields.adopt(hartree_fock.magnetisation)
-        density = basis.vector(basis.fields.adopt(hartree_fock.density), spin)
+        density = basis.vector(hartree_fock.density_components.on(basis.fields))
         found = self.inverter.solve(problem.for_density(density), self.callback)
         if found.failure or not hartree_fock.converged:
             return with_notes(result, "v_xc is not split: Hartree-Fock or its inversion did not converge")
         if of_oep:
             result = replace(result, determinant_energy=_hartree_fock_energy(found))
-        return replace(result, v_x=basis.field(found.v_xc), v_x_spin=basis.spin_field(found.v_xc))
+        return replace(result, v_x_components=basis.spin_field(found.v_xc))

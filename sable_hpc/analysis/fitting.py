@@ -6,26 +6,28 @@ import numpy as np
 
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.errors import InputError
 from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.operators.density import density
+from sable_hpc.runtime.backend import Array
 
 
 def _kinetic_density(result: Inversion) -> list[Field]:
     """τ = ½ Σ f |∇ψ|² of the Kohn-Sham orbitals: the total, or that of up and of down."""
     basis = result.basis
     with basis.working():
-        orbitals, occupations = basis.k.share(result.orbitals), basis.k.share(result.occupations)
-        momenta = basis.backend.to_device(
-            (basis.k.fractional[:, None] + basis.m) @ basis.system.cell.reciprocal
-        )
-        parts = [
-            density(basis, orbitals * momenta[:, None, :, axis], occupations)
-            for axis in range(basis.system.dimension)
-        ]
+        orbitals = Orbitals.from_stored(basis, result.stored_orbitals)
+        occupations = basis.k.share(result.occupations)
+        momenta = (basis.k.fractional[:, None] + basis.m) @ basis.system.cell.reciprocal
+
+        def squared_slopes(axis: int) -> Array:
+            along = basis.backend.to_device(momenta[:, None, :, axis])
+            return density(basis, orbitals.by_bands(lambda whole, _: whole * along), occupations)
+
+        parts = [squared_slopes(axis) for axis in range(basis.system.dimension)]
         tau = sum(parts[1:], parts[0]) / 2
-        total, spin = basis.field(tau), basis.spin_field(tau)
-    return [total] if spin is None else [(total + spin) / 2, (total - spin) / 2]
+        return list(basis.spin_field(tau).densities())
 
 
 def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:

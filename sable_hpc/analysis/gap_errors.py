@@ -29,8 +29,8 @@ class BandEdges:
     def _expectations(self, potential: Array) -> np.ndarray:
         """⟨ψ|v|ψ⟩ in the shape of the result's bands; zero for those far from the gap."""
         basis = self.basis
-        orbitals = self.solution.state.orbitals[:, self._near]
-        values = basis.backend.dots(orbitals, Hamiltonian.of_potential(basis, potential).apply(orbitals))
+        orbitals = self.solution.state.orbitals.bands(self._near)
+        values = orbitals.dots(Hamiltonian.of_potential(basis, potential).apply(orbitals))
         whole = np.zeros_like(self.result.bands)
         whole[:, self._near] = basis.backend.to_host(basis.k.unfold(values))
         return whole
@@ -38,10 +38,9 @@ class BandEdges:
     def _shifts(self, change: Array) -> np.ndarray:
         """Of the levels, less each spin's mean over its electrons, since no density fixes that."""
         basis = self.basis
-        signs = basis.spin_signs
-        densities = signs @ basis.by_channel(self.solution.density)
+        densities = basis.spin.felt_by_blocks(basis.by_component(self.solution.density))
         counts = densities[:, basis.fields.origin] + 1e-300
-        means = (densities * (signs @ basis.by_channel(change))).sum(axis=1) / counts
+        means = (densities * basis.spin.felt_by_blocks(basis.by_component(change))).sum(axis=1) / counts
         shifts = self._expectations(change)
         shifts[:, self._near] -= np.repeat(basis.backend.to_host(means), len(basis.k_fractional))[:, None]
         return shifts
@@ -71,11 +70,11 @@ class BandEdges:
         basis, result = self.basis, self.result
         if not result.gap:
             return []
-        densities = basis.spin_signs @ basis.on_grid(self.solution.problem.reference) / basis.channels
-        silent = 1.0 * (densities[: basis.channels] < result.density_floor)
+        densities = basis.spin.densities(basis.on_grid(self.solution.problem.reference))
+        silent = 1.0 * (densities < result.density_floor)
         if not basis.comm.max(bool(silent.any())):
             return []
-        indicator = basis.from_grid(basis.spin_signs[: basis.channels].T @ silent / basis.channels)
+        indicator = basis.from_grid(basis.spin.potential_of(silent))
         shares = band_edges(basis, self._expectations(indicator))[1]
         lowest_empty = band_edges(basis, result.bands)[1]
         if not result.spins_are_tied:

@@ -57,14 +57,14 @@ def check_guide(basis: PlaneWaveBasis, name: str | None) -> None:
 
 def _fermi_amaldi(basis: PlaneWaveBasis, density: Array) -> Array:
     """-v_H / N, with N the electrons of one cell; for two densities, that of each spin by itself."""
-    system, kernel = basis.system, basis.by_channel(basis.hartree_kernel)[0]
-    if basis.channels == 1:
+    system, kernel = basis.system, basis.by_component(basis.hartree_kernel)[0]
+    if basis.spin.components == 1:
         return -kernel * density / system.electrons
-    spins = basis.spin_signs @ basis.by_channel(density) / 2
+    spins = basis.spin.densities(basis.by_component(density))
     potentials = basis.xp.stack(
         [-kernel * spins[i] / (count or 1) for i, count in enumerate(system.bands_filled)]
     )
-    return (basis.spin_signs @ potentials / 2).ravel()
+    return basis.spin.potential_of(potentials).ravel()
 
 
 def guide_potential(basis: PlaneWaveBasis, name: str, density: Array) -> Array | None:
@@ -81,6 +81,6 @@ def guide_fields(result: Inversion) -> tuple[Field, ...]:
     """The guide as the result's model had it: one field, or those of up and down."""
     basis = result.basis
     with basis.working():
-        density = basis.vector(result.reference, result.reference_magnetisation)
+        density = basis.vector(result.reference_components)
         guide = guide_potential(basis, result.guide or "none", density)
-        return () if guide is None else basis.potentials_by_spin((1 - result.coupling) * guide)
+        return () if guide is None else basis.spin_field((1 - result.coupling) * guide).potentials()

@@ -94,7 +94,7 @@ def run_inversion(
     epsilon, notes = parameters.epsilon, list(reference.notes)
     guide_name = default_guide(reference, epsilon) if parameters.guide is None else parameters.guide
     with basis.working():
-        density = basis.vector(reference.density, reference.magnetisation)
+        density = basis.vector(reference.components)
         guide = guide_potential(basis, guide_name, density)
         notes += guide_notes(reference, guide_name)
         guide = None if guide is None else (1 - inverter.electrons.coupling) * guide
@@ -113,9 +113,9 @@ def run_inversion(
             solution = inverter.solve(inverter.problem(density, epsilon, *model), callback)
         if reference.state is not None and not reference.state.converged:
             solution = replace(solution, failure="its reference is a ground state that did not converge")
-        proximal = with_own_splitting(solution.result(), reference.true_levels)
+        found = with_own_splitting(solution.result(Inversion), reference.true_levels)
         result = replace(
-            with_notes(Inversion.around(proximal), *notes),
+            with_notes(found, *notes),
             scan=scan,
             guide=None if guide_name == "none" else guide_name,
             band_limited=solution.problem.barrier is not None,
@@ -287,8 +287,8 @@ def invert(
         if not isinstance(start, Inversion):
             raise InputError(f"start must be an Inversion, not {type(start).__name__}")
         with basis.working():
-            spin = None if start.v_spin is None else basis.fields.adopt(start.v_spin)
-            external, potential = basis.external, basis.vector(basis.fields.adopt(start.v_s), spin)
+            external = basis.external
+            potential = basis.vector(start.v_s_components.on(basis.fields))
             inverter.start_from(
                 alpha * external + basis.symmetrised(potential - alpha * external), start.epsilon
             )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.mesh import keys, with_time_reversal
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.levels import Levels
@@ -45,7 +46,7 @@ def own_gaps(result: Proximal, levels: Levels) -> dict[str, float | None]:
     return gaps(basis, bands, result.gap_of(bands))
 
 
-def with_own_splitting(result: Proximal, levels: Levels | None) -> Proximal:
+def with_own_splitting(result: Inversion, levels: Levels | None) -> Inversion:
     """The densities leave open the constant between the two spins' potentials, and the eigenvalues fix it."""
     if levels is None or result.v_spin is None:
         return result
@@ -54,8 +55,15 @@ def with_own_splitting(result: Proximal, levels: Levels | None) -> Proximal:
         return result
     half = float(down.mean() - up.mean()) / 2
     bands = result.bands + half * np.repeat([1, -1], len(result.bands) // 2)[:, None]
-    changes: dict = {"bands": bands, "gap": gaps(result.basis, bands)["gap"], "v_spin": result.v_spin + half}
-    return replace(result, **changes, fermi_level=result.fermi_level + abs(half), gap_is_within_spins=False)
+    return replace(
+        result,
+        bands=bands,
+        gap=gaps(result.basis, bands)["gap"],
+        v_s_components=result.v_s_components.split_by(half),
+        v_xc_components=result.v_xc_components.split_by(half),
+        fermi_level=result.fermi_level + abs(half),
+        gap_is_within_spins=False,
+    )
 
 
 def level_mismatch(result: Proximal, levels: Levels | None, stated_error: float) -> float:

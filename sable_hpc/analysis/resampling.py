@@ -65,7 +65,7 @@ def resample(
         found = inverter.solve(other, callback, min(_SHARE, max(tolerance, 1e-12)), final=False)
         if found.failure:
             return None, []
-        sample = found.result()
+        sample = found.result(Proximal)
         moves.append(found.v_xc - solution.v_xc)
         gaps.append([getattr(sample, name) - getattr(result, name) for name in names])
     errors = dict(zip(names, np.sqrt(np.mean(np.square(gaps), axis=0)).tolist(), strict=True))

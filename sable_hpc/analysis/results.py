@@ -1,13 +1,14 @@
 """An inversion as users get it: the solver's result, with what the analysis has found beside it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.model.rounding import with_error
 from sable_hpc.solvers.inversion.result import Proximal
@@ -92,7 +93,7 @@ class Correlation:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ErrorFields:
-    """What the band was made from, so that a difference can get its own: coefficients (field, channel, G)."""
+    """What the band was made from, so that a difference can get its own: (field, component, G)."""
 
     of_density: np.ndarray  # changes of v_xc from the solver, the noise, the mesh and the cut-off
     lost_detail: np.ndarray  # of each typical potential, unscaled
@@ -146,13 +147,11 @@ class Inversion(Proximal):
         determinant_energy: The Hartree-Fock energy, per cell, of the determinant inverted from the
             Hartree-Fock density. It lies above the OEP's.
         guide: The name of the potential that v_xc falls back on where the density is silent; or None.
-        v_x: v_xc of the Hartree-Fock density at the same parameters, if v_xc has been split.
     """
 
     errors: Errors | None = None
     v_xc_band: ErrorBand | None = None
-    v_xc_band_up: ErrorBand | None = None
-    v_xc_band_down: ErrorBand | None = None
+    spin_bands: tuple[ErrorBand, ...] = ()  # of up and down, with two potentials
     gap_error: float | None = None
     direct_gap_error: float | None = None
     gamma_gap_error: float | None = None
@@ -166,13 +165,24 @@ class Inversion(Proximal):
     generalised_gap: float | None = None
     determinant_energy: float | None = None
     guide: str | None = None
-    v_x: Field | None = None
-    v_x_spin: Field | None = None
+    v_x_components: SpinField | None = None
 
-    @classmethod
-    def around(cls, proximal: Proximal) -> "Inversion":
-        """The solver's result, with no findings yet."""
-        return cls(**{field.name: getattr(proximal, field.name) for field in fields(proximal)})
+    @property
+    def v_xc_band_up(self) -> ErrorBand | None:
+        return self.spin_bands[0] if self.spin_bands else None
+
+    @property
+    def v_xc_band_down(self) -> ErrorBand | None:
+        return self.spin_bands[1] if self.spin_bands else None
+
+    @property
+    def v_x(self) -> Field | None:
+        """v_xc of the Hartree-Fock density at the same parameters, if v_xc has been split."""
+        return None if self.v_x_components is None else self.v_x_components.scalar
+
+    @property
+    def v_x_spin(self) -> Field | None:
+        return None if self.v_x_components is None else self.v_x_components.polarisation
 
     @property
     def vxc_norm(self) -> float:
@@ -194,22 +204,16 @@ class Inversion(Proximal):
         `name` is "reference", "density", "v_s", "v_xc", "u", "v_x", "v_c" or "v_xc_band".
         """
         if name == "v_xc_band":
-            each = [self.v_xc_band] if self.v_spin is None else [self.v_xc_band_up, self.v_xc_band_down]
-            return tuple(filter(None, each))
-        c_spin = None if self.v_spin is None or self.v_x_spin is None else self.v_spin - self.v_x_spin
-        differences = {"reference": self.reference_magnetisation, "density": self.magnetisation}
-        differences |= {
-            "v_s": self.v_spin,
-            "v_xc": self.v_spin,
-            "u": self.u_spin,
-            "v_x": self.v_x_spin,
-            "v_c": c_spin,
-        }
-        whole, difference = getattr(self, choice("name", name, differences)), differences[name]
-        if self.v_spin is None or whole is None:
-            return () if whole is None else (whole,)
-        share = 0.5 if name in ("reference", "density") else 1.0
-        return share * (whole + difference), share * (whole - difference)
+            return self.spin_bands or tuple(filter(None, [self.v_xc_band]))
+        choice("name", name, ("reference", "density", "v_s", "v_xc", "u", "v_x", "v_c"))
+        if name in ("v_x", "v_c") and self.v_x_components is None:
+            return ()
+        if name == "v_c" and self.v_x_components is not None:
+            return (self.v_xc_components - self.v_x_components).potentials()
+        whole: SpinField = getattr(self, f"{name}_components")
+        if len(self.v_s_components) == 1:
+            return (whole.scalar,)
+        return whole.densities() if name in ("reference", "density") else whole.potentials()
 
     def error_band(self, values_of: Callable[[Field], np.ndarray]) -> np.ndarray:
         """The standard error of v_xc from the reference's error bars, in hartree.
@@ -246,8 +250,13 @@ class Inversion(Proximal):
             shift = -float(v_xc(self.basis.system.cell.point("zero_at", zero_at)).item())
         else:
             shift = -v_xc.mean
-        levels: dict[str, Any] = {"bands": self.bands + shift, "fermi_level": self.fermi_level + shift}
-        return replace(self, v_s=self.v_s + shift, v_xc=v_xc + shift, **levels)
+        return replace(
+            self,
+            v_s_components=self.v_s_components.with_scalar(self.v_s + shift),
+            v_xc_components=self.v_xc_components.with_scalar(v_xc + shift),
+            bands=self.bands + shift,
+            fermi_level=self.fermi_level + shift,
+        )
 
     def _facts(self) -> list[str]:
         error = [] if self.errors is None else [f"error of v_xc about {self.errors.total:.0e}"]

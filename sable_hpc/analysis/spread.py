@@ -20,13 +20,13 @@ class Spread:
     """
 
     def __init__(self, basis: PlaneWaveBasis, density: Array) -> None:
-        self.basis, self._signs = basis, basis.spin_signs[: basis.channels]
-        weights = basis.xp.maximum(self._signs @ basis.on_grid(density), 0)
+        self.basis = basis
+        weights = basis.xp.maximum(basis.spin.densities(basis.on_grid(density)), 0)
         totals = weights.sum(axis=1)[:, None]
         self._weights = weights * (totals > 1e-6 * totals.max()) / (totals + 1e-300)  # a spin may be empty
         self._kept = 1.0 if basis.settings.resolves_potential else basis.g_squared <= 2 * basis.e_cut
 
     def __call__(self, potential: Array) -> float:
-        values = self._signs @ self.basis.on_grid(potential * self._kept)
+        values = self.basis.spin.potentials(self.basis.on_grid(potential * self._kept))
         values = values - (self._weights * values).sum(axis=1)[:, None]
         return self.basis.comm.max(float((self._weights * values**2).sum(axis=1).max()) ** 0.5)

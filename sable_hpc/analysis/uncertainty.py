@@ -1,6 +1,7 @@
 """The error of v_xc. Each source gives fields, which make its part, the band, and the errors of the gaps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,11 +18,13 @@ from sable_hpc.basis.grid import from_hartley
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.inversion.linearisation import Linearisation
 from sable_hpc.solvers.inversion.result import Solution
 from sable_hpc.solvers.linear.local_gas import uniform_response
 
 _OF_LEVELS = 3.0  # a level is a mean of the potential, and so errs by less than it
 _LEFT_BY_BASELINE = 0.25  # of its correction. In trials with Gaussian bases it left 0.1 to 0.2.
+_NEGLIGIBLE = 0.05  # of the other parts. Ten times as much would add a tenth to the band.
 _DETERMINED = 9.0  # response over stiffness, at which nine tenths of a wave of the potential come back
 
 
@@ -47,13 +50,23 @@ class ErrorAnalysis:
         self._fields: dict[str, list[Array]] = {
             "regularisation": [self._linear.lost(found)],
             "resolution": self._lost.scaled_to(found, self.problem),
-            "solver": [self._linear.step_to(self.problem)],
-            "noise": [each / len(resampled) ** 0.5 for each in resampled] or self._noise(),
         }
+        self._spread = Spread(self.basis, solution.density)
+        self._of_penalty = math.hypot(*(self._spread(each) for own in self._fields.values() for each in own))
+        self._fields["solver"] = [self._as_needed(lambda linear: linear.step_to(self.problem))]
+        self._fields["noise"] = [each / len(resampled) ** 0.5 for each in resampled] or self._noise()
         changes = self._from_other_bases(inverter)
         self._fields |= {name: [each] for name, each in changes.items() if each is not None}
         self._not_estimated = [name for name, each in changes.items() if each is None]
         self._is_resampled = bool(resampled)
+
+    def _as_needed(self, field_by: Callable[[Linearisation], Array]) -> Array:
+        """By the exact response, unless the approximate one shows that it is too small to matter."""
+        if (roughly := self._linear.roughly) is not None:
+            estimate = field_by(roughly)
+            if self._spread(estimate) < _NEGLIGIBLE * self._of_penalty:
+                return estimate
+        return field_by(self._linear)
 
     def _noise(self) -> list[Array]:
         stated = self.reference.noise_level
@@ -67,11 +80,11 @@ class ErrorAnalysis:
         if not level and not self.reference.scf_error:
             return []
         unsettled = density_noise.lack_of_self_consistency(self.problem, self.reference.scf_error)
-        return [self._linear.response_to(level * white + unsettled)]
+        return [self._as_needed(lambda linear: linear.response_to(level * white + unsettled))]
 
     def _from_other_bases(self, inverter: Inverter) -> dict[str, Array | None]:
         if self.reference.correction is not None:
-            left = _LEFT_BY_BASELINE * self.basis.vector(*self.reference.correction)
+            left = _LEFT_BY_BASELINE * self.basis.vector(self.reference.correction)
             return {"basis": self._linear.response_to(left)}
         if self.reference.has_this_basis:
             return {}
@@ -85,12 +98,15 @@ class ErrorAnalysis:
         metric = result.gamma**2 + g_squared
         of_u = 1 / result.epsilon / np.sqrt(metric.min())
         of_hartree = abs(result.xi - 1) * (system.interaction(g_squared) * np.sqrt(metric)).max()
-        fewest = system.electrons if self.basis.channels == 1 else min(filter(None, system.bands_filled)) / 2
+        fewest = (
+            system.electrons
+            if self.basis.spin.components == 1
+            else min(filter(None, system.bands_filled)) / 2
+        )
         return float(density_error * (of_u + of_hartree) * np.sqrt(result.density.sample()[1].max() / fewest))
 
     def _parts(self) -> Errors:
-        spread = Spread(self.basis, self.solution.density)
-        sizes = {name: math.hypot(*map(spread, fields)) for name, fields in self._fields.items()}
+        sizes = {name: math.hypot(*map(self._spread, fields)) for name, fields in self._fields.items()}
         parts = {name: Uncertainty(value=size, kind="estimate") for name, size in sizes.items()}
         if self.solution.state.filling.smearing.monotonic:  # the certificate needs a concave problem
             bound = self._bound(self.result.density_bound)
@@ -129,7 +145,7 @@ class ErrorAnalysis:
 
     def _on_host(self, vectors: list[Array]) -> np.ndarray:
         basis = self.basis
-        return from_hartley(basis.by_channel(basis.backend.to_host(basis.xp.stack(vectors))))
+        return from_hartley(basis.by_component(basis.backend.to_host(basis.xp.stack(vectors))))
 
     def _with_band(self, result: Inversion, uniform: float) -> Inversion:
         (regularisation,) = self._fields["regularisation"]
@@ -140,8 +156,7 @@ class ErrorAnalysis:
         others = [*self._fields["resolution"], *of_density]
         widths = widths_by_spin(result, regularisation, others, short_waves, uniform)
         if len(widths) == 2:
-            up, down = bands_of(result, widths)
-            result = replace(result, v_xc_band_up=up, v_xc_band_down=down)
+            result = replace(result, spin_bands=bands_of(result, widths))
         kept = ErrorFields(
             of_density=self._on_host(of_density),
             lost_detail=self._on_host(self._lost.lost),

@@ -11,8 +11,8 @@ from operator import add
 
 import numpy as np
 
+from sable_hpc.basis.atom_blocks import Species, species_of
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.projectors import Species, species_of
 from sable_hpc.model.harmonics import real_harmonics
 from sable_hpc.runtime.backend import Array
 
@@ -91,29 +91,29 @@ class Augmentation:
 
     def density(self, occupancies: list[Array]) -> Array:
         """Σ ρ_ij Q_ij as (c, G), from each species' ρ (c, atom, i, j)."""
-        channels = len(occupancies[0])
-        total = self.basis.xp.zeros((channels, len(self.basis.fields.m)))
+        components = len(occupancies[0])
+        total = self.basis.xp.zeros((components, len(self.basis.fields.m)))
         for matrices, multipoles in zip(occupancies, self._multipoles, strict=True):
-            for each, channel in itertools.product(multipoles, range(channels)):
-                moments = matrices[channel].reshape(len(each.waves), -1) @ each.shares
+            for each, component in itertools.product(multipoles, range(components)):
+                moments = matrices[component].reshape(len(each.waves), -1) @ each.shares
                 moments = moments.reshape(len(each.waves), len(each.harmonics), -1)
                 for some in self._blocks(each):
                     factors = each.waves[:, some], each.harmonics[:, some], each.radial[:, some]
-                    total[channel, some] += _expanded(moments, *factors)
+                    total[component, some] += _expanded(moments, *factors)
         return total
 
     def integrals(self, potentials: Array) -> list[Array]:
         """∫ v Q_ij of each species as (c, atom, i, j), for potentials (c, G): the adjoint of `density`."""
-        channels, found = len(potentials), []
+        components, found = len(potentials), []
         for species, multipoles in zip(self.species, self._multipoles, strict=True):
-            matrices = self.basis.xp.zeros((channels, len(species.atoms), species.width**2))
-            for each, channel in itertools.product(multipoles, range(channels)):
-                seen = potentials[channel] * each.harmonics
+            matrices = self.basis.xp.zeros((components, len(species.atoms), species.width**2))
+            for each, component in itertools.product(multipoles, range(components)):
+                seen = potentials[component] * each.harmonics
                 parts = (
                     _moments(each.waves[:, some], seen[:, some], each.radial[:, some])
                     for some in self._blocks(each)
                 )
-                matrices[channel] += reduce(add, parts).reshape(len(each.waves), -1) @ each.shares.T
-            shape = channels, len(species.atoms), species.width, species.width
+                matrices[component] += reduce(add, parts).reshape(len(each.waves), -1) @ each.shares.T
+            shape = components, len(species.atoms), species.width, species.width
             found.append(self.basis.system.cell.volume * matrices.reshape(shape))
         return found

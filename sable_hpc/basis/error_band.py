@@ -1,6 +1,6 @@
 """The error of v_xc at every point, from fields that are each as large as one part of that error."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,12 +35,12 @@ class ErrorBand:
         return f"ErrorBand(from {values.min():.1e} to {values.max():.1e} hartree)"
 
 
-def half_widths(parts: Sequence[np.ndarray], density: Field) -> np.ndarray:
+def half_widths(parts: Iterable[np.ndarray], density: Field) -> np.ndarray:
     """From independent parts of the error, given on the grid of `density.sample()`.
 
     A part has the error's size, but its zeros may lie elsewhere. So no point gets less than the rms.
     """
-    weights = np.maximum(density.sample()[1], 1e-300)
+    weights = np.maximum(np.asarray(density), 1e-300)
     squares = sum((part - np.average(part, weights=weights)) ** 2 for part in parts) + 0 * weights
     return COVERAGE * np.sqrt(np.maximum(squares, np.average(squares, weights=weights)))
 
@@ -55,5 +55,5 @@ def as_band(values: np.ndarray, space: FieldSpace) -> ErrorBand:
         return space.field(window * np.fft.fftn(on_grid, norm="forward")[tuple(space.m.T)])
 
     rounded = smoothed(logarithm)
-    lost_peaks = np.maximum(logarithm - rounded.sample()[1], 0)
+    lost_peaks = np.maximum(logarithm - np.asarray(rounded), 0)
     return ErrorBand(rounded + smoothed(lost_peaks))

@@ -116,11 +116,13 @@ class Field:
         if len(counts) != cell.dimension:
             raise InputError(f"points must be one number, or one for each of {cell.dimension} directions")
         shape = tuple(integer("points", n, least=1) for n in counts)
+        positions = cell.grid(shape)
+        return (positions[:, 0] if cell.dimension == 1 else positions), self._values(shape)
+
+    def _values(self, shape: tuple[int, ...]) -> np.ndarray:
         folded = np.zeros(shape, dtype=complex)
         np.add.at(folded, tuple((self.m % shape).T), self.coefficients)
-        positions = cell.grid(shape)
-        values = np.fft.ifftn(folded, norm="forward").real
-        return (positions[:, 0] if cell.dimension == 1 else positions), values
+        return np.fft.ifftn(folded, norm="forward", out=folded).real.copy()
 
     def __call__(self, positions: Any) -> np.ndarray:
         """Values at Cartesian `positions` in bohr: of any shape in one dimension, and (..., d) otherwise."""
@@ -188,7 +190,7 @@ class Field:
         return space, space.adopt(self).coefficients, space.adopt(other).coefficients
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self.sample()[1], dtype)
+        return np.asarray(self._values(self.space.exact_shape), dtype)
 
     def __add__(self, other: "Field | float") -> "Field":
         space, ours, theirs = self._with(other)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sable_hpc.basis.spin import ELECTRONS_PER_ORBITAL
 from sable_hpc.runtime.backend import Array, Backend
 from sable_hpc.runtime.comm import Communicator, shares
 
-ELECTRONS_PER_ORBITAL = 2  # with spin, each of the two blocks at a k-point has half of its weight
 _ALONE = Communicator()
 
 

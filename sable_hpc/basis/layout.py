@@ -1,31 +1,57 @@
-"""How the eigensolver holds the orbitals of some blocks, as rows (k, band, G).
+"""How a rank holds the orbitals of some k-blocks, as rows (k, band, G).
 
-Small blocks come in batches, whole and complex. A large one comes alone. It is real if it can be, and the
-ranks of its team each hold a share of its plane waves, which they swap for a share of the bands to transform.
+Small blocks come in batches, whole and complex. A large one comes alone, and each rank of its team holds a
+share of its plane waves. For a Fourier transform the team swaps that for a share of the bands, as ABINIT does
+(Bottin, Leroux, Knyazev and Zérah, Comput. Mater. Sci. 42, 329).
 """
 
 from collections.abc import Callable
 
-from sable_hpc.basis.orbitals import overlap
+import numpy as np
+
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.real_waves import RealWaves
-from sable_hpc.runtime.backend import Array, dagger
-from sable_hpc.runtime.comm import shares
+from sable_hpc.runtime.backend import Array, dagger, largest
+from sable_hpc.runtime.comm import Communicator, shares
 
 OnBands = Callable[[Array, slice], Array]  # acts on whole complex orbitals, and is told which bands they are
+EVERY = slice(None)
+_ROUND_OFF = 1e-12  # of a coefficient of a normalised orbital
+
+
+def overlap(left: Array, right: Array) -> Array:
+    """⟨right_m|left_n⟩ of whole rows as (k, n, m), so that `overlap(a, b) @ b` projects a on b."""
+    if left.shape[-2] < right.shape[-2]:  # conjugating copies, so take the smaller
+        return (left.conj() @ right.swapaxes(-1, -2)).conj()
+    return left @ dagger(right)
+
+
+def is_real(rows: Array) -> bool:
+    return rows.dtype.kind == "f"
 
 
 class Layout:
-    """Of a batch."""
+    """Of a batch: the blocks `ks` among this rank's."""
 
-    def __init__(self, basis: PlaneWaveBasis, ks: slice) -> None:
-        self.ks, self.backend, self.xp = ks, basis.backend, basis.xp
+    real_waves: RealWaves | None = None
+    columns = EVERY  # this rank's plane waves
+
+    def __init__(self, basis: PlaneWaveBasis, ks: slice = EVERY) -> None:
+        self.basis = basis
+        self.ks = ks
+        self.backend = basis.backend
+        self.xp = basis.xp
 
     def enter(self, orbitals: Array) -> Array:
-        """Rows that span the orbitals."""
+        """This rank's rows of whole orbitals."""
         return orbitals
 
     def leave(self, rows: Array) -> Array:
+        """Whole orbitals, on every rank of the team."""
+        return rows
+
+    def real_span(self, rows: Array) -> Array:
+        """Real rows with about the same span, where the layout has real ones."""
         return rows
 
     def overlap(self, left: Array, right: Array) -> Array:
@@ -38,53 +64,84 @@ class Layout:
     def combine(self, matrices: Array, rows: Array) -> Array:
         return matrices @ rows
 
-    def agreed(self, array: Array) -> Array:
+    def broadcast(self, array: Array) -> Array:
         """The same on every rank that shares the block, whatever round-off each has met."""
         return array
 
+    def own_bands(self, count: int) -> slice:
+        """Those of `count` that this rank transforms."""
+        return slice(0, count)
+
+    def to_own_bands(self, rows: Array, in_pairs: bool = False) -> Array:
+        """This rank's bands, whole and complex. Real ones may come `in_pairs`, as u + i v."""
+        return rows
+
+    def from_own_bands(
+        self, orbitals: Array, count: int, real: bool = False, in_pairs: bool = False
+    ) -> Array:
+        """The inverse, for `count` bands in the whole team."""
+        return orbitals
+
     def by_bands(self, work: OnBands, rows: Array, in_pairs: bool = False) -> Array:
-        """`work` may take real orbitals `in_pairs` if it treats all bands alike."""
-        return work(rows, slice(None))
+        """`work` must keep real orbitals real. It may take them `in_pairs` if it treats all bands alike."""
+        count = rows.shape[1]
+        own = self.to_own_bands(rows, in_pairs)
+        if own.shape[1]:
+            own = work(own, self.own_bands(count))
+        return self.from_own_bands(own, count, is_real(rows), in_pairs)
 
 
 class LargeLayout(Layout):
-    """Of one block. It is `real` only if its Hamiltonian has the symmetry of time reversal exactly."""
+    """Of one block at `point`. If k = -k its rows are in `RealWaves`, and real orbitals have real rows."""
 
-    def __init__(self, basis: PlaneWaveBasis, ks: slice, real: bool) -> None:
+    def __init__(self, basis: PlaneWaveBasis, ks: slice, point: np.ndarray, team: Communicator) -> None:
         super().__init__(basis, ks)
-        self.team, self._waves = basis.k.team, shares(basis.size, basis.k.team.size)
-        self.columns = self._waves[self.team.rank]
-        self.real = RealWaves.at(basis, basis.k.fractional[ks.start]) if real else None
+        self.team = team
+        self._waves = shares(basis.size, team.size)
+        self.columns = self._waves[team.rank]
+        self.real_waves = RealWaves.at(basis, point)
+
+    @classmethod
+    def of_block(cls, basis: PlaneWaveBasis, block: int) -> "LargeLayout":
+        return cls(basis, slice(block, block + 1), basis.k.fractional[block], basis.k.team)
 
     def _sum(self, partial: Array) -> Array:
         if self.team.size == 1:
             return partial
         return self.backend.to_device(self.team.sum(self.backend.to_host(partial)))
 
-    def agreed(self, array: Array) -> Array:
+    def broadcast(self, array: Array) -> Array:
         return array if self.team.size == 1 else self._sum(array * (self.team.rank == 0))
 
+    def narrowed(self, rows: Array) -> Array:
+        """As real numbers, if the orbitals are real."""
+        if self.real_waves is None or is_real(rows):
+            return rows
+        if self.team.max(largest(abs(rows.imag))) > _ROUND_OFF:
+            return rows
+        return self.xp.ascontiguousarray(rows.real)
+
     def enter(self, orbitals: Array) -> Array:
-        if self.real is None:
-            return orbitals[:, :, self.columns]
-        if (rows := self.real.if_real(orbitals)) is None:
-            # The real and imaginary parts are twice as many, and their leading directions span the most.
-            mixed = self.real.from_complex(orbitals)
-            parts = self.xp.concatenate([mixed.real, mixed.imag], axis=1)
-            leading = self.agreed(self.backend.eigh(overlap(parts, parts))[1])[:, :, orbitals.shape[1] :]
-            rows = leading.swapaxes(1, 2) @ parts
-        return rows[:, :, self.columns]
+        rows = orbitals if self.real_waves is None else self.real_waves.from_complex(orbitals)
+        return self.narrowed(self.xp.ascontiguousarray(rows[:, :, self.columns]))
 
     def leave(self, rows: Array) -> Array:
         if self.team.size > 1:
             whole = self.team.concatenate(self.backend.to_host(rows[0].T))
             rows = self.backend.to_device(whole.T.copy())[None]
-        return rows if self.real is None else self.real.to_complex(rows)
+        return rows if self.real_waves is None else self.real_waves.to_complex(rows)
+
+    def real_span(self, rows: Array) -> Array:
+        rows = self.narrowed(rows)
+        if self.real_waves is None or is_real(rows):
+            return rows
+        # The real and imaginary parts are twice as many, and their leading directions span the most.
+        parts = self.xp.concatenate([rows.real, rows.imag], axis=1)
+        directions = self.broadcast(self.backend.eigh(self.overlap(parts, parts))[1])
+        return self.combine(directions[:, :, rows.shape[1] :].swapaxes(1, 2), parts)
 
     def overlap(self, left: Array, right: Array) -> Array:
-        if (
-            left.dtype.kind == "c" and left.shape[1] < right.shape[1]
-        ):  # conjugating copies, so take the smaller
+        if not is_real(left) and left.shape[1] < right.shape[1]:  # as in `overlap`
             return self._sum(self.backend.product(left.conj(), right.swapaxes(1, 2)).conj())
         return self._sum(self.backend.product(left, dagger(right)))
 
@@ -96,8 +153,8 @@ class LargeLayout(Layout):
 
     def low_part(self, waves: Array, vectors: Array) -> tuple[Array, Array]:
         """For vectors (1, n, wave) with only some waves: this rank's places of those, and its part."""
-        if self.real is not None:
-            waves, vectors = self.real.from_some(waves, vectors)
+        if self.real_waves is not None:
+            waves, vectors = self.real_waves.from_some(waves, vectors)
         mine = (waves >= self.columns.start) & (waves < self.columns.stop)
         return waves[mine] - self.columns.start, vectors[:, :, mine]
 
@@ -105,20 +162,48 @@ class LargeLayout(Layout):
         received = self.team.swap([self.backend.to_host(each) for each in parts], shapes)
         return self.xp.concatenate([self.backend.to_device(each) for each in received], axis=axis)[None]
 
-    def by_bands(self, work: OnBands, rows: Array, in_pairs: bool = False) -> Array:
-        bands, width = shares(rows.shape[1], self.team.size), rows.shape[2]
-        mine = bands[self.team.rank]
-        count = mine.stop - mine.start
+    def own_bands(self, count: int) -> slice:
+        return shares(count, self.team.size)[self.team.rank]
+
+    def to_own_bands(self, rows: Array, in_pairs: bool = False) -> Array:
         if self.team.size > 1:
-            shapes = [(count, each.stop - each.start) for each in self._waves]
-            rows = self._swapped([rows[0, each] for each in bands], shapes, axis=1)
-        if count and self.real is None:
-            rows = work(rows, mine)
-        elif count and self.real is not None and in_pairs:
-            rows = self.real.unpacked(work(self.real.packed(rows), mine), count)
-        elif count and self.real is not None:
-            rows = self.real.from_complex(work(self.real.to_complex(rows), mine)).real.copy()
-        if self.team.size > 1:
-            shapes = [(each.stop - each.start, width) for each in bands]
-            rows = self._swapped([rows[0, :, each] for each in self._waves], shapes, axis=0)
-        return rows
+            mine = self.own_bands(rows.shape[1])
+            shapes = [(mine.stop - mine.start, each.stop - each.start) for each in self._waves]
+            parts = [rows[0, each] for each in shares(rows.shape[1], self.team.size)]
+            rows = self._swapped(parts, shapes, axis=1)
+        if self.real_waves is None:
+            return rows
+        if in_pairs and is_real(rows):
+            return self.real_waves.packed(rows)
+        return self.real_waves.to_complex(rows)
+
+    def from_own_bands(
+        self, orbitals: Array, count: int, real: bool = False, in_pairs: bool = False
+    ) -> Array:
+        mine = self.own_bands(count)
+        if self.real_waves is None:
+            rows = orbitals
+        elif real and in_pairs:
+            rows = self.real_waves.unpacked(orbitals, mine.stop - mine.start)
+        else:
+            rows = self.real_waves.from_complex(orbitals)
+            rows = rows.real.copy() if real else rows
+        if self.team.size == 1:
+            return rows
+        width = self.columns.stop - self.columns.start
+        shapes = [(each.stop - each.start, width) for each in shares(count, self.team.size)]
+        return self._swapped([rows[0, :, each] for each in self._waves], shapes, axis=0)
+
+
+def resting_layout(basis: PlaneWaveBasis) -> Layout:
+    """That of all this rank's blocks together, between one piece of work and the next."""
+    if basis.settings.has_large_blocks and len(basis.k) == 1:
+        return LargeLayout.of_block(basis, 0)
+    return Layout(basis)
+
+
+def working_layouts(basis: PlaneWaveBasis, block_bytes: int) -> list[Layout]:
+    """This rank's blocks, in batches that suit the backend. A team has one, so no thread communicates."""
+    if basis.settings.has_large_blocks and len(basis.k):
+        return [LargeLayout.of_block(basis, block) for block in range(len(basis.k))]
+    return [Layout(basis, ks) for ks in basis.backend.blocks(len(basis.k), block_bytes)]

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from sable_hpc.basis.grid import smallest_grid, transform
 from sable_hpc.basis.kpoints import KPoints
 from sable_hpc.basis.mesh import Mesh, folded
 from sable_hpc.basis.settings import Settings
+from sable_hpc.basis.spin import Spin
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.basis.vectors import FieldVectors
 from sable_hpc.errors import InputError, integer, number
@@ -28,11 +28,6 @@ from sable_hpc.runtime.comm import Communicator, as_communicator
 Value = TypeVar("Value")
 
 EXACT_SYMMETRY = 1e-10  # the relative change of a field under an operation that round-off explains
-
-
-def above() -> Any:
-    """Files and figures lie in higher layers, which users' objects reach through this one late import."""
-    return import_module("sable_hpc.notebook")
 
 
 def _even_mesh(system: System, n_bvk: Any, shift: Any) -> tuple[tuple[int, ...], tuple[bool, ...]]:
@@ -101,12 +96,15 @@ class PlaneWaveBasis(FieldVectors):
         self.e_cut = (given * unit) ** 2 / 2 if e_cut is None else given
         self.n_bvk, self.shift = _even_mesh(system, n_bvk, shift)
         sizes.check_limits(cell, self.g_cut * unit, self.n_bvk, self.cutoff_key)
-        self.occupied, self.channels = math.ceil(max(system.bands_filled)), len(system.bands_filled)
+        self.occupied = math.ceil(max(system.bands_filled))
         self.settings = Settings.of(system, self.occupied)
         self.comm = as_communicator(comm)
         self.backend = select_backend(backend, self.comm)
         self.xp = self.backend.xp
-        sizes.check_orbitals_fit(cell, self.g_cut * unit, self.occupied, *self.backend.memory(self.comm))
+        self.spin = Spin(self.backend, len(system.bands_filled), len(system.bands_filled))
+        sizes.check_orbitals_fit(
+            cell, self.g_cut * unit, self.occupied, self.comm.size, *self.backend.memory(self.comm)
+        )
         self.applications = Tally()  # of a Hamiltonian to one orbital, on this rank
         self.mesh, self.group = _mesh or Mesh.even(self.n_bvk, self.shift), SpaceGroup.trivial()
         if system.atoms:
@@ -176,8 +174,7 @@ class PlaneWaveBasis(FieldVectors):
         partners = None if self.settings.cut_follows_k else mesh.mirror_images()
         if self.settings.cut_follows_k:
             mesh = mesh.reduced(self.group.point_group, self.system.cell)
-        spins = len(self.system.bands_filled)
-        return KPoints(mesh.points, mesh.weights, partners, spins, self.backend, self.comm)
+        return KPoints(mesh.points, mesh.weights, partners, self.spin.blocks, self.backend, self.comm)
 
     def _settle(self, k: KPoints) -> None:
         """Set all that depends on the k-points or on the ranks."""
@@ -242,9 +239,19 @@ class PlaneWaveBasis(FieldVectors):
         return self.with_group(self.group.keeping(changes <= tolerance)), changes
 
     def with_one_potential(self) -> "PlaneWaveBasis":
-        """With fields of one channel: both spins share a potential, and only their total density counts."""
-        return (
-            self if self.channels == 1 else self.cached("shared", lambda: self._changed(self.k, channels=1))
+        """With fields of one component: both spins share a potential, and only their total density counts."""
+        if self.spin.components == 1:
+            return self
+        return self.cached(
+            "shared", lambda: self._changed(self.k, spin=Spin(self.backend, self.spin.blocks, 1))
+        )
+
+    def with_unpaired(self, unpaired: float) -> "PlaneWaveBasis":
+        """With two spins, and this moment."""
+        system = self.system.with_unpaired(unpaired)
+        k = self.k if self.spin.blocks == 2 else None
+        return self._changed(
+            k, system=system, spin=Spin(self.backend, 2, 2), occupied=math.ceil(max(system.bands_filled))
         )
 
     def with_mesh(self, counts: tuple[int, ...]) -> "PlaneWaveBasis":
@@ -309,20 +316,23 @@ class PlaneWaveBasis(FieldVectors):
 
     def check_memory(self, ranks: int | None = None) -> None:
         """Refuse a calculation that will not fit, with its k-points on `ranks`; by default on all."""
+        self.size_on(ranks or self.comm.size).check_fits(*self.backend.memory(self.comm))
+
+    def size_on(self, ranks: int) -> sizes.Size:
         system = self.system
-        size = sizes.Size(
+        return sizes.Size(
             plane_waves=self.size,
-            components=self.channels * len(self.fields.m),
+            components=self.spin.components * len(self.fields.m),
             grid_points=self.orbital_fft.points,
             k_points=len(self.k.whole),
-            local_k_points=-(-self.k.count // (ranks or self.comm.size)),
+            local_k_points=-(-self.k.count // ranks),
             bands=self.band_count,
             projectors=sum(len(system.pseudopotentials[atom.element].rows[0]) for atom in system.atoms),
             dense=not self.matrix_free,
             has_atoms=bool(system.atoms),
-            team=max(1, (ranks or self.comm.size) // self.k.count * self.settings.has_large_blocks),
+            has_large_blocks=self.settings.has_large_blocks,
+            team=max(1, ranks // self.k.count),
         )
-        size.check_fits(*self.backend.memory(self.comm))
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -354,9 +364,6 @@ class PlaneWaveBasis(FieldVectors):
             return self.backend.to_device(low), self.backend.to_device(index % len(self.fields.m))
 
         return self.cached(("low block", count), make)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return above().reduced_basis(self)
 
     def __repr__(self) -> str:
         mesh = "×".join(map(str, self.n_bvk))

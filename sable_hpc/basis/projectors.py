@@ -1,142 +1,152 @@
-"""The pseudopotentials' projectors in plane waves, and the overlap operator S = 1 + Σ |β_i⟩ q_ij ⟨β_j|.
+"""The pseudopotentials' projectors in plane waves (Kleinman and Bylander, Phys. Rev. Lett. 48, 1425).
 
-⟨k + G|β⟩ = (-i)^l exp(-iG·τ) F_plm(k + G) / √Ω for an atom at τ, up to a phase that cancels.
+⟨k + G|β⟩ = (-i)^l exp(-i(k + G)·τ) F_plm(k + G) / √Ω for an atom at τ.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from sable_hpc.basis.layout import LargeLayout
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.atom_blocks import AtomBlocks, species_of
+from sable_hpc.basis.layout import EVERY, LargeLayout, Layout, working_layouts
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.sizes import KEPT_PROJECTOR_BYTES
-from sable_hpc.errors import InputError
 from sable_hpc.model.pseudopotential import Pseudopotential
-from sable_hpc.model.system import System
-from sable_hpc.runtime.backend import Array, dagger, largest
+from sable_hpc.runtime.backend import Array, complex_type, dagger
 from sable_hpc.runtime.comm import shares
 
-_ALL = slice(None)
 _PIECE = 192  # projectors, which are enough for a matrix product to run at full speed
 
 
-@dataclass(frozen=True)
-class Species:
-    """The projectors are listed species by species, and within each atom by atom."""
-
-    pseudopotential: Pseudopotential
-    atoms: np.ndarray  # their places in the system
-    width: int  # projectors of one atom
-    rows: slice
+class _Held(list[Array]):
+    """Pieces that all who use them at one time share."""
 
 
-def species_of(system: System) -> Iterator[Species]:
-    first, elements = 0, np.array([atom.element for atom in system.atoms])
-    for element, pseudopotential in system.pseudopotentials.items():
-        atoms, width = np.flatnonzero(elements == element), len(pseudopotential.rows[0])
-        yield Species(pseudopotential, atoms, width, slice(first, first + len(atoms) * width))
-        first += len(atoms) * width
+class _MadeAnew:
+    """Pieces that are made as they are used, and so take no room."""
+
+    def __init__(self, make: Callable[[], Iterator[Array]]) -> None:
+        self._make = make
+
+    def __iter__(self) -> Iterator[Array]:
+        return self._make()
 
 
 class Projectors:
     """Of this rank's blocks."""
 
     def __init__(self, basis: PlaneWaveBasis) -> None:
-        self.basis, self.species = basis, list(species_of(basis.system))
+        self.basis = basis
+        self.species = list(species_of(basis.system))
         self.count = self.species[-1].rows.stop
-        assert basis.mask is not None
-        system, to_device = basis.system, basis.backend.to_device
-        momenta = (basis.k.fractional[:, None, :] + basis.m) @ system.cell.reciprocal
-        self._factors = []
-        for each in self.species:
-            phases = np.exp(-2j * np.pi * system.positions[each.atoms] @ basis.m.T) / np.sqrt(
-                system.cell.volume
-            )
-            forms = each.pseudopotential.form_factors(momenta).swapaxes(0, 1).copy()
-            if system.is_augmented:  # otherwise nothing couples two l, and the factor cancels
-                forms = (
-                    forms * (-1j) ** each.pseudopotential.angular_momenta[each.pseudopotential.rows[0], None]
-                )
-            self._factors.append((to_device(phases), to_device(forms) * basis.mask[:, None]))
-        fits = 16 * len(basis.k) * self.count * basis.size <= KEPT_PROJECTOR_BYTES
-        self._cached = self._formed(slice(None), "complex128") if fits else None
-        self._overlap_roots = self._find_overlap_roots() if system.is_augmented else {}
+        to_device = basis.backend.to_device
+        self._forms = [self._form_factors(each.pseudopotential) for each in self.species]
+        # exp(-iG·τ) is a product over the axes. As one table it would outgrow a rank's orbitals.
+        lowest = basis.m.min(axis=0)
+        self._places = to_device((basis.m - lowest).T)
+        steps = lowest[:, None] + np.arange(np.ptp(basis.m, axis=0).max() + 1)
+        positions = [basis.system.positions[each.atoms] for each in self.species]
+        self._axis_phases = [to_device(np.exp(-2j * np.pi * each[:, :, None] * steps)) for each in positions]
+        self._k_phases = [to_device(np.exp(-2j * np.pi * basis.k.fractional @ each.T)) for each in positions]
+        self._held: WeakValueDictionary[Any, _Held] = WeakValueDictionary()
+        self._kept: Array | None = None
+        if not basis.k.in_teams and 16 * len(basis.k) * self.count * basis.size <= KEPT_PROJECTOR_BYTES:
+            self._kept = self.vectors(EVERY)
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis) -> "Projectors":
         return basis.cached("projectors", lambda: cls(basis))
 
-    def _formed(self, ks: slice | Array, kind: str, waves: slice | Array = _ALL) -> Array:
-        parts = (
-            phases[:, waves][:, None].astype(kind) * forms[ks][:, :, waves][:, None].astype(kind)
-            for phases, forms in self._factors
-        )
-        flat = [part.reshape(len(part), part.shape[1] * part.shape[2], part.shape[3]) for part in parts]
-        return flat[0] if len(flat) == 1 else self.basis.xp.concatenate(flat, axis=1)
+    def _form_factors(self, own: Pseudopotential) -> Array:
+        """(-i)^l F / √Ω, as (k, projector of one atom, G)."""
+        basis = self.basis
+        assert basis.mask is not None
+        momenta = (basis.k.fractional[:, None, :] + basis.m) @ basis.system.cell.reciprocal
+        forms = own.form_factors(momenta).swapaxes(0, 1) / np.sqrt(basis.system.cell.volume)
+        # The factor cancels, and the table stays real, unless two l are coupled or β is to be real.
+        if basis.system.is_augmented or basis.settings.has_large_blocks:
+            forms = forms * (-1j) ** own.angular_momenta[own.rows[0], None]
+        return basis.backend.to_device(np.ascontiguousarray(forms)) * basis.mask[:, None]
 
-    def vectors(self, ks: slice | Array, kind: str = "complex128", waves: slice | Array = _ALL) -> Array:
+    def _formed(
+        self, species: int, atoms: slice, ks: slice | Array, kind: str, waves: slice | Array
+    ) -> Array:
+        tables = self._axis_phases[species][atoms]
+        first, second, third = (tables[:, axis][:, self._places[axis][waves]] for axis in range(3))
+        phases = self._k_phases[species][ks][:, atoms, None] * (first * second * third)
+        forms = self._forms[species][ks][:, :, waves]
+        product = phases[:, :, None].astype(kind) * forms[:, None].astype(kind)
+        return product.reshape(len(product), product.shape[1] * product.shape[2], product.shape[3])
+
+    def vectors(self, ks: slice | Array, kind: str = "complex128", waves: slice | Array = EVERY) -> Array:
         """β, as (k, projector, G)."""
-        if self._cached is None:
-            return self._formed(ks, kind, waves)
-        return self._cached[ks][:, :, waves].astype(kind, copy=False)
+        if self._kept is not None:
+            return self._kept[ks][:, :, waves].astype(kind, copy=False)
+        parts = [self._formed(species, EVERY, ks, kind, waves) for species in range(len(self.species))]
+        return parts[0] if len(parts) == 1 else self.basis.xp.concatenate(parts, axis=1)
 
-    def in_layout(self, layout: LargeLayout, single: bool) -> Iterator[Array]:
-        """β of one block in pieces (1, projector, G), at the layout's own plane waves, and real if it is."""
-        basis, kind = self.basis, "complex64" if single else "complex128"
-        for each, (phases, forms) in zip(self.species, self._factors, strict=True):
-            phases, forms = phases[:, layout.columns], forms[layout.ks.start][:, layout.columns]
-            if layout.real is not None:  # with the phases that otherwise cancel; Re (1 - i) c = Re c + Im c
-                k = basis.k.fractional[layout.ks.start]
-                at_k = np.exp(-2j * np.pi * basis.system.positions[each.atoms] @ k)
-                momenta = each.pseudopotential.angular_momenta[each.pseudopotential.rows[0]]
-                phases = phases * basis.backend.to_device((1 - 1j) * at_k[:, None])
-                forms = forms * basis.backend.to_device((-1j) ** momenta[:, None])
-            phases, forms = phases.astype(kind), forms.astype(kind)
-            for atoms in shares(len(phases), min(len(phases), -(-len(phases) * each.width // _PIECE))):
-                yield self._piece(phases[atoms], forms, layout.real is not None)
+    def _pieces(
+        self, ks: slice | Array, kind: str, waves: slice | Array, real: bool = False
+    ) -> Iterator[Array]:
+        """Of whole atoms, in order. The `RealWaves` of a real function are Re c + Im c."""
+        if self.count <= _PIECE or not self.basis.settings.has_large_blocks:
+            vectors = self.vectors(ks, kind, waves)
+            yield vectors.real + vectors.imag if real else vectors
+            return
+        for species, each in enumerate(self.species):
+            parts = min(len(each.atoms), -(-len(each.atoms) * each.width // _PIECE))
+            for atoms in shares(len(each.atoms), parts):
+                piece = self._formed(species, atoms, ks, kind, waves)
+                yield piece.real + piece.imag if real else piece
 
-    def _piece(self, phases: Array, forms: Array, real: bool) -> Array:
-        rows = self.basis.xp.empty((len(phases), *forms.shape), dtype=(forms.real if real else forms).dtype)
-        for atoms in self.basis.backend.blocks(len(phases), forms.nbytes, shared=False):
-            product = phases[atoms, None] * forms
-            rows[atoms] = product.real if real else product
-        return rows.reshape(1, len(phases) * len(forms), forms.shape[1])
+    def at_waves(self, ks: slice | Array, waves: Array | slice) -> Iterator[Array]:
+        """β at a few plane waves, in pieces (k, projector, wave)."""
+        return self._pieces(ks, "complex128", waves)
 
-    def _blocks(self) -> list[slice]:
-        return self.basis.backend.blocks(len(self.basis.k), 16 * self.count * self.basis.size)
+    def in_layout(self, layout: Layout, single: bool) -> Iterable[Array]:
+        """β in pieces (k, projector, G), at this rank's own plane waves."""
+        real = layout.real_waves is not None
+        pieces = _MadeAnew(lambda: self._pieces(layout.ks, complex_type(single), layout.columns, real))
+        is_large = isinstance(layout, LargeLayout)
+        # A solve needs double precision once, unless it has the overlap S to apply.
+        if is_large and self.count > _PIECE and not single and not self.basis.system.is_augmented:
+            return pieces
+        key = layout.ks.start, layout.ks.stop, is_large, single
+        held = self._held.get(key)
+        if held is None:
+            held = self._held[key] = _Held(pieces)
+        return held
 
-    def projections(self, orbitals: Array) -> Array:
+    def layouts(self) -> list[Layout]:
+        return working_layouts(self.basis, 16 * self.count * self.basis.size)
+
+    def projections(self, orbitals: Orbitals) -> Array:
         """⟨β_i|ψ_n⟩, as (k, n, i)."""
-        pieces = shares(self.basis.size, 1 + 16 * self.count * self.basis.size // KEPT_PROJECTOR_BYTES)
 
-        def block(ks: slice) -> Array:
-            return reduce(
-                add, (overlap(orbitals[ks, :, some], self.vectors(ks, waves=some)) for some in pieces)
-            )
+        def block(layout: Layout) -> Array:
+            return projected(layout, orbitals.rows_in(layout), self.in_layout(layout, single=False))
 
-        return self.basis.backend.join(block, self._blocks())
+        return self.basis.backend.join(block, self.layouts())
 
-    def whole_matrix(self, by_species: list[Array]) -> Array:
-        """From each species' (spin, atom, i, j), the block-diagonal (spin, projector, projector)."""
-        xp = self.basis.xp
-        whole = xp.zeros((max(map(len, by_species)), self.count, self.count))
-        for each, blocks in zip(self.species, by_species, strict=True):
-            rows = xp.arange(each.rows.start, each.rows.stop).reshape(len(each.atoms), each.width)
-            whole[:, rows[:, :, None], rows[:, None, :]] = blocks
-        return whole
+    def blocks(self, by_species: list[Array]) -> AtomBlocks:
+        """From each species' (1 or spin, atom, i, j)."""
+        return AtomBlocks(self.species, by_species, self.basis.xp)
 
-    def of_every_atom(self, matrix: Callable[[Pseudopotential], np.ndarray]) -> Array:
-        """The whole matrix, of one between each pseudopotential's radial projectors."""
-        own = (each.pseudopotential.between_rows(matrix(each.pseudopotential)) for each in self.species)
-        return self.whole_matrix([self.basis.backend.to_device(each[None, None]) for each in own])
+    def of_every_atom(self, matrix: Callable[[Pseudopotential], np.ndarray]) -> AtomBlocks:
+        """From one matrix between each pseudopotential's radial projectors."""
+        found = []
+        for each in self.species:
+            one = each.pseudopotential.between_rows(matrix(each.pseudopotential))
+            found.append(self.basis.backend.to_device(np.tile(one, (1, len(each.atoms), 1, 1))))
+        return self.blocks(found)
 
     def occupancies(self, projections: Array, weights: Array, partners: Array | None = None) -> list[Array]:
         """Σ weights Re ⟨ψ|β_i⟩⟨β_j|ψ⟩ of each species, as (c, atom, i, j), for `weights` (c, k, band)."""
-        states, found = weights.shape[1] * weights.shape[2], []
+        states = weights.shape[1] * weights.shape[2]
+        found = []
         for each in self.species:
             left, right = (
                 part[:, :, each.rows].reshape(states, len(each.atoms), each.width).swapaxes(0, 1)
@@ -145,51 +155,20 @@ class Projectors:
             found.append((dagger(left) @ (weights.reshape(len(weights), 1, states, 1) * right)).real)
         return found
 
-    @cached_property
-    def charges(self) -> Array:
-        """q, as (1, projector, projector)."""
-        return self.of_every_atom(
-            lambda each: (
-                0 * each.coupling
-                if each.augmentation is None
-                else each.augmentation[0] @ (each.weights * each.taper)
-            )
-        )
 
-    def _find_overlap_roots(self) -> dict[float, Array]:
-        """For s = ±½ the M, transposed, of S^s = 1 + β M β†. This form never divides by the Gram matrix."""
-        backend, xp, q = self.basis.backend, self.basis.xp, self.charges
-
-        def block(ks: slice) -> Array:
-            vectors = self.vectors(ks)
-            values, axes = backend.eigh(overlap(vectors, vectors))
-            root = axes * xp.sqrt(xp.maximum(values, 0))[:, None, :]
-            values, axes = backend.eigh(dagger(root) @ q @ root)
-            t, side = xp.sqrt(xp.maximum(1 + values, 1e-30))[:, None, :], q @ root @ axes
-            up = q / 2 - (side / (2 * (1 + t) ** 2)) @ dagger(side)
-            down = -q / 2 + (side * ((t + 2) / (2 * t * (1 + t) ** 2))) @ dagger(side)
-            return xp.stack([up, down], axis=1)
-
-        both = backend.join(block, self._blocks())
-        if self.basis.comm.max(largest(abs(both))) > 1e12:
-            raise InputError(
-                "the overlap S is not positive: the atoms' augmentation spheres overlap too much"
-            )
-        return {0.5: both[:, 0], -0.5: both[:, 1]}
-
-    def overlap_power(
-        self, power: float, ks: slice | Array, kind: str = "complex128"
-    ) -> Callable[[Array], Array]:
-        """S^½ or S^-½ on orbitals of the blocks `ks`."""
-        vectors, matrix = self.vectors(ks, kind), self._overlap_roots[power][ks].astype(kind)
-        return lambda rows: rows + (overlap(rows.astype(kind, copy=False), vectors) @ matrix) @ vectors
+def projected(layout: Layout, rows: Array, pieces: Iterable[Array]) -> Array:
+    """The overlaps (k, n, i) of rows with vectors that come in pieces."""
+    parts = [layout.overlap(rows, piece) for piece in pieces]
+    return parts[0] if len(parts) == 1 else layout.xp.concatenate(parts, axis=2)
 
 
-def overlap_power(basis: PlaneWaveBasis, power: float, orbitals: Array) -> Array:
-    """S^power on orbitals of all this rank's blocks. S^-½ turns the solvers' orbitals into ψ."""
-    if not basis.system.is_augmented:
-        return orbitals
-    projectors = Projectors.of(basis)
-    return basis.backend.join(
-        lambda ks: projectors.overlap_power(power, ks)(orbitals[ks]), projectors._blocks()
-    )
+def expanded(layout: Layout, amounts: Array, pieces: Iterable[Array]) -> Array:
+    """Σ_i amounts_ni |piece_i⟩."""
+    total = None
+    first = 0
+    for piece in pieces:
+        part = layout.combine(amounts[:, :, first : first + piece.shape[1]], piece)
+        total = part if total is None else total + part
+        first += piece.shape[1]
+    assert total is not None
+    return total

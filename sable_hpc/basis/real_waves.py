@@ -8,9 +8,7 @@ import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.potentials import lookup
-from sable_hpc.runtime.backend import Array, largest
-
-_ROUND_OFF = 1e-12  # of a coefficient of a normalised orbital
+from sable_hpc.runtime.backend import Array
 
 
 def are_own_mirror_images(points: np.ndarray) -> np.ndarray:
@@ -56,10 +54,6 @@ class RealWaves:
         partners = places[self._mirror[waves]]
         mixed = (0.5 - 0.5j) * rows + (0.5 + 0.5j) * rows[..., partners]
         return waves[partners >= 0], mixed[..., partners >= 0]
-
-    def if_real(self, orbitals: Array) -> Array | None:
-        rows = self.from_complex(orbitals)
-        return self.xp.ascontiguousarray(rows.real) if largest(abs(rows.imag)) < _ROUND_OFF else None
 
     def packed(self, rows: Array) -> Array:
         """Half as many complex orbitals: each of the first half, plus i times one of the second."""

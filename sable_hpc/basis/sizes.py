@@ -12,6 +12,7 @@ MAX_PLANE_WAVES = 500_000
 MAX_K_POINTS = 100_000
 MAX_GRID_POINTS = 2**26
 KEPT_PROJECTOR_BYTES = 2**25  # past this, projectors are formed anew for each block of k-points
+_PROGRAM_BYTES = 140e6  # Python with its libraries
 KEPT_GRID_BYTES = 2**29  # up to this, exchange holds every occupied orbital on the grid
 # The largest bases that take dense matrices unasked. The response has 2^d times their order.
 DENSE_PLANE_WAVES = {1: 2049, 2: 600, 3: 300}
@@ -42,14 +43,21 @@ def check_limits(cell: Lattice, radius: float, n_bvk: tuple[int, ...], cutoff_ke
         )
 
 
-def check_orbitals_fit(cell: Lattice, radius: float, bands: int, available: float, where: str) -> None:
+def check_orbitals_fit(
+    cell: Lattice, radius: float, bands: int, ranks: int, available: float, where: str
+) -> None:
     """A first refusal, of what is far too large, before anything that grows with the atoms is made."""
-    needed = 16 * bands * _plane_waves(cell, radius)
+    needed = 16 * bands * _plane_waves(cell, radius) / ranks
     if needed > available:
         raise InputError(
             f"its {bands:,} orbitals alone need about {needed / 1e9:.3g} GB per rank, but {where} has "
             f"{available / 1e9:.3g} GB for each. Take a smaller cell or cut-off"
         )
+
+
+def leaves_room_for_whole_orbitals(shape: tuple[int, ...], available: float) -> bool:
+    """Whether each rank can spare a copy of all (k, band, G), and the one in which they are gathered."""
+    return 4 * 16 * math.prod(shape) < available
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,22 +71,41 @@ class Size:
     projectors: int
     dense: bool
     has_atoms: bool
+    has_large_blocks: bool = False
     team: int = 1  # ranks that share a block
 
     @property
+    def peak_bytes(self) -> float:
+        """An estimate of one rank's whole process."""
+        return _PROGRAM_BYTES + self.bytes
+
+    @property
     def bytes(self) -> float:
-        """An estimate of one rank's peak, leaning high."""
+        """An estimate of the peak of its arrays."""
+        return self._of_large_blocks() if self.has_large_blocks else self._of_batches()
+
+    def _of_large_blocks(self) -> float:
+        orbitals = 16 * self.bands * self.plane_waves
+        held = 3 * self.local_k_points * orbitals  # two iterates, and the result
+        eigensolver = 3 * orbitals + 4 * self.projectors * self.plane_waves
+        sampled_response = 4 * self.bands * self.grid_points
+        past_steps = 8 * 60 * self.components
+        shared = held + eigensolver + sampled_response + past_steps
+        # Every rank holds the fields, and diagonalises Davidson's matrix of four times the bands.
+        repeated = 8 * 100 * self.components + 8 * 5 * (4 * self.bands) ** 2
+        return shared / self.team + repeated
+
+    def _of_batches(self) -> float:
         orbital = 16 * self.bands * self.plane_waves
         # The iterates, and for a model the DIIS history; then the arrays of the results.
-        total: float = (
-            7 if self.has_atoms else 50
-        ) * self.local_k_points * orbital + 4 * self.k_points * orbital
-        total += 16 * self.grid_points * self.bands * (1 if self.has_atoms else 8) / self.team
+        copies = 7 if self.has_atoms else 50
+        total: float = (copies * self.local_k_points + 4 * self.k_points) * orbital
+        total += 16 * self.grid_points * self.bands * (1 if self.has_atoms else 8)
         projectors = 16 * self.projectors * self.plane_waves
-        total += 3 * projectors / self.team + min(self.local_k_points * projectors, KEPT_PROJECTOR_BYTES)
+        total += 3 * projectors + min(self.local_k_points * projectors, KEPT_PROJECTOR_BYTES)
         if self.dense:
             return total + 8 * 6 * self.components**2 + 16 * 12 * self.plane_waves**2
-        return total + 20 * orbital / self.team + 8 * 800 * self.components
+        return total + 20 * orbital + 8 * 800 * self.components
 
     def check_fits(self, available: float, where: str) -> None:
         if self.bytes > available:

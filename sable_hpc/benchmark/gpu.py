@@ -7,7 +7,7 @@ import numpy as np
 from sable_hpc.benchmark.espresso import silicon_cube
 from sable_hpc.benchmark.measure import Rows, Setting, Unavailable, example, one_inversion
 from sable_hpc.errors import InputError
-from sable_hpc.io.store.results import load
+from sable_hpc.io.store.results import Results
 from sable_hpc.runtime.backend import select_backend
 from sable_hpc.runtime.comm import Communicator
 
@@ -38,6 +38,6 @@ def gpu(setting: Setting) -> Rows:
         costs, gaps = [], []
         for each in ("cupy", "numpy"):
             costs.append(replace(setting, backend=each).run(text))
-            gaps.append(load(setting.scratch / "out.h5").inversion(-1).gap)
+            gaps.append(Results.verified(setting.scratch / "out.h5").inversion(-1).gap)
         gain = f"{costs[1].seconds / costs[0].seconds:.1f} times as fast as one core"
         yield work, f"{gain}: {costs[0]} against {costs[1]}; the gaps differ by {np.ptp(gaps):.0e} hartree"

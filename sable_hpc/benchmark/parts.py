@@ -12,7 +12,7 @@ from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable, example, one_inversion, yardstick
 from sable_hpc.benchmark.probes import STANDIN
 from sable_hpc.benchmark.shares import KINDS
-from sable_hpc.io.store.results import load
+from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel, save_chart
 
 _SOLID = """[system]
@@ -35,7 +35,7 @@ def _in_yardsticks(cost: Cost) -> str:
 
 
 def _applications(setting: Setting) -> str:
-    summary = load(setting.scratch / "out.h5").summary()
+    summary = Results.verified(setting.scratch / "out.h5").summary()
     counts = summary["reference"]["applications"], summary["inversions"][0]["applications"]
     return f"{counts[0]:,} + {counts[1]:,} applications of H"
 

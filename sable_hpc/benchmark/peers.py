@@ -13,6 +13,7 @@ from sable_hpc.io.fields.read import read_field
 from sable_hpc.model.potentials import Nucleus
 from sable_hpc.model.system import System
 from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.inversion.result import Proximal
 from sable_hpc.solvers.scf.minimise import hartree_fock
 
 
@@ -23,7 +24,9 @@ def against_rotation(basis: PlaneWaveBasis, epsilon: float) -> dict[str, Any]:
 
     def solve(inverter: Inverter, at: float) -> Any:
         with basis.working():
-            return inverter.solve(inverter.problem(basis.vector(reference), at, 1, 1, gamma), None).result()
+            return inverter.solve(inverter.problem(basis.vector(reference), at, 1, 1, gamma), None).result(
+                Proximal
+            )
 
     diis = Inverter(basis, method="diis", tolerance=1e-4)
     # A loose tolerance favours the rotations, which end further from the answer than Newton does.

@@ -20,7 +20,7 @@ from sable_hpc.io.codes.calculation import read_calculation
 from sable_hpc.runtime.backend import select_backend
 from sable_hpc.runtime.comm import Communicator, launcher_rank, world
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham, minimise
-from sable_hpc.workflow.job import Job, run
+from sable_hpc.workflow.job import Job
 from sable_hpc.workflow.journal import Options
 
 STANDIN = Path(__file__).parents[2] / "tests" / "standin"
@@ -78,7 +78,9 @@ def counts(backend: str, path: Path) -> dict[str, Any]:
     """What would cost time on a GPU, counted on the stand-in."""
     sys.path.insert(0, str(STANDIN))
     cupy = import_module("cupy")
-    run(path, path.with_suffix(".h5"), backend="cupy", force=True)
+    Job(
+        read_case(path), path.with_suffix(".h5"), Options(backend="cupy", force=True), Communicator()
+    ).execute()
     functions = sum(
         cupy.launches[name] for name in {call[0] for call in cupy.calls} if not name.startswith("ndarray.")
     )

@@ -21,7 +21,8 @@ from sable_hpc.benchmark.espresso import (
     two_atoms,
 )
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable
-from sable_hpc.io.store.results import load
+from sable_hpc.io.codes.calculation import read_calculation
+from sable_hpc.io.store.results import Results
 
 # Herbst, Bakkestuen and Laestadius: the side of their cube, and their distances at ε / 4π = 1e-2 to 1e-7.
 _SIDE = 10.26121285671793
@@ -41,7 +42,7 @@ def _inverted(setting: Setting, save: Path, *flags: object, ranks: int = 1) -> t
     output = setting.scratch / "out.h5"
     words = "invert", save, "-o", output, "--force", "-q", "--backend", setting.backend, *flags
     cost = setting.process("sable_hpc", *words, ranks=ranks)
-    return load(output).inversions, cost
+    return Results.verified(output).inversions, cost
 
 
 def _beside_pw(setting: Setting, crystal: Crystal) -> str:
@@ -79,12 +80,19 @@ def cells(setting: Setting) -> Rows:
 
 def large_cell(setting: Setting) -> Rows:
     yield "64 displaced atoms of silicon at Γ", _beside_pw(setting, silicon_cube(2, 1, e_cut=8))
+    basis = read_calculation(setting.scratch / "pw" / "pw.save", backend="numpy").basis
+
+    def estimate(ranks: int) -> str:
+        return f"{basis.size_on(ranks).peak_bytes / 2**20:.0f} MB"
+
+    yield "The estimate of its memory on one rank", estimate(1)
     for ranks in setting.ranks:
         found = setting.probe("traffic", setting.scratch / "pw" / "pw.save", ranks=ranks)
         sent = f"{found['bytes'] / 1e6:.0f} MB in {found['messages']:.0f} messages per rank and iteration"
         yield (
             f"The same on {ranks} ranks",
-            f"{found['whole']:.0f} s, {found['megabytes']:.0f} MB per rank; {sent}",
+            f"{found['whole']:.0f} s, {found['megabytes']:.0f} MB per rank, "
+            f"estimated as {estimate(ranks)}; {sent}",
         )
 
 

@@ -46,9 +46,9 @@ def _interacting_chain(draw: np.random.Generator) -> PlaneWaveBasis:
 def _from_random_orbitals(basis: PlaneWaveBasis, draw: np.random.Generator) -> float:
     field = MeanField(basis, Weights())
     state, solver = field.initial(), SelfConsistency(field, "diis")
-    orbitals = draw.standard_normal((*state.orbitals.shape, 2)) @ [1, 1j] / (1 + basis.shell_energies)
+    orbitals = draw.standard_normal((*state.orbitals.rows.shape, 2)) @ [1, 1j] / (1 + basis.shell_energies)
     orbitals = np.linalg.qr(orbitals.swapaxes(1, 2))[0].swapaxes(1, 2)
-    start = replace(state, orbitals=TimeReversal(basis).enforce(orbitals))
+    start = replace(state, orbitals=TimeReversal(basis).enforce(state.orbitals.like(orbitals)))
     solver.run(start, 1e-5, Progress("descent", 300, None), downhill=True)
     return solver.fock.energy
 

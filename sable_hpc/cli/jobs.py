@@ -6,7 +6,7 @@ from typing import Any
 from sable_hpc.cli.console import reporting
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED, STOPPED
 from sable_hpc.io.case.case import Case, read_case
-from sable_hpc.io.store.results import load
+from sable_hpc.io.store.results import Results
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.workflow import output
 from sable_hpc.workflow.job import Job
@@ -33,7 +33,9 @@ def _execute(case: Case, arguments: Namespace, comm: Communicator) -> int:
             **flags, **hooks, on_saving=arguments.stop.saving.set, checkpoint_seconds=arguments.checkpoint
         )
         results = Job(case, arguments.output, options, comm).execute()
-    return comm.on_root(lambda: _report((results or load(arguments.output)).summary(), arguments.quiet))
+    return comm.on_root(
+        lambda: _report((results or Results.verified(arguments.output)).summary(), arguments.quiet)
+    )
 
 
 def run(arguments: Namespace, comm: Communicator) -> int:

@@ -13,7 +13,7 @@ from sable_hpc.errors import InputError, choice
 from sable_hpc.io import files
 from sable_hpc.io.case.case import EXAMPLES
 from sable_hpc.io.store.export import export as export_fields
-from sable_hpc.io.store.results import load
+from sable_hpc.io.store.results import Results
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.results import Result
 
@@ -29,7 +29,7 @@ def _comparisons(result: Result, functionals: list[str]) -> list[Comparison]:
 
 
 def show(arguments: Namespace, comm: Communicator) -> int:
-    summary = load(arguments.results).summary()
+    summary = Results.verified(arguments.results).summary()
     if arguments.json:
         print(json.dumps(summary, indent=1))
     else:
@@ -40,7 +40,7 @@ def show(arguments: Namespace, comm: Communicator) -> int:
 
 
 def export(arguments: Namespace, comm: Communicator) -> int:
-    results = load(arguments.results)
+    results = Results.verified(arguments.results)
     files.check_output(arguments.output, [arguments.results], devices=True)
     forward_only = not results.runs and arguments.run is None and results.ground_state is not None
     result = (
@@ -59,7 +59,9 @@ def export(arguments: Namespace, comm: Communicator) -> int:
 
 
 def score(arguments: Namespace, comm: Communicator) -> int:
-    table = score_functionals(load(arguments.results).inversion(arguments.run), arguments.functionals)
+    table = score_functionals(
+        Results.verified(arguments.results).inversion(arguments.run), arguments.functionals
+    )
     print(table)
     return CONVERGED if all(row.converged for row in table.values()) else NOT_CONVERGED
 
@@ -68,7 +70,7 @@ def plot(arguments: Namespace, comm: Communicator) -> int:
     from sable_hpc.plots.chart import save_chart
     from sable_hpc.plots.overview import charts, main_result
 
-    results = load(arguments.results)
+    results = Results.verified(arguments.results)
     comparisons = _comparisons(main_result(results, arguments.run)[1], arguments.compare)
     drawn = [save_chart(chart, arguments.output) for chart in charts(results, arguments.run, comparisons)]
     print(*drawn, sep="\n")

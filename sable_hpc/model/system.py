@@ -1,6 +1,7 @@
 """What is to be solved: cell, atoms, electrons, interaction and external potential."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,11 @@ class System:
         if self.unpaired is None:
             return (_whole_if_near(self.electrons / 2),)
         return tuple(_whole_if_near((self.electrons + sign * self.unpaired) / 2) for sign in (1, -1))
+
+    def with_unpaired(self, unpaired: float) -> "System":
+        other = copy(self)
+        other.unpaired = _whole_if_near(unpaired)
+        return other
 
     @property
     def is_augmented(self) -> bool:

@@ -2,27 +2,27 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from operator import iadd
 
 from sable_hpc.basis.augmentation import Augmentation
-from sable_hpc.basis.layout import LargeLayout, Layout
+from sable_hpc.basis.layout import Layout
+from sable_hpc.basis.orbitals import Orbitals
+from sable_hpc.basis.overlap_operator import OverlapOperator
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.local_potential import LocalPotential
 from sable_hpc.runtime.backend import Array
-from sable_hpc.terms.low_rank import LowRank, combination, share_vectors
+from sable_hpc.terms.low_rank import LowRank, acts_on_atoms, combination
 from sable_hpc.terms.term import Action, Blocks, Operator
-
-EVERY_K = slice(None)
-_REAL = {"kinetic", "non_local", "one_centre"}  # the operators that are known to keep real orbitals real
 
 
 class Hamiltonian:
     """With augmentation the potential adds ∫ v Q_ij to D, and the solvers see S^-½ H S^-½."""
 
     def __init__(self, basis: PlaneWaveBasis, potential: Array, operators: Mapping[str, Operator]) -> None:
-        self.basis, self.potential, self.operators = basis, potential, operators
-        self._projectors = Projectors.of(basis) if basis.system.is_augmented else None
+        self.basis = basis
+        self.potential = potential
+        self.operators = operators
+        self.is_real = all(each.is_real for each in operators.values())
 
     @classmethod
     def of_potential(cls, basis: PlaneWaveBasis, potential: Array) -> "Hamiltonian":
@@ -48,66 +48,56 @@ class Hamiltonian:
     @cached_property
     def _non_local(self) -> list[Operator]:
         """All that act through the atoms' projectors are joined into one."""
-        basis, operators = self.basis, list(self.operators.values())
-        if self._projectors is None:
+        basis = self.basis
+        operators = list(self.operators.values())
+        if not basis.system.is_augmented:
             return operators
-        by_spin = basis.spin_signs[: basis.channels] @ basis.by_channel(self.potential)
-        coupling = self._projectors.whole_matrix(Augmentation.of(basis).integrals(by_spin))
-        own = LowRank(basis, self._projectors.vectors, coupling)
-        joined = [own, *(each for each in operators if share_vectors([own, each]))]
-        others = [each for each in operators if not share_vectors([own, each])]
+        projectors = Projectors.of(basis)
+        integrals = Augmentation.of(basis).integrals(
+            basis.spin.potentials(basis.by_component(self.potential))
+        )
+        joined = [LowRank(basis, projectors, projectors.blocks(integrals)), *filter(acts_on_atoms, operators)]
+        others = [each for each in operators if not acts_on_atoms(each)]
         return [combination(joined, basis.xp.ones(len(joined))), *others]
 
-    def action(self, ks: slice = EVERY_K, single: bool = False, coarse: bool = False) -> Action:
-        """H on orbitals (k, band, G) that belong to the local blocks `ks`."""
-        local = self._local.action(ks, single, coarse)
-        others = [operator.action(ks, single) for operator in self._non_local]
+    def _local_action(self, layout: Layout, single: bool, coarse: bool) -> Action:
+        whole = self._local.action(layout.ks, single, coarse)
+        return lambda rows: layout.by_bands(lambda orbitals, _: whole(orbitals), rows, in_pairs=True)
 
-        def apply(orbitals: Array) -> Array:
-            self.basis.applications.add(orbitals.shape[0] * orbitals.shape[1] * bool(self.operators))
-            result = local(orbitals)
+    def action(self, layout: Layout, single: bool = False, coarse: bool = False) -> Action:
+        """H on rows (k, band, G) in a layout. They may be real only if it `is_real`."""
+        local = self._local_action(layout, single, coarse)
+        others = [operator.action(layout, single) for operator in self._non_local]
+
+        def apply(rows: Array) -> Array:
+            if self.operators and not self.basis.k.team.rank:
+                self.basis.applications.add(rows.shape[0] * rows.shape[1])
+            result = local(rows)
             for action in others:
-                result += action(orbitals)
+                result += action(rows)
             return result
 
-        return self._on_solvers_orbitals(apply, ks, single)
+        return self._on_solvers_orbitals(apply, layout, single)
 
-    def _on_solvers_orbitals(self, action: Action, ks: slice, single: bool) -> Action:
-        if self._projectors is None:
+    def _on_solvers_orbitals(self, action: Action, layout: Layout, single: bool) -> Action:
+        if not self.basis.system.is_augmented:
             return action
-        inverse_root = self._projectors.overlap_power(-0.5, ks, "complex64" if single else "complex128")
-        return lambda orbitals: inverse_root(action(inverse_root(orbitals)))
+        inverse_root = OverlapOperator.of(self.basis).power(-0.5, layout, single)
+        return lambda rows: inverse_root(action(inverse_root(rows)))
 
     def coarse_error(self, layout: Layout, rows: Array) -> Array:
         """What the coarse grid misses of H on rows in a layout."""
-        exact, rough = (self._local.action(layout.ks, True, coarse) for coarse in (False, True))
-        missed = self._on_solvers_orbitals(lambda each: exact(each) - rough(each), layout.ks, True)
-        return layout.by_bands(lambda orbitals, _: missed(orbitals), rows, in_pairs=True)
+        exact = self._local_action(layout, single=True, coarse=False)
+        rough = self._local_action(layout, single=True, coarse=True)
+        return self._on_solvers_orbitals(lambda each: exact(each) - rough(each), layout, True)(rows)
 
-    def layout(self, ks: slice) -> Layout:
-        if not self.basis.settings.has_large_blocks or ks.stop - ks.start != 1:
-            return Layout(self.basis, ks)
-        return LargeLayout(self.basis, ks, real=self.operators.keys() <= _REAL)
+    def suited(self, rows: Array) -> Array:
+        """Rows that `action` can take."""
+        return rows if self.is_real else rows.astype(complex, copy=False)
 
-    def action_in(self, layout: Layout, single: bool = False, coarse: bool = False) -> Action:
-        """H on rows in a layout."""
-        shared = self.operators.get("non_local")
-        if isinstance(layout, LargeLayout) and isinstance(shared, LowRank) and shared.in_layout is not None:
-            rest = self._without_projectors.action_in(layout, single, coarse)
-            projectors = shared.shared_action(layout, single)
-            return lambda rows: iadd(rest(rows), projectors(rows))
-        whole = self.action(layout.ks, single, coarse)
-        return lambda rows: layout.by_bands(lambda orbitals, _: whole(orbitals), rows, in_pairs=True)
-
-    @cached_property
-    def _without_projectors(self) -> "Hamiltonian":
-        return self.with_operator("non_local", None)
-
-    def apply(self, orbitals: Array) -> Array:
-        """H on orbitals of all local blocks."""
-        backend = self.basis.backend
-        blocks = backend.blocks(len(orbitals), 16 * orbitals.shape[1] * self.basis.orbital_fft.points)
-        return backend.join(lambda ks: self.action(ks)(orbitals[ks]), blocks)
+    def apply(self, orbitals: Orbitals) -> Orbitals:
+        band_bytes = 16 * self.basis.orbital_fft.points
+        return orbitals.by_blocks(lambda layout, rows: self.action(layout)(self.suited(rows)), band_bytes)
 
     def matrices(self, count: int, ks: Blocks) -> Array:
         """H itself, without S^-½, between the `count` lowest plane waves, (k, count, count)."""

@@ -16,17 +16,17 @@ class LocalPotential:
 
     def __init__(self, basis: PlaneWaveBasis, vector: Array) -> None:
         self.basis = basis
-        self._coefficients = from_hartley(basis.spin_signs @ basis.by_channel(vector))
+        self._coefficients = from_hartley(basis.spin.potentials(basis.by_component(vector)))
         self._by_matrix = not basis.matrix_free and basis.size**2 < 80 * basis.orbital_fft.points
         if self._by_matrix:
             # Between the waves cos Gx + sin Gx the matrix is real, which halves the work.
             matrix = self._coefficients[:, basis.low_block(basis.size)[1]].swapaxes(1, 2)
             self._factors = (matrix.real + matrix.imag[:, :, ::-1]) / 2
         else:
-            self._factors = basis.spin_signs @ basis.on_orbital_grid(vector)
+            self._factors = basis.spin.potentials(basis.on_orbital_grid(vector))
 
     def _of(self, by_spin: Array, ks: Blocks) -> Array:
-        return by_spin[:1] if self.basis.channels == 1 else by_spin[self.basis.k.spin[ks]]
+        return by_spin[:1] if self.basis.spin.components == 1 else by_spin[self.basis.k.spin[ks]]
 
     @cached_property
     def _single_factors(self) -> Array:
@@ -48,7 +48,7 @@ class LocalPotential:
         def by_matrix(orbitals: Array) -> Array:
             mixed = orbitals - 1j * orbitals[..., ::-1]
             parts = basis.xp.stack([mixed.real, mixed.imag])
-            if basis.channels > 1:
+            if basis.spin.components > 1:
                 parts = parts @ factors
             else:
                 parts = (parts.reshape(parts.size // basis.size, basis.size) @ factors[0]).reshape(

@@ -7,8 +7,10 @@ from importlib import import_module
 from typing import TypeVar
 
 import sable_hpc.terms
+from sable_hpc.basis.layout import Layout
+from sable_hpc.basis.orbitals import Orbitals
+from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.projectors import overlap_power
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Electrons, Operator, Part, Recipe, Term
@@ -46,14 +48,14 @@ class Model:
         """The second derivative by the density, of the terms that have a diagonal one."""
         return 0 * self.basis.g_squared + sum(term.kernel for term in self.terms)
 
-    def evaluate(self, orbitals: Array, occupations: Array, density: Array) -> dict[str, Part]:
+    def evaluate(self, orbitals: Orbitals, occupations: Array, density: Array) -> dict[str, Part]:
         """At the solvers' orbitals."""
-        electrons = Electrons(overlap_power(self.basis, -0.5, orbitals), occupations, density)
+        electrons = Electrons(overlap_power(-0.5, orbitals), occupations, density)
         return {term.name: term.evaluate(electrons) for term in self.terms}
 
     def potential(self, density: Array) -> Array:
         """Of the terms that need no orbitals."""
-        electrons = Electrons(density[:0], density[:0], density)
+        electrons = Electrons(Orbitals(Layout(self.basis), density[:0]), density[:0], density)
         parts = (term.evaluate(electrons) for term in self.terms if not term.needs_orbitals)
         return sum((part.potential for part in parts if part.potential is not None), 0 * density)
 

@@ -3,24 +3,27 @@
     A δv = (1 / Ω) Σ_k capacity_k Σ_nm κ_nm ⟨m|δv - δμ|n⟩ u_n* u_m,   κ_nm = (f_n - f_m) / (e_m - e_n)
 
 Transitions among the carried bands are summed. Those to all higher states come from the
-Sternheimer equation, or for the dense matrix from full diagonalisation at a few k-points.
+Sternheimer equation (Baroni, de Gironcoli, Dal Corso and Giannozzi, Rev. Mod. Phys. 73, 515), or for the
+dense matrix from full diagonalisation at a few k-points.
 """
 
 from functools import partial
 
 import numpy as np
 
-from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
 from sable_hpc.basis.layout import Layout
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.orbitals import Orbitals
+from sable_hpc.basis.spin import ELECTRONS_PER_ORBITAL
 from sable_hpc.operators.density import density
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.operators.sternheimer import Sternheimer
-from sable_hpc.runtime.backend import Array, largest
+from sable_hpc.runtime.backend import Array, in_double, in_single, largest
 from sable_hpc.terms.term import Blocks
 
 _MAX_STERNHEIMER_STEPS = 60
+_SINGLE_TOLERANCE = 1e-3  # which single precision meets
+_COARSE_TOLERANCE = 0.03  # which the coarse grid meets
 _MARGIN = 0.5  # the preconditioned residual understates the error
 
 
@@ -56,44 +59,54 @@ class Response:
                 return weighted / mean
         return 0 * self.state.hamiltonian.potential
 
-    def _pushed(self, potential: Array, bands: int) -> Array:
+    def _pushed(self, potential: Array, bands: int) -> Orbitals:
         """δv - δμ on the first `bands` orbitals."""
-        orbitals = self.state.orbitals[:, :bands]
+        orbitals = self.state.orbitals.first(bands)
         pushed = Hamiltonian.of_potential(self.basis, potential).apply(orbitals)
-        if self.state.filling.temperature:
-            pushed -= (self._fermi_densities @ potential)[self.basis.k.spin][:, None, None] * orbitals
-        return pushed
+        if not self.state.filling.temperature:
+            return pushed
+        return pushed - orbitals * (self._fermi_densities @ potential)[self.basis.k.spin][:, None]
 
     def apply(self, potential: Array, tolerance: float) -> Array:
         """A δv, with the Sternheimer equations solved to a relative `tolerance`."""
         return self.to_operator(self._pushed(potential, self.state.filling.active), tolerance)
 
-    def to_operator(self, images: Array, tolerance: float) -> Array:
-        """The fall of the density under any perturbation, from its `images` of the active orbitals."""
-        basis, state, active = self.basis, self.state, self.state.filling.active
+    def to_operator(self, perturbed: Orbitals, tolerance: float) -> Array:
+        """The fall of the density under any perturbation, from what that makes of the active orbitals."""
+        state = self.state
 
-        def block(ks: slice) -> Array:
-            carried = state.orbitals[ks]
-            pushed, elements = images[ks], overlap(images[ks], carried)
-            higher = self._sternheimer(pushed - elements @ carried, ks, tolerance)
-            return (self._factors[ks] * elements) @ carried + 2 * self.occupations[ks, :active, None] * higher
+        def block(layout: Layout, pushed: Array) -> Array:
+            carried = state.orbitals.rows_in(layout)
+            elements = layout.overlap(pushed, carried)
+            change = self._sternheimer(layout, pushed - layout.combine(elements, carried), carried, tolerance)
+            change *= 2 * self.occupations[layout.ks, : state.filling.active, None]
+            return change + layout.combine(self._factors[layout.ks] * elements, carried)
 
-        blocks = basis.backend.blocks(len(basis.k), 8 * active * basis.orbital_fft.points)
-        changes = basis.backend.join(block, blocks)
-        return density(basis, state.orbitals, basis.xp.ones_like(state.filling.occupations), changes)
+        changes = perturbed.by_blocks(block, 8 * self.basis.orbital_fft.points)
+        return density(
+            self.basis, state.orbitals, self.basis.xp.ones_like(state.filling.occupations), changes
+        )
 
-    def _sternheimer(self, right: Array, ks: slice, tolerance: float) -> Array:
+    def _sternheimer(self, layout: Layout, right: Array, carried: Array, tolerance: float) -> Array:
         """The part of the orbitals' change that lies outside the carried bands."""
-        state, layout = self.state, Layout(self.basis, ks)
-        carried, energies = state.orbitals[ks], state.energies[ks, : state.filling.active]
+        state, xp = self.state, self.basis.xp
         if carried.shape[1] == self.basis.fewest_waves:
             return 0 * right
+        scale = 1.0
+        single = self.basis.settings.spares_transforms and tolerance >= _SINGLE_TOLERANCE
+        coarse = single and tolerance >= _COARSE_TOLERANCE
+        if single:  # whose range is narrow
+            scale = xp.sqrt(layout.dots(right, right).sum()) + 1e-300
+            right = in_single(right / scale)
+            carried = in_single(carried)
+        energies = state.energies[layout.ks, : state.filling.active]
         inverse = partial(state.preconditioner.inverse, layout)
-        equation = Sternheimer(layout, state.hamiltonian.action(ks), inverse, carried)
+        equation = Sternheimer(layout, state.hamiltonian.action(layout, single, coarse), inverse, carried)
         smoothed = inverse(energies)(right)
-        weights = self.basis.xp.abs(state.filling.occupations[ks]) + 1e-30
+        weights = xp.abs(state.filling.occupations[layout.ks]) + 1e-30
         goals = tolerance * (largest(weights * layout.dots(smoothed, smoothed)) / weights) ** 0.5
-        return equation.solve(energies, right, smoothed, _MARGIN * goals, _MAX_STERNHEIMER_STEPS)[0]
+        solution = equation.solve(energies, right, smoothed, _MARGIN * goals, _MAX_STERNHEIMER_STEPS)[0]
+        return in_double(solution) * scale if single else solution
 
     def occupation_change(self, potential: Array) -> tuple[Array, Array]:
         """The first-order change of the density matrix among the carried bands, (k, n, m), at T > 0.
@@ -101,7 +114,7 @@ class Response:
         The second result is what first order misses of each occupation, as when two levels swap.
         """
         xp, state = self.basis.xp, self.state
-        elements = overlap(self._pushed(potential, state.orbitals.shape[1]), state.orbitals)
+        elements = self._pushed(potential, state.orbitals.count).overlap(state.orbitals)
         change, filling = -self._kappa * elements, state.filling
         moves, linear = (xp.diagonal(part, axis1=1, axis2=2).real for part in (elements, change))
         before, after = (
@@ -123,14 +136,16 @@ class Response:
     def matrix(self, samples: int) -> Array:
         """A itself. It is exact if `samples` k-points are all that are solved for."""
         basis, state, backend = self.basis, self.state, self.basis.backend
-        active, full, bands = state.filling.active, state.filling.full, state.orbitals.shape[1]
+        active, full = state.filling.active, state.filling.full
+        bands = state.orbitals.count
+        orbitals = state.orbitals.whole()  # only a small basis has this matrix
         scale = ELECTRONS_PER_ORBITAL / basis.system.cell.volume
 
         def carried(ks: slice) -> Array:
             factors = self._factors[ks, :, full:] * scale * basis.k.weights[ks, None, None]
             # Only the pairs with m ≥ full are formed, so those of a full band count for their reverse.
             factors[:, :full, : active - full] *= 2
-            return self._gram(state.orbitals[ks, :active], state.orbitals[ks, full:], factors, ks, full)
+            return self._gram(orbitals[ks, :active], orbitals[ks, full:], factors, ks, full)
 
         item = 4 * active * (bands - full) * basis.orbital_fft.points
         total = backend.total(carried, backend.blocks(len(basis.k), item))
@@ -138,7 +153,7 @@ class Response:
 
         def higher(part: slice) -> Array:
             ks = chosen[part]
-            low = state.orbitals[ks]
+            low = orbitals[ks]
             lifted = state.hamiltonian.matrices(basis.size, ks) + lift * low.swapaxes(1, 2) @ low.conj()
             values, vectors = (array[..., : basis.size - bands] for array in backend.eigh(lifted))
             spacing = basis.xp.maximum(values[:, None, :] - state.energies[ks, :active, None], 1e-12)
@@ -169,9 +184,9 @@ class Response:
             partners = basis.orbital_fft.to_grid(left[:, bands]).conj()[:, :, None]
             pairs = basis.field_fft.from_grid(partners * values)
             mixed = pairs + 1j * pairs[..., ::-1]  # (1 + i) times the Hartley coefficients of the pair
-            if basis.channels > 1:
+            if basis.spin.components > 1:
                 mixed = xp.concatenate(
-                    [mixed, mixed * basis.spin_signs[spins, 1][:, None, None, None]], axis=3
+                    [mixed, mixed * basis.spin.shares(spins)[1][:, None, None, None]], axis=3
                 )
             if offset is not None and bands.stop > offset:
                 own = xp.arange(bands.start, bands.stop)[:, None] - offset == xp.arange(right.shape[1])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from sable_hpc.basis.layout import Layout
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.runtime.backend import Array
@@ -34,7 +35,7 @@ class Preconditioner(Protocol):
 @dataclass(frozen=True)
 class State:
     hamiltonian: Hamiltonian
-    orbitals: Array  # (k, band, G); past the first empty band they are only a buffer
+    orbitals: Orbitals  # past the first empty band they are only a buffer
     energies: Array  # (k, band)
     filling: Filling
     error: float  # the eigensolver's estimate of the error of an occupied orbital

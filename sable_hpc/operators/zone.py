@@ -10,12 +10,12 @@ import numpy as np
 
 from sable_hpc.basis.field import FieldSpace
 from sable_hpc.basis.grid import smallest_grid
+from sable_hpc.basis.layout import EVERY
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.vectors import SPIN_SIGNS
+from sable_hpc.basis.spin import SIGNS
 from sable_hpc.basis.waves import differences
 from sable_hpc.errors import InputError
 from sable_hpc.model.lattice import Lattice
-from sable_hpc.operators.hamiltonian import EVERY_K
 from sable_hpc.operators.model import Model
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.terms.exchange_kernel import probe_charge
@@ -87,7 +87,7 @@ class Zone(ZoneWaves):
 
     def _of_blocks(self, term: Operator) -> np.ndarray:
         whole, matrix = self._whole, np.zeros((self.size, self.size), dtype=complex)
-        blocks = whole.backend.to_host(term.matrices(whole.xp.arange(whole.size), EVERY_K))
+        blocks = whole.backend.to_host(term.matrices(whole.xp.arange(whole.size), EVERY))
         for places, block in zip(self._places(_half_steps(whole, whole.k_fractional)), blocks, strict=False):
             inside = places >= 0
             matrix[np.ix_(places[inside], places[inside])] = block[np.ix_(inside, inside)]
@@ -103,16 +103,16 @@ class Zone(ZoneWaves):
         return self.local(potential) + sum(self.fixed.values())
 
     def _signs(self, length: int) -> np.ndarray:
-        return SPIN_SIGNS[:, : length // len(self.waves)]
+        return SIGNS[:, : length // len(self.waves)]
 
     def charges(self, matrices: np.ndarray) -> np.ndarray:
         """The electrons at each point, (spin, point), of density matrices (spin, orbital, orbital)."""
         return ((matrices @ self.values) * self.values).sum(axis=1)
 
-    def density(self, matrices: np.ndarray, channels: int) -> np.ndarray:
+    def density(self, matrices: np.ndarray, components: int) -> np.ndarray:
         """A solver's vector: the mean over the cells."""
         by_spin = self.charges(matrices) @ self.waves.T / self.cell.volume
-        return (self._signs(channels * len(self.waves)).T @ by_spin).ravel()
+        return (self._signs(components * len(self.waves)).T @ by_spin).ravel()
 
     def aperiodicity(self, matrices: np.ndarray) -> float:
         """The part of the spin densities that differs from cell to cell, relative and in L²."""

@@ -30,7 +30,7 @@ class Baseline:
             raise InputError("a baseline needs both its density and the functional that made that")
         with naming("baseline"):
             theirs = as_reference(reference.basis, density)
-            if reference.magnetisation is not None and theirs.magnetisation is None:
+            if len(theirs.components) < len(reference.components):
                 raise InputError("the density has two spins, so its baseline must have two as well")
             options = _OPTIONS | occupations | {"aufbau": "local"}
             ours: Computed = KohnSham(functional, **options)
@@ -43,19 +43,15 @@ class Baseline:
         """With `state` as our half."""
         if not state.converged:
             raise InputError(f"our half of the baseline did not converge: {state.failure}")
-        shift, spin = state.density - self.theirs.density, None
-        if reference.magnetisation is not None:
-            assert state.magnetisation is not None and self.theirs.magnetisation is not None
-            spin = state.magnetisation - self.theirs.magnetisation
-        size = shift.norm() / (state.density - state.density.mean).norm()
+        shift = state.density_components - self.theirs.components
+        size = shift.scalar.norm() / (state.density - state.density.mean).norm()
         note = f"the baseline, of {self.ours.title}, changed the density by {size:.1e} of its variation"
         notes = (*(each for each in reference.notes if not each.startswith("the cut-off leaves out")), note)
         return replace(
             reference,
             basis=reference.basis.with_group(self.theirs.basis.group),
-            density=reference.density + shift,
-            magnetisation=None if spin is None else spin + reference.magnetisation,  # type: ignore[operator]
-            correction=(shift, spin),
+            components=reference.components + shift,
+            correction=shift,
             native=False,
             same_basis=False,
             local=reference.local and None,

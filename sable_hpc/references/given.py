@@ -8,6 +8,7 @@ import numpy as np
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.grid import from_hartley, to_hartley
 from sable_hpc.basis.plane_waves import EXACT_SYMMETRY, PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.basis.symmetry import Symmetriser
 from sable_hpc.errors import InputError, finite_array
 from sable_hpc.model.levels import Levels
@@ -226,7 +227,7 @@ def as_reference(
         field, read = as_field(basis, part, name)
         field, rescaled = _counted(field, count, name, part, basis, normalise)
         fields, notes = [*fields, field], [*notes, *read, *rescaled]
-    fields = fields if len(parts) == 1 else [fields[0] + fields[1], fields[0] - fields[1]]
+    fields = list(SpinField.from_densities(fields))
     if isinstance(density, Samples):
         check_atoms(system, fields[0])
     suited, fields, symmetry_notes = _symmetric(basis, fields, density, noise_level)
@@ -241,8 +242,7 @@ def as_reference(
         local = None
     return Reference(
         basis=(suited if len(parts) == 2 else suited.with_one_potential()).with_spheres(spheres),
-        density=fields[0],
-        magnetisation=fields[1] if len(parts) == 2 else None,
+        components=SpinField.of(*fields),
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
         native=native,
         same_basis=same_basis,

@@ -10,7 +10,7 @@ from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham
 from sable_hpc.solvers.scf.oep import oep
-from sable_hpc.solvers.scf.options import check_count, check_method
+from sable_hpc.solvers.scf.options import check_count, check_free_moment, check_method
 from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.exchange_kernel import check_mesh
 
@@ -60,6 +60,8 @@ class KohnSham(Computed):
     def check(self, basis: PlaneWaveBasis) -> None:
         if basis.system.dimension != 3:
             raise InputError('kind = "dft" needs three dimensions')
+        if self.options.get("free_moment"):
+            check_free_moment(self.options.get("temperature", 0.0), self.options["functional"])
         if functional_named(self.options["functional"]).exact_exchange is not None:
             check_exchange(basis)
             check_mesh(basis)

@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.samples import Samples
 from sable_hpc.solvers.progress import Callback
@@ -16,9 +16,8 @@ from sable_hpc.solvers.results import GroundState
 class Reference:
     """A density on a basis, and what is known of it."""
 
-    basis: PlaneWaveBasis  # with the symmetry and the channels that the density has
-    density: Field
-    magnetisation: Field | None = None
+    basis: PlaneWaveBasis  # with the symmetry and the components that the density has
+    components: SpinField  # of the density
     notes: tuple[str, ...] = ()
     native: bool = False  # whether it is known to be of this very mesh and cut-off
     same_basis: bool = False  # the user's word that it is
@@ -27,9 +26,13 @@ class Reference:
     noise_level: float | None = None  # its error in X, if that is known
     scf_error: float = 0.0  # in X, from the calculation's own lack of self-consistency
     levels: Levels | None = None  # the calculation's own
-    correction: tuple[Field, Field | None] | None = None  # what a baseline has added, and to the spin
+    correction: SpinField | None = None  # what a baseline has added
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
+
+    @property
+    def density(self) -> Field:
+        return self.components.scalar
 
     @property
     def has_this_basis(self) -> bool:
@@ -42,10 +45,9 @@ class Reference:
 
     @classmethod
     def of(cls, state: GroundState) -> "Reference":
-        parts: dict[str, Any] = {"density": state.density, "magnetisation": state.magnetisation}
         return cls(
             basis=state.basis,
-            **parts,
+            components=state.density_components,
             native=True,
             local=state.has_local_potential,
             functional=state.functional or "",

@@ -52,6 +52,10 @@ def in_single(array: Array) -> Array:
     return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32, copy=False)
 
 
+def complex_type(single: bool) -> str:
+    return "complex64" if single else "complex128"
+
+
 def in_double(array: Array) -> Array:
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 

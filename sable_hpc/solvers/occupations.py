@@ -1,6 +1,7 @@
 """Which levels are filled: band by band at each k, or up to a Fermi level at any temperature.
 
-Each spin keeps its own count of electrons, and so its own Fermi level.
+Each spin keeps its own count of electrons, and so its own Fermi level; unless the moment is free, and they
+share one.
 """
 
 import math
@@ -10,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import ELECTRONS_PER_ORBITAL
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import FERMI_DIRAC, GAUSSIAN, Smearing
 from sable_hpc.operators.state import Filling
@@ -70,26 +71,31 @@ def global_aufbau(
     temperature: float,
     smearing: Smearing = FERMI_DIRAC,
     offsets: Offsets = (None, None),
+    free_moment: bool = False,
 ) -> Filling:
     """The lowest levels of the whole mesh, or smeared occupations. For `offsets`, see `fermi_offsets`."""
     if temperature == 0 and has_whole_bands(basis):
         insulator = local_aufbau(basis, energies)
         if insulator.separation > _DEGENERATE:
             return insulator
-    xp, k, every, spins = basis.xp, basis.k, basis.k.gather(energies), []
+    xp, k = basis.xp, basis.k
+    every = k.gather(energies)
     counts = (k.all_weights * len(k.whole))[:, None] * xp.ones_like(every)
-    for spin, bands in enumerate(basis.system.bands_filled):
-        own = every[k.of_spin(spin)], counts[k.of_spin(spin)]
-        cold = _lowest_levels(xp, *own, bands * len(k.points))
-        spins.append(
-            _warmed(xp, *own, cold, temperature, smearing, offsets[spin]) if temperature and bands else cold
-        )
+    groups = [(k.of_spin(spin), bands) for spin, bands in enumerate(basis.system.bands_filled)]
+    if free_moment:
+        groups = [(slice(None), sum(basis.system.bands_filled))]
+    spins = []
+    for (blocks, bands), offset in zip(groups, offsets, strict=False):
+        filled = _lowest_levels(xp, every[blocks], counts[blocks], bands * len(k.points))
+        if temperature and bands:
+            filled = _warmed(xp, every[blocks], counts[blocks], filled, temperature, smearing, offset)
+        spins.append(filled)
     f = xp.concatenate([each.occupations for each in spins])
     active = int(((xp.abs(f).max(axis=0) > _NEGLIGIBLE) * xp.arange(1, f.shape[1] + 1)).max())
     return Filling(
         f[k.mine, :active],
         full=int((xp.abs(1 - f).max(axis=0) <= _NEGLIGIBLE).sum()),
-        fermi_levels=tuple(each.level for each in spins),
+        fermi_levels=tuple(each.level for each in spins) * (k.spins // len(spins)),
         temperature=temperature,
         entropy=ELECTRONS_PER_ORBITAL * sum(each.entropy for each in spins) / len(k.whole),
         separation=min(each.separation for each in spins),

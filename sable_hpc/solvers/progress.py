@@ -35,14 +35,17 @@ class Stall:
     """An iteration has stalled after more than `steps` in which its error has not fallen by `gain`."""
 
     def __init__(self, steps: int, gain: float) -> None:
-        self._steps, self._gain = steps, gain
-        self._best, self._idle = math.inf, 0
+        self._steps = steps
+        self._gain = gain
+        self._best = math.inf
+        self.idle = 0  # steps since the last such fall
 
     def is_shown_by(self, error: float) -> bool:
-        self._idle += 1
+        self.idle += 1
         if error < self._gain * self._best:
-            self._best, self._idle = error, 0
-        return self._idle > self._steps
+            self._best = error
+            self.idle = 0
+        return self.idle > self._steps
 
 
 @dataclass

@@ -1,18 +1,20 @@
-"""What the solvers return. Arrays live on the host and cover all k-points, on every rank."""
+"""The plain records that the solvers return. They live on the host, and cover all k-points on every rank."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.plane_waves import PlaneWaveBasis, above
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.model import units
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.stored_rows import StoredRows, whole
 
 
 def _part(name: str) -> Any:
@@ -76,10 +78,6 @@ class Result:
         method: The solver.
         iterations: Of the solver.
         residual: The norm of [F, P] for a ground state, and the certificate for an inversion.
-        density: Of both spins, per bohr^d.
-        magnetisation: ρ↑ - ρ↓, if the spins are free.
-        orbitals: (k, band, G), at `basis.m`: the occupied bands and the next. They are orthonormal,
-            so with ultrasoft or PAW data sets they are S^½ ψ.
         occupations: (k, band), from 0 to 1.
         bands: (k, band).
         gap: The lowest empty level of the mesh less the highest full one, or 0.
@@ -99,8 +97,8 @@ class Result:
     converged: bool
     iterations: int
     residual: float
-    density: Field
-    orbitals: np.ndarray
+    density_components: SpinField
+    stored_orbitals: StoredRows
     occupations: np.ndarray
     bands: np.ndarray
     gap: float
@@ -111,11 +109,30 @@ class Result:
     alpha: float
     gamma: float
     smearing: str = "fermi-dirac"
-    magnetisation: Field | None = None
     failure: str | None = None
     applications: int = 0
     seconds: float = 0.0
     notes: tuple[str, ...] = ()
+
+    @property
+    def density(self) -> Field:
+        """Of both spins, per bohr^d."""
+        return self.density_components.scalar
+
+    @property
+    def magnetisation(self) -> Field | None:
+        """ρ↑ - ρ↓, if the spins are free."""
+        return self.density_components.polarisation
+
+    @cached_property
+    def orbitals(self) -> np.ndarray:
+        """(k, band, G), at `basis.m`: the occupied bands and the next.
+
+        They are orthonormal, so with ultrasoft or PAW data sets they are S^½ ψ. A large cell's are read from
+        its file when they are first asked for. If they are so large that the solver's ranks have kept their
+        shares, every rank must ask.
+        """
+        return whole(self.stored_orbitals)
 
     @property
     def is_correlated(self) -> bool:
@@ -172,42 +189,6 @@ class Result:
     def error_bands(self) -> tuple[ErrorBand, ...]:
         return ()
 
-    def plot(self, compare: Any = None, ax: Any = None) -> Any:
-        """A matplotlib `Figure` of the potential with its band; or, if it has none, of the density.
-
-        Args:
-            compare: What to draw beside an inversion: anything that `compare` takes, or a list of those.
-            ax: Your own matplotlib axes, which get the curves alone.
-        """
-        return above().plot(self, compare, ax)
-
-    def export(
-        self,
-        path: str | Path,
-        *,
-        field: str | None = None,
-        points: int | None = None,
-        compare: Any = None,
-        for_fitting: bool = False,
-    ) -> None:
-        """Write fields for other programs, as `sable-hpc export` does.
-
-        Args:
-            path: Its suffix chooses the format: .csv, .cube, .xsf or .npz.
-            field: One field's name. A cube or an XSF file holds v_xc by default.
-            points: Of the grid, along each lattice vector.
-            compare: As for `plot`. The differences are written too.
-            for_fitting: Write what a semilocal functional sees, in libxc's conventions, to an .npz file.
-        """
-        above().export(self, path, points, field, compare, for_fitting)
-
-    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write a result file at `path` for `load` and the commands. Only `overwrite` replaces one."""
-        above().save(path, self, overwrite=overwrite)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return above().reduced(self)
-
     def _facts(self) -> list[str]:
         in_ev = f" ({self.gap / units.ELECTRONVOLT:.3f} eV)" * bool(self.basis.system.atoms)
         return [f"residual {self.residual:.1e}", f"gap {self.gap:.6f}{in_ev}"]
@@ -233,8 +214,6 @@ class GroundState(Result):
         lambda_h: The share of the Hartree energy.
         lambda_x: The share of Fock exchange. For a hybrid it is 1, and the functional sets the share.
         zeta: The weight of the penalty.
-        v_local: The local part of the Fock operator, in hartree.
-        v_local_spin: Half of its difference between the spins.
         functional: Its name, for a Kohn-Sham state.
         stability: In words, which tests of the minimum were made.
         v_x_band: For the OEP, the error of `v_x` at every point.
@@ -243,22 +222,27 @@ class GroundState(Result):
     lambda_h: float
     lambda_x: float
     zeta: float
-    v_local: Field
-    v_local_spin: Field | None = None
+    v_local_components: SpinField
     functional: str | None = None
     stability: str | None = None
     v_x_band: ErrorBand | None = None
 
     @property
+    def v_local(self) -> Field:
+        """The local part of the Fock operator, in hartree."""
+        return self.v_local_components.scalar
+
+    @property
+    def v_local_spin(self) -> Field | None:
+        """Half of its difference between the spins."""
+        return self.v_local_components.polarisation
+
+    @property
     def kind(self) -> str:
         """As the key of a case's reference."""
-        return (
-            "dft"
-            if self.functional
-            else self.method
-            if self.method in ("fci", "ccsd", "oep")
-            else "hartree-fock"
-        )
+        if self.functional:
+            return "dft"
+        return self.method if self.method in ("fci", "ccsd", "oep") else "hartree-fock"
 
     @property
     def has_local_potential(self) -> bool:
@@ -269,14 +253,11 @@ class GroundState(Result):
 
     @property
     def exchange_potentials(self) -> tuple[Field, ...]:
-        if (mean := self.v_x) is None:
-            return ()
-        spin = self.v_local_spin
-        return (mean,) if spin is None else (mean + spin, mean - spin)
+        return () if self.v_x is None else self.v_local_components.with_scalar(self.v_x).potentials()
 
     @property
     def error_bands(self) -> tuple[ErrorBand, ...]:
-        return () if self.v_x_band is None else (self.v_x_band,) * self.basis.channels
+        return () if self.v_x_band is None else (self.v_x_band,) * self.basis.spin.components
 
     @property
     def v_x(self) -> Field | None:
@@ -328,20 +309,17 @@ def describe(state: State, density: Array, shifts: tuple[float, ...] = (0.0, 0.0
     """The fields of a result that follow from its state, with each spin's levels shifted. Collective."""
     basis, filling = state.hamiltonian.basis, state.filling
     k, count = basis.k, min(max(filling.active, basis.occupied) + 1, basis.fewest_waves)
-    bands, filled, orbitals, rho = basis.backend.all_to_host(
+    bands, filled, rho = basis.backend.all_to_host(
         k.unfold(state.energies[:, :count] + k.per_block(shifts)),
         k.unfold(filling.occupations),
-        k.unfold(state.orbitals[:, :count], orbitals=True),
         density,
     )
-    ((total, magnetisation),) = basis.channels_of(rho[None])
     occupations = np.zeros_like(bands)
     occupations[:, : filling.active] = filled
     return {
         "basis": basis,
-        "density": total,
-        "magnetisation": magnetisation,
-        "orbitals": orbitals,
+        "density_components": basis.spin_field_on_host(rho),
+        "stored_orbitals": state.orbitals.first(count).stored(),
         "occupations": occupations,
         "bands": bands,
         "gap": gaps(basis, bands)["gap"],

@@ -1,12 +1,23 @@
-"""First guesses of a density and of a potential. No answer depends on them."""
+"""First guesses of a density and of a potential. Only which of several minima is found depends on them."""
 
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.model.functionals import SLATER_START
 from sable_hpc.model.pseudopotential import Pseudopotential
+from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.xc import ExchangeCorrelation
+
+_STARTING_POLARISATION = 0.2  # strong enough to find iron's state of high spin
+
+
+def starting_moment(system: System) -> float:
+    if system.unpaired is not None:
+        return system.unpaired
+    moments = [atom.moment for atom in system.atoms]
+    return sum(moments) if any(moments) else _STARTING_POLARISATION * system.electrons
 
 
 def atomic_density(basis: PlaneWaveBasis) -> Array:
@@ -14,12 +25,12 @@ def atomic_density(basis: PlaneWaveBasis) -> Array:
     system, space, unpaired = basis.system, basis.fields, basis.system.unpaired or 0
     if not system.atoms:
         uniform = space.constant(1 / system.cell.volume)
-        return basis.vector(system.electrons * uniform, unpaired * uniform)
+        return basis.vector(SpinField.of(system.electrons * uniform, unpaired * uniform))
     shares = np.array([system.pseudopotentials[atom.element].valence for atom in system.atoms])
     shares, moments = shares / shares.sum(), np.array([atom.moment for atom in system.atoms])
     counts = system.electrons * shares, moments + (unpaired - moments.sum()) * shares
     fields = (system.atomic_sum(Pseudopotential.density_transform, space.m, each) for each in counts)
-    return basis.vector(*map(space.field, fields))
+    return basis.vector(SpinField.of(*map(space.field, fields)))
 
 
 def rough_xc_potential(basis: PlaneWaveBasis, density: Array) -> Array:
@@ -31,7 +42,7 @@ def rough_xc_potential(basis: PlaneWaveBasis, density: Array) -> Array:
 
 def random_potential(basis: PlaneWaveBasis, seed: int) -> Array:
     """Of root mean square 1, on waves about as long as the electrons' own, with the basis's symmetry."""
-    draws = np.random.default_rng(seed).standard_normal(basis.channels * len(basis.fields.m))
+    draws = np.random.default_rng(seed).standard_normal(basis.spin.components * len(basis.fields.m))
     fermi_squared = 2 * float(np.sort(basis.shell_energies)[basis.occupied])
     shape = basis.varying / (1 + (basis.g_squared / (4 * fermi_squared)) ** 2)
     potential = basis.symmetrised(basis.backend.to_device(draws) * shape)

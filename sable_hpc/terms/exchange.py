@@ -3,7 +3,8 @@
 Its energy is -(1/2) Σ f ⟨u|K|u⟩ over the electrons, with P = Σ_n f_n |u_n⟩⟨u_n|.
 """
 
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.layout import overlap
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.model.interaction import Mixture
@@ -11,7 +12,7 @@ from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.terms.exchange_chain import ChainExchange
 from sable_hpc.terms.exchange_mutual import mutual_exchange, pays
 from sable_hpc.terms.exchange_pairs import PairExchange
-from sable_hpc.terms.low_rank import LowRank
+from sable_hpc.terms.low_rank import GivenVectors, LowRank
 from sable_hpc.terms.term import Action, Electrons, Part, Recipe, Term
 
 
@@ -26,7 +27,8 @@ def check_exchange(basis: PlaneWaveBasis) -> None:
 def compress(
     basis: PlaneWaveBasis, orbitals: Array, exchanged: Array, weight: float, exact: Action | None = None
 ) -> LowRank:
-    """-λ K, exact on the orbitals whose K is given, by adaptive compression (Lin 2016).
+    """-λ K, exact on the orbitals whose K is given, by adaptive compression (Lin, J. Chem. Theory
+    Comput. 12, 2242).
 
     Only the lower triangle is read, so errors in the later rows leave it exact on the earlier orbitals.
     """
@@ -36,7 +38,7 @@ def compress(
     # K is positive, but need not be definite: it vanishes for a spin without electrons.
     safe = basis.xp.maximum(values, 1e-14 * values[:, -1:] + 1e-300)
     projectors = (vectors.conj() * safe[:, None, :] ** -0.5).swapaxes(1, 2) @ exchanged
-    return LowRank.of(basis, projectors, basis.xp.full(orbitals.shape[1], -weight), exact)
+    return LowRank(basis, GivenVectors(projectors), basis.xp.full(orbitals.shape[1], -weight), exact)
 
 
 class Exchange(Term):
@@ -98,9 +100,12 @@ class Exchange(Term):
         )
 
     def evaluate(self, electrons: Electrons) -> Part:
-        orbitals, f = electrons.orbitals, electrons.occupations
+        orbitals = electrons.orbitals.whole()
+        f = electrons.occupations
         exact = self.build(orbitals, f)
         exchanged = self._on_own(orbitals, f, exact)
         energy = -self.basis.k.trace(f, (exchanged * orbitals.conj()).real.sum(axis=2)) / 2
         operator = compress(self.basis, orbitals, exchanged, self.weight, exact)
-        return Part(energy, operator=operator, images=-self.weight * exchanged)
+        return Part(
+            energy, operator=operator, applied=Orbitals.from_whole(self.basis, -self.weight * exchanged)
+        )

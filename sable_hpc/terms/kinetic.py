@@ -1,25 +1,26 @@
 """The kinetic energy: T = Σ f ⟨u| |k + G|² / 2 |u⟩."""
 
+from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array, in_single, squares
+from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.terms.term import Action, Blocks, Electrons, Part, Term
 
 
 class Kinetic(Term):
     name = "kinetic"
-    needs_orbitals = is_fixed = True
+    needs_orbitals = is_fixed = is_real = True
 
     def __init__(self, basis: PlaneWaveBasis) -> None:
         super().__init__(basis)
         self.operator = self
 
     def evaluate(self, electrons: Electrons) -> Part:
-        f = electrons.occupations
-        per_band = squares(electrons.orbitals[:, : f.shape[1]]) @ self.basis.kinetic[:, :, None]
-        return Part(self.basis.k.trace(f, per_band[:, :, 0]), operator=self)
+        occupied = electrons.orbitals.first(electrons.occupations.shape[1])
+        per_band = occupied.dots(occupied.times_diagonal(self.basis.kinetic))
+        return Part(self.basis.k.trace(electrons.occupations, per_band), operator=self)
 
-    def action(self, ks: Blocks, single: bool = False) -> Action:
-        energies = self.basis.kinetic[ks][:, None, :]
+    def action(self, layout: Layout, single: bool = False) -> Action:
+        energies = self.basis.kinetic[layout.ks][:, None, layout.columns]
         return (in_single(energies) if single else energies).__mul__
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:

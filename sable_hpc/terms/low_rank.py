@@ -1,18 +1,38 @@
 """Operators of low rank, and linear combinations of operators."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import reduce
+from operator import add, iadd
+from typing import Any, Protocol
 
-from sable_hpc.basis.layout import LargeLayout
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.atom_blocks import AtomBlocks, Coupled
+from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array, in_single
+from sable_hpc.runtime.backend import Array, complex_type, in_single
 from sable_hpc.terms.term import Action, Blocks, Operator
 
-# ξ of some blocks, as (k, p, G), in the named precision; with a third argument, at those waves alone.
-Vectors = Callable[..., Array]
+
+class Vectors(Protocol):
+    """The ξ of an operator of low rank, in pieces (k, p, G)."""
+
+    def in_layout(self, layout: Layout, single: bool) -> Iterable[Array]: ...
+
+    def at_waves(self, ks: Blocks, waves: Array | slice) -> Iterable[Array]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class GivenVectors:
+    """From all plane waves (k, p, G) of this rank's blocks."""
+
+    whole: Array
+
+    def in_layout(self, layout: Layout, single: bool) -> Iterable[Array]:
+        rows = layout.enter(self.whole[layout.ks])
+        return [in_single(rows) if single else rows]
+
+    def at_waves(self, ks: Blocks, waves: Array | slice) -> Iterable[Array]:
+        return [self.whole[ks][:, :, waves]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,56 +41,47 @@ class LowRank:
 
     basis: PlaneWaveBasis
     vectors: Vectors
-    coupling: Array  # D: its real diagonal (p,); or whole, (1 or spin, p, p)
+    coupling: Array | AtomBlocks  # D: its real diagonal (p,), or its blocks
     exact: Action | None = None  # what it stands for, if it is a compression
-    # ξ in pieces, as a large block holds its orbitals
-    in_layout: Callable[[LargeLayout, bool], Iterator[Array]] | None = None
 
-    @classmethod
-    def of(
-        cls, basis: PlaneWaveBasis, vectors: Array, coupling: Array, exact: Action | None = None
-    ) -> "LowRank":
-        return cls(
-            basis,
-            lambda ks, kind, waves=slice(None): vectors[ks][:, :, waves].astype(kind, copy=False),
-            coupling,
-            exact,
-        )
+    @property
+    def is_real(self) -> bool:
+        return not isinstance(self.vectors, GivenVectors)
 
-    def _coupled(self, ks: Blocks, kind: str) -> Action:
-        coupling = self.coupling.astype(kind)
-        if coupling.ndim == 1:
-            return coupling.__mul__
-        own = coupling if len(coupling) == 1 else coupling[self.basis.k.spin[ks]]
-        return lambda projections: projections @ own
+    def coupled(self, ks: Blocks, kind: str) -> Coupled:
+        if isinstance(self.coupling, AtomBlocks):
+            return self.coupling.acting(self.basis.k.spin[ks], kind)
+        diagonal = self.coupling.astype(kind)
+        if isinstance(self.vectors, GivenVectors) or not self.basis.settings.has_large_blocks:
+            return lambda projections, _: projections * diagonal  # they come in one piece
+        return lambda projections, first: projections * diagonal[first : first + projections.shape[2]]
 
-    def action(self, ks: Blocks, single: bool = False) -> Action:
-        kind = "complex64" if single else "complex128"
-        vectors, coupled = self.vectors(ks, kind), self._coupled(ks, kind)
-        return lambda orbitals: coupled(overlap(orbitals.astype(kind, copy=False), vectors)) @ vectors
-
-    def shared_action(self, layout: LargeLayout, single: bool) -> Action:
-        """On a large block's rows, where they lie, so that a rank needs only its own share of each ξ."""
-        assert self.in_layout is not None
-        # A solve needs double precision once, so those pieces are made as they are used, and not held.
-        pieces, held = partial(self.in_layout, layout, single), None
-        if single:
-            held = list(pieces())
+    def action(self, layout: Layout, single: bool = False) -> Action:
+        pieces = self.vectors.in_layout(layout, single)
+        real_kind = "float32" if single else "float64"
+        coupled = self.coupled(layout.ks, complex_type(single) if layout.real_waves is None else real_kind)
 
         def apply(rows: Array) -> Array:
             rows = in_single(rows) if single else rows
-            result, first = layout.xp.zeros_like(rows), 0
-            for vectors in held or pieces():
-                coupling = self.coupling[first : first + vectors.shape[1]].astype(vectors.dtype)
-                result += layout.combine(coupling * layout.overlap(rows, vectors), vectors)
-                first += len(coupling)
-            return result
+            total = None
+            first = 0
+            for piece in pieces:
+                part = layout.combine(coupled(layout.overlap(rows, piece), first), piece)
+                total = part if total is None else iadd(total, part)
+                first += piece.shape[1]
+            assert total is not None
+            return total
 
         return apply
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:
-        low = self.vectors(ks, "complex128", waves)
-        return self._coupled(ks, "complex128")(low.swapaxes(1, 2)) @ low.conj()
+        coupled = self.coupled(ks, "complex128")
+        total: Any = 0
+        first = 0
+        for piece in self.vectors.at_waves(ks, waves):
+            total = total + coupled(piece.swapaxes(1, 2), first) @ piece.conj()
+            first += piece.shape[1]
+        return total
 
 
 @dataclass(frozen=True)
@@ -78,31 +89,33 @@ class _Sum:
     operators: Sequence[Operator]
     weights: Array
 
-    def action(self, ks: Blocks, single: bool = False) -> Action:
-        actions = [operator.action(ks, single) for operator in self.operators]
-        return lambda orbitals: sum(
-            (self.weights[i] * each(orbitals) for i, each in enumerate(actions)), 0 * orbitals
-        )
+    @property
+    def is_real(self) -> bool:
+        return all(each.is_real for each in self.operators)
+
+    def action(self, layout: Layout, single: bool = False) -> Action:
+        actions = [operator.action(layout, single) for operator in self.operators]
+        return lambda rows: sum((self.weights[i] * each(rows) for i, each in enumerate(actions)), 0 * rows)
 
     def matrices(self, waves: Array, ks: Blocks) -> Any:
         return sum(self.weights[i] * each.matrices(waves, ks) for i, each in enumerate(self.operators))
 
 
-def share_vectors(operators: Sequence[Operator]) -> bool:
-    """Whether they differ only in a whole matrix D, so that any sum of them costs what one does."""
-    low = [each for each in operators if isinstance(each, LowRank) and each.coupling.ndim == 3]
-    return len(low) == len(operators) and all(each.vectors == low[0].vectors for each in low)
+def acts_on_atoms(operator: Operator | None) -> bool:
+    """Whether it is a D between the atoms' projectors, so that any sum of such costs what one does."""
+    return isinstance(operator, LowRank) and isinstance(operator.coupling, AtomBlocks)
 
 
 def combination(operators: Sequence[Any], weights: Array) -> Operator:
     """Σ weights_i operators_i."""
     first = operators[0]
-    if share_vectors(operators):
-        return replace(first, coupling=sum(weights[i] * each.coupling for i, each in enumerate(operators)))
-    if not all(isinstance(each, LowRank) and each.coupling.ndim == 1 for each in operators):
+    if not all(isinstance(each, LowRank) for each in operators):
+        return _Sum(operators, weights)
+    couplings = [each.coupling * weights[i] for i, each in enumerate(operators)]
+    if all(map(acts_on_atoms, operators)):
+        return replace(first, coupling=reduce(add, couplings))
+    if not all(isinstance(each.vectors, GivenVectors) for each in operators):
         return _Sum(operators, weights)
     join = first.basis.xp.concatenate
-    vectors = join([each.vectors(slice(None), "complex128") for each in operators], axis=1)
-    return LowRank.of(
-        first.basis, vectors, join([weights[i] * each.coupling for i, each in enumerate(operators)])
-    )
+    vectors = join([each.vectors.whole for each in operators], axis=1)
+    return LowRank(first.basis, GivenVectors(vectors), join(couplings))

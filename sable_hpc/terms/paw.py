@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from sable_hpc.basis.atom_blocks import Species
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.projectors import Projectors, Species
+from sable_hpc.basis.projectors import Projectors
 from sable_hpc.errors import InputError
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.harmonics import rotation_matrix
@@ -34,7 +35,7 @@ def occupancies_of(basis: PlaneWaveBasis, electrons: Electrons) -> np.ndarray:
     """ρ_ij as (spin, atom, i, j), on the host. Collective."""
     projectors, k, f = Projectors.of(basis), basis.k, electrons.occupations
     weights = ((k.spin == basis.xp.arange(k.spins)[:, None]) * k.capacity)[:, :, None] * f
-    found = projectors.occupancies(projectors.projections(electrons.orbitals[:, : f.shape[1]]), weights)
+    found = projectors.occupancies(projectors.projections(electrons.orbitals.first(f.shape[1])), weights)
     whole = _empty(projectors)
     for each, matrices in zip(projectors.species, found, strict=True):
         own = basis.backend.to_host(k.sum(matrices))
@@ -76,9 +77,7 @@ def _one_centre_terms(
 def _operator(basis: PlaneWaveBasis, derivative: np.ndarray) -> LowRank:
     projectors = Projectors.of(basis)
     blocks = [derivative[:, each.atoms, : each.width, : each.width] for each in projectors.species]
-    return LowRank(
-        basis, projectors.vectors, projectors.whole_matrix(list(map(basis.backend.to_device, blocks)))
-    )
+    return LowRank(basis, projectors, projectors.blocks(list(map(basis.backend.to_device, blocks))))
 
 
 def check_spheres(spheres: Spheres | None) -> Spheres:

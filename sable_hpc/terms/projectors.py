@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sable_hpc.basis.layout import EVERY
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
-from sable_hpc.runtime.backend import squares
 from sable_hpc.terms.low_rank import LowRank
 from sable_hpc.terms.term import Electrons, Part, Recipe, Term
 
@@ -18,24 +18,20 @@ class NonLocal(Term):
         super().__init__(basis)
         self._projectors = projectors = Projectors.of(basis)
         if basis.system.is_augmented:
-            coupling = projectors.of_every_atom(lambda each: each.coupling)
+            self.operator = LowRank(basis, projectors, projectors.of_every_atom(lambda each: each.coupling))
         else:
             own = [each.pseudopotential for each in projectors.species for _ in each.atoms]
-            coupling = basis.backend.to_device(
-                np.concatenate([np.diag(each.coupling)[each.rows[0]] for each in own])
-            )
-        in_layout = None if basis.system.is_augmented else projectors.in_layout
-        self.operator = LowRank(basis, projectors.vectors, coupling, in_layout=in_layout)
+            diagonal = np.concatenate([np.diag(each.coupling)[each.rows[0]] for each in own])
+            self.operator = LowRank(basis, projectors, basis.backend.to_device(diagonal))
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:
         return basis.cached(cls.name, lambda: cls(basis)) if basis.system.atoms else None
 
     def evaluate(self, electrons: Electrons) -> Part:
-        f, coupling = electrons.occupations, self.operator.coupling
-        projections = self._projectors.projections(electrons.orbitals[:, : f.shape[1]])
-        if coupling.ndim == 1:
-            per_band = squares(projections) @ coupling
-        else:
-            per_band = ((projections @ coupling) * projections.conj()).real.sum(axis=2)
-        return Part(self.basis.k.trace(f, per_band), operator=self.operator)
+        f = electrons.occupations
+        projections = self._projectors.projections(electrons.orbitals.first(f.shape[1]))
+        coupled = self.operator.coupled(EVERY, "float64")(projections, 0)
+        return Part(
+            self.basis.k.trace(f, self.basis.backend.dots(projections, coupled)), operator=self.operator
+        )

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
+from sable_hpc.basis.layout import Layout
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.functionals import Functional
 from sable_hpc.runtime.backend import Array
@@ -35,9 +37,9 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Electrons:
-    """Where terms are evaluated. Orbitals are rows."""
+    """Where terms are evaluated."""
 
-    orbitals: Array  # (k, band, G); there may be more bands than are occupied
+    orbitals: Orbitals  # ψ; there may be more bands than are occupied
     occupations: Array  # (k, active)
     density: Array  # a solver's vector
 
@@ -45,8 +47,12 @@ class Electrons:
 class Operator(Protocol):
     """A part of the Hamiltonian that is not a local potential."""
 
-    def action(self, ks: Blocks, single: bool = False) -> Action:
-        """On orbitals (k, band, G) of the blocks `ks`; in `single` precision, where that saves time."""
+    @property
+    def is_real(self) -> bool:
+        """Whether it keeps real orbitals real."""
+
+    def action(self, layout: Layout, single: bool = False) -> Action:
+        """On rows (k, band, G) in a layout; in `single` precision, where that saves time."""
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:
         """Between the plane waves `waves`, as (k, wave, wave)."""
@@ -59,7 +65,7 @@ class Part:
     energy: float
     potential: Array | None = None
     operator: Operator | None = None
-    images: Array | None = None  # the operator on the electrons' orbitals, where the energy needed that
+    applied: Orbitals | None = None  # the operator on the electrons' orbitals, where the energy needed that
 
 
 class Term(ABC):

@@ -34,7 +34,7 @@ def ground_state(journal: Journal, source: Computed, basis: PlaneWaveBasis, name
         stopping, now = journal.must_stop(comm), time.monotonic()
         due = stopping or now - saved > options.checkpoint_seconds or now - stepped > _SLOW_ITERATION
         if comm.max(due) and step._snapshot:
-            snapshot = step._snapshot()
+            snapshot = journal.with_orbitals_on_disk(checkpoint, step._snapshot())
             journal.save(comm, checkpoint, lambda: records.encode(snapshot))
             saved = time.monotonic()
         stepped = time.monotonic()
@@ -47,6 +47,7 @@ def ground_state(journal: Journal, source: Computed, basis: PlaneWaveBasis, name
         log.info(f"{source.title} resumes from its checkpoint")
     solved = source.solve(basis, stored(checkpoint), on_step)
     solved = replace(solved, notes=(*solved.notes, *journal.notes))
+    solved = journal.with_orbitals_on_disk(name, solved)
     along_path = journal.band_path(solved)
     journal.save(comm, name, lambda: {"kind": source.kind} | records.encode_result(solved) | along_path)
     if comm.rank == 0:

@@ -3,11 +3,10 @@
 import json
 import logging
 from pathlib import Path
-from typing import Any
 
 from sable_hpc.errors import InputError, Stopped, choice, integer
 from sable_hpc.io import files
-from sable_hpc.io.case.case import Case, read_case
+from sable_hpc.io.case.case import Case
 from sable_hpc.io.case.setup import Setup, set_up
 from sable_hpc.io.store.archive import Archive, new_header, parts_folder
 from sable_hpc.io.store.basis_record import encode_basis
@@ -15,8 +14,8 @@ from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import Results, reference_record, run_name
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.runtime.backend import select_backend
-from sable_hpc.runtime.comm import Communicator, as_communicator
-from sable_hpc.solvers.progress import Callback, log
+from sable_hpc.runtime.comm import Communicator
+from sable_hpc.solvers.progress import log
 from sable_hpc.workflow import output, plan, resuming
 from sable_hpc.workflow.ground_states import ground_state
 from sable_hpc.workflow.journal import Journal, Options
@@ -53,7 +52,7 @@ class Job:
         first: dict[str, Archive | Record] = {"basis": encode_basis(self.setup.basis)}
         if isinstance(source := self.setup.source, Reference):
             first["reference"] = reference_record(
-                self.case.settings.reference.kind, source.density, source.magnetisation, source.notes
+                self.case.settings.reference.kind, source.components, source.notes
             )
         if self.options.reference_from is not None:
             other = Archive(self.options.reference_from)
@@ -130,9 +129,7 @@ class Job:
                 assert isinstance(reference, Reference)
                 if setup.baseline is not None:
                     reference = setup.baseline.applied(reference, states["baseline"])
-                    record = reference_record(
-                        "file", reference.density, reference.magnetisation, reference.notes
-                    )
+                    record = reference_record("file", reference.components, reference.notes)
                     journal.save(self.comm, "reference", lambda: record)
                 Sweep(journal, setup, reference, states.get("hartree_fock")).execute(pending)
         except Stopped:
@@ -143,36 +140,3 @@ class Job:
     def _gather(self) -> Results:
         self.options.on_saving()
         return output.gather(self.path, self.comm)
-
-
-def run(
-    case: str | Path,
-    output: str | Path,
-    *,
-    backend: str = "auto",
-    comm: Any = None,
-    distribute: str = "auto",
-    force: bool = False,
-    callback: Callback | None = None,
-) -> Results:
-    """Run a case file, or resume it, as `sable-hpc run` does.
-
-    Args:
-        case: The TOML file.
-        output: The result file.
-        backend: "auto", "numpy" or "cupy".
-        comm: An mpi4py communicator, over which this is collective.
-        distribute: What its ranks divide: "auto", "runs" or "kpoints".
-        force: Whether to replace an output that exists.
-        callback: Gets each iteration's `solver`, `iteration` and `residual`.
-    """
-    ranks = as_communicator(comm)
-    options = Options(backend=backend, distribute=distribute, force=force, callback=callback)
-    with ranks.guarded():
-        Job(
-            ranks.together(lambda: read_case(Path(case).expanduser())),
-            Path(output).expanduser(),
-            options,
-            ranks,
-        ).execute()
-    return Results(output)

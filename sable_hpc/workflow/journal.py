@@ -1,20 +1,25 @@
 """What the parts of a running job share: its options, and the place where finished work is saved."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from sable_hpc.analysis.bands import bands, has_bands
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.io.case.schema import Settings
 from sable_hpc.io.store import records
-from sable_hpc.io.store.archive import Archive, save_part
+from sable_hpc.io.store.archive import Archive, part_name, parts_folder, save_part
+from sable_hpc.io.store.large_arrays import put_on_disk
 from sable_hpc.io.store.records import Record
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
+from sable_hpc.runtime.stored_rows import StoredRows
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.workflow import plan
+
+Solved = TypeVar("Solved", GroundState, Inversion)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +53,14 @@ class Journal:
 
     def save(self, comm: Communicator, name: str, record: Callable[[], Record]) -> None:
         comm.on_root(lambda: save_part(self.archive.path, self.archive.header["job"], name, record()))
+
+    def put_on_disk(self, comm: Communicator, name: str, orbitals: StoredRows) -> StoredRows:
+        """For the record `name`, which one rank can then save."""
+        return put_on_disk(orbitals, parts_folder(self.archive.path), part_name(name), comm)
+
+    def with_orbitals_on_disk(self, name: str, result: Solved) -> Solved:
+        orbitals = self.put_on_disk(result.basis.comm, name, result.stored_orbitals)
+        return replace(result, stored_orbitals=orbitals)
 
     def band_path(self, result: GroundState | Inversion) -> Record:
         table = self.settings.analysis

@@ -13,7 +13,7 @@ from sable_hpc.analysis.invert import invert
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.io import files
 from sable_hpc.io.codes.pseudopotentials import System
-from sable_hpc.io.store.results import load, save
+from sable_hpc.io.store.results import Results, save
 from sable_hpc.model.potentials import Fourier, Gaussian
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
@@ -100,7 +100,7 @@ def _file(backend: Backend, comm: Communicator) -> float:
     folder = comm.on_root(make_folder)
     try:
         save(folder / "test.h5", hartree_fock=state)
-        loaded = comm.together(lambda: load(folder / "test.h5").hartree_fock)
+        loaded = comm.together(lambda: Results.verified(folder / "test.h5").hartree_fock)
     finally:
         comm.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
     return math.inf if loaded is None else float(np.abs(loaded.orbitals - state.orbitals).max())

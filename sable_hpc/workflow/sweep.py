@@ -99,7 +99,7 @@ class Sweep:
         added = (density - clean.density).norm("X", gamma=run["gamma"])
         return replace(
             clean,
-            density=density,
+            components=clean.components.with_scalar(density),
             local=None if added and clean.local else clean.local,
             noise_level=None if clean.noise_level is None else clean.noise_level + added,
         )
@@ -114,6 +114,11 @@ class Sweep:
             if journal.must_stop(comm):
                 raise Stopped
 
+        def save_walk(arrays: Record) -> None:
+            if (orbitals := arrays.get("unfinished_orbitals")) is not None:
+                arrays = arrays | {"unfinished_orbitals": journal.put_on_disk(comm, walk, orbitals)}
+            journal.save(comm, walk, lambda: arrays)
+
         known = comm.together(lambda: journal.archive.read(walk)) if walk in journal.archive.names else {}
         if known and comm.rank == 0:
             log.info(f"run {index} resumes its choice of ε after {len(known.get('rungs', ()))} step(s)")
@@ -125,10 +130,11 @@ class Sweep:
             Parameters(**parameters, guide=table.guide),
             hartree_fock=self.hartree_fock if splits else None,
             callback=on_step,
-            trail=Trail(known, lambda arrays: journal.save(comm, walk, lambda: arrays)),
+            trail=Trail(known, save_walk),
         )
         if table.homo is not None or table.zero_at is not None:
             result = result.with_gauge(homo=table.homo, zero_at=table.zero_at)
+        result = journal.with_orbitals_on_disk(run_name(index), result)
         extras = journal.band_path(result)
 
         def record() -> Record:

@@ -88,7 +88,7 @@ def test_two_spins_come_back(kind, tmp_path):
         ),
     }[kind]()
     found = as_reference(basis(2), sb.read_field(path))
-    assert (found.magnetisation - (up - down)).norm() < 1e-6 * up.norm()
+    assert (found.components.polarisation - (up - down)).norm() < 1e-6 * up.norm()
 
 
 def test_twists_warm_up_errors_and_a_supercell(tmp_path):

@@ -59,7 +59,7 @@ def test_an_antiferromagnet_is_symmetrised_and_keeps_its_order(reason):
     stated = {"needs_symmetrising": True} if reason == "twists" else {"errors": np.full_like(values, 1e-4)}
     found = as_reference(basis, replace(samples, **stated))
     assert len(found.basis.group) == 24 and len(as_reference(basis, samples).basis.group) == 1
-    assert found.magnetisation.sample(12)[1] == pytest.approx(clean[1], abs=2e-4)
+    assert found.components.polarisation.sample(12)[1] == pytest.approx(clean[1], abs=2e-4)
 
 
 def test_a_missing_weight_is_refused_by_name():

@@ -8,6 +8,7 @@ import pytest
 from support import chain, sheet
 
 import sable_hpc as sb
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
 from sable_hpc.solvers.scf.descent import iterate_descent
@@ -91,11 +92,11 @@ def test_line_search_of_the_rotation_has_the_energys_own_derivatives():
     weights = Weights(alpha=0.8, lambda_h=0.6, lambda_x=0.7, zeta=3.0)
     field = MeanField(basis, weights, sb.hartree_fock(basis).density)
     orbitals = random_orbitals(field.basis, 2)
-    fock = field.evaluate(orbitals, np.ones(orbitals.shape[:2]))
+    fock = field.evaluate(Orbitals.from_whole(field.basis, orbitals), np.ones(orbitals.shape[:2]))
 
     def energy(step):
-        moved = np.linalg.qr((orbitals - step * fock.error).swapaxes(1, 2))[0].swapaxes(1, 2)
-        return field.evaluate(moved, fock.occupations).energy
+        moved = np.linalg.qr((orbitals - step * fock.error.whole()).swapaxes(1, 2))[0].swapaxes(1, 2)
+        return field.evaluate(Orbitals.from_whole(field.basis, moved), fock.occupations).energy
 
     slope, curvature = line_coefficients(field, fock)
     assert (energy(-1e-5) - energy(1e-5)) / 2e-5 == pytest.approx(slope, rel=1e-6)
@@ -126,7 +127,7 @@ def test_descent_finds_the_minimum_from_random_orbitals():
     basis = chain(n_bvk=1, g_cut=5)
     field, energies = MeanField(basis, Weights()), []
     orbitals = random_orbitals(basis, 2)
-    orbitals = TimeReversal(basis).enforce(orbitals)
+    orbitals = TimeReversal(basis).enforce(Orbitals.from_whole(basis, orbitals))
 
     def report(fock, state):
         energies.append(fock.energy)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from crystals import lopsided
 
+from sable_hpc.basis.layout import Layout
 from sable_hpc.operators.model import Model
 from sable_hpc.solvers.linear import converge, eigensolver
 from sable_hpc.solvers.linear.davidson import Davidson
@@ -35,13 +36,13 @@ def solve(of, start, tolerance):
 
 def test_davidsons_steps_find_the_lowest_states_from_random_ones():
     own = hamiltonian(0.1)
-    pairs = RitzPairs(own, LowWaves(own, 6), slice(0, len(BASIS.k)))
+    pairs = RitzPairs(own, LowWaves(own, 6), Layout(BASIS))
     draws = np.random.default_rng(0).standard_normal((len(BASIS.k), 6, 2 * BASIS.size)).view(complex)
     pairs.restart(draws * BASIS.mask[:, None])
     davidson = Davidson(pairs)
     for _ in range(20):
         davidson.step(pairs.corrections(), single=False)
-    assert max(errors(own, pairs.orbitals, pairs.energies)) < 1e-10
+    assert max(errors(own, pairs.rows, pairs.energies)) < 1e-10
 
 
 @pytest.mark.parametrize("short_waves", [0.0, 0.03], ids=["smooth", "too rough for the coarse grid"])
@@ -53,6 +54,6 @@ def test_refinement_alone_reaches_the_tolerance_from_a_warm_start(
     monkeypatch.setattr(converge, "Davidson", None)
     own = hamiltonian(change, short_waves)
     state = solve(own, start, tolerance)
-    of_orbitals, of_levels = errors(own, state.orbitals, state.energies)
+    of_orbitals, of_levels = errors(own, state.orbitals.whole(), state.energies)
     assert state.error <= tolerance and of_orbitals < 3 * tolerance
     assert of_levels < max(100 * tolerance**2, 1e-12)

@@ -145,6 +145,29 @@ def test_a_magnets_potentials_come_back_with_their_splitting(tmp_path):
     )
 
 
+def test_a_free_moment_is_the_one_of_least_energy_and_its_splitting_comes_back(tmp_path):
+    results = sb.run(FEATURES / "free-moment.toml", tmp_path / "out.h5")
+    state, system = results.ground_state, results.basis.system
+    assert system.unpaired is None and 0.5 < state.moment == results.inversions[0].moment
+    assert state.magnetisation.integral == pytest.approx(state.moment)
+
+    def energy(moment):
+        fixed = results.basis.with_unpaired(moment)
+        return sb.kohn_sham(fixed, temperature=0.05, smearing="gaussian", start=state).energy.total
+
+    less, same, more = (energy(state.moment + step) - state.energy.total for step in (-0.01, 0, 0.01))
+    assert abs(same) < 1e-9 and less == pytest.approx(more, rel=0.2) and more > 1e-7
+    result = sb.invert(state, epsilon=1e-7)
+    assert (
+        result.v_spin.mean == pytest.approx(state.v_local_spin.mean, abs=1e-4) and result.v_spin.mean < -1e-3
+    )
+    assert result.bands[:, :3] - result.fermi_level == pytest.approx(
+        state.bands[:, :3] - state.fermi_level, abs=1e-5
+    )
+    with pytest.raises(sb.InputError, match="temperature"):
+        sb.kohn_sham(results.basis, free_moment=True)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "flags"), [("li-hf", ["--column", 2, 3]), ("li-dmrg", [])])
 @pytest.mark.long

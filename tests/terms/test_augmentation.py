@@ -7,6 +7,7 @@ from scipy.linalg import eigh
 from support import long
 
 import sable_hpc as sb
+from sable_hpc.basis.overlap_operator import OverlapOperator
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.one_centre import OneCentre
@@ -25,15 +26,9 @@ def alloy(paw=False, lattice=0.9 * LOPSIDED, second=(0.29, 0.22, 0.26), n_bvk=(2
 def test_the_levels_are_those_of_the_generalised_eigenproblem():
     basis = alloy(backend="numpy")
     found = IndependentElectrons(basis).ground_state(basis.external, 0.02, None, 1e-9)
-    every, inside, projectors = (
-        np.arange(basis.size),
-        np.ix_(basis.mask[0], basis.mask[0]),
-        Projectors.of(basis),
-    )
-    overlap = (
-        np.eye(basis.size)
-        + LowRank(basis, projectors.vectors, projectors.charges).matrices(every, slice(1))[0]
-    )
+    inside = np.ix_(basis.mask[0], basis.mask[0])
+    charges = LowRank(basis, Projectors.of(basis), OverlapOperator.of(basis).charges)
+    overlap = np.eye(basis.size) + charges.matrices(np.arange(basis.size), slice(1))[0]
     levels = eigh(found.state.hamiltonian.matrices(basis.size, slice(1))[0][inside], overlap[inside])[0]
     assert np.abs(overlap - np.eye(basis.size)).max() > 1e-4
     assert found.state.energies[0, :4] == pytest.approx(levels[:4], abs=1e-10)

@@ -8,7 +8,8 @@ from support import ROOT
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"__init__", "api", "notebook"},
+    {"__init__", "api"},
+    {"public"},
     {"benchmark", "studies", "plots"},
     {"workflow"},
     {"io"},

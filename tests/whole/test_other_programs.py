@@ -12,6 +12,7 @@ from support import ROOT
 
 import sable_hpc as sb
 from sable_hpc.analysis.spread import weighted_spread
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.benchmark.espresso import ONE_CORE
 from sable_hpc.benchmark.measure import measured
 from sable_hpc.model.units import ELECTRONVOLT
@@ -100,9 +101,9 @@ def test_pyscfs_periodic_hartree_fock_has_our_energy():
         for k, each in zip(basis.k_points, theirs.mo_coeff, strict=False)
     ]
     orbitals = np.swapaxes(waves, 1, 2) * basis.mask[:, None] / system.cell.volume**0.5
-    assert MeanField(basis, Weights()).evaluate(orbitals, np.ones((2, 4))).energy == pytest.approx(
-        theirs.e_tot, abs=1e-6
-    )
+    assert MeanField(basis, Weights()).evaluate(
+        Orbitals.from_whole(basis, orbitals), np.ones((2, 4))
+    ).energy == pytest.approx(theirs.e_tot, abs=1e-6)
     assert 0 < theirs.e_tot - sb.hartree_fock(basis, tolerance=1e-4, stability=False).energy.total < 0.2
 
 

@@ -137,13 +137,14 @@ class Reference(Source):
     tolerance: Positive | None = None
     max_iterations: Count | None = None
     stability: bool | None = None
+    free_moment: bool | None = None
 
     @classmethod
     def kinds(cls) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
         given = ("normalise", "noise_level", "same_basis")
         return {
             "hartree-fock": ((), ()),
-            "dft": ((), ("functional", *DFT_KEYS)),
+            "dft": ((), ("functional", "free_moment", *DFT_KEYS)),
             "oep": ((), ("tolerance", "max_iterations")),
             "fci": ((), ("tolerance", "max_iterations")),
             "ccsd": ((), ("tolerance", "max_iterations")),

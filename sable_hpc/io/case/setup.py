@@ -180,7 +180,7 @@ def _computed(settings: schema.Settings, hartree_fock: HartreeFock) -> Computed:
         options = _given(settings.hartree_fock, *schema.DFT_KEYS) | _given(
             settings.inversion, "temperature", "smearing", "aufbau"
         )
-        return KohnSham(table.functional or "lda", **options | _given(table, *schema.DFT_KEYS))
+        return KohnSham(table.functional or "lda", **options | _given(table, "free_moment", *schema.DFT_KEYS))
     if table.kind == "oep":
         return OptimisedPotential(**_given(table, "tolerance", "max_iterations"))
     if table.kind in ("fci", "ccsd"):

@@ -7,6 +7,8 @@ import numpy as np
 from sable_hpc.errors import InputError
 from sable_hpc.io.text import numbers_in
 
+_LONGEST_ROW = 16  # values
+
 
 def sections(text: str, name: str) -> list[tuple[dict[str, str], str]]:
     """The attributes and the content of each element called `name`, which is a pattern.
@@ -34,7 +36,8 @@ def section(text: str, name: str) -> tuple[dict[str, str], str]:
 def first_numbers(body: str, name: str, size: int | None, spare: int = 0) -> np.ndarray:
     """At most `spare` other words may follow them, so that a row that is doubled cannot shift the rest."""
     words = body.split()
-    if size is not None and not size <= len(words) <= size + spare:
+    is_listed_twice = len(words) == 2 * (size or 0) > 2 * _LONGEST_ROW  # as in some converted files
+    if size is not None and not size <= len(words) <= size + spare and not is_listed_twice:
         raise InputError(f"it is damaged: its {name} has {len(words)} values, and not {size}")
     return numbers_in(" ".join(words[:size]), name)
 

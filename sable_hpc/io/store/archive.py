@@ -2,6 +2,7 @@
 
 HDF5 does not survive a kill while it is being changed, so OUT.h5 is only ever replaced whole. In
 between, each record is one file in OUT.h5.parts/, written beside its place and then renamed.
+A large cell's orbitals lie there in pieces, which the ranks write before the record that names them.
 """
 
 import json
@@ -21,10 +22,11 @@ import numpy as np
 
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
-from sable_hpc.io.store import checksums
+from sable_hpc.io.store import checksums, large_arrays
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.text import read_bytes
-from sable_hpc.runtime.comm import Communicator
+from sable_hpc.runtime.comm import Communicator, shares
+from sable_hpc.runtime.stored_rows import OnDisk
 from sable_hpc.version import __version__
 
 FORMAT_VERSION = 3
@@ -46,23 +48,29 @@ def parts_folder(path: Path) -> Path:
 
 
 def _plain(value: Any) -> Any:
-    return (
-        value.decode()
-        if isinstance(value, bytes)
-        else value.item()
-        if isinstance(value, np.generic)
-        else value
-    )
+    if isinstance(value, bytes):
+        return value.decode()
+    return value.item() if isinstance(value, np.generic) else value
 
 
-def _read_group(group: Any, arrays: bool, prefix: str = "") -> Record:
+def _read_group(path: Path, group: Any, arrays: bool, prefix: str = "") -> Record:
     record = {prefix + name: _plain(value) for name, value in group.attrs.items()}
     for name, item in group.items():
         if isinstance(item, h5py.Group):
-            record |= _read_group(item, arrays, f"{prefix}{name}/")
+            record |= _read_group(path, item, arrays, f"{prefix}{name}/")
+        elif large_arrays.is_read_on_request(name, item):
+            record[prefix + name] = large_arrays.InResultFile(path, item)
         else:
             record[prefix + name] = np.asarray(item[()]) if arrays else _outline(item.shape, item.dtype)
     return record
+
+
+def _in_pieces(part: Path, outline: dict[str, Any]) -> Record:
+    listed = outline.get("pieces", {}).items()
+    return {
+        key: large_arrays.InPieces(part.parent, Path(stem).name, tuple(shape), starts)
+        for key, (stem, shape, starts) in listed
+    }
 
 
 def _outline(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -88,6 +96,7 @@ class Archive:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._verified: set[str] = set()  # so that large orbitals are read through only once
         read_bytes(path, 1)
         # The journal first: a running job removes a part only after the file holds it.
         parts = {part.stem.replace("-", "/"): part for part in parts_folder(path).glob("*.npz")}
@@ -151,21 +160,29 @@ class Archive:
         if name in self._parts:
             path, outline = self._parts[name]
             if not arrays:
-                return outline["values"] | {key: _outline(*of) for key, of in outline["arrays"].items()}
+                outlines = {key: _outline(*of) for key, of in outline["arrays"].items()}
+                return outline["values"] | outlines | _in_pieces(path, outline)
             try:
                 with np.load(path) as part:  # a running job may have replaced a checkpoint since
                     outline = json.loads(part["outline"].tobytes())
-                    return outline["values"] | {key: part[key] for key in outline["arrays"]}
+                    found = {key: part[key] for key in outline["arrays"]}
+                    return outline["values"] | found | _in_pieces(path, outline)
             except FileNotFoundError:
                 pass  # a running job has just moved it into the file
             except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
                 raise InputError(f"{path} is damaged: delete it, and run the case again") from None
         with self._open() as file:
-            record = _read_group(file[name], arrays)
+            record = _read_group(self.path, file[name], arrays)
         if name in self._checksums:
             values, contents = self._checksums[name]
-            if values != checksums.of_values(record) or (arrays and contents != checksums.of_arrays(record)):
+            is_large = any(isinstance(each, OnDisk) for each in record.values())
+            checks_arrays = arrays and not (is_large and name in self._verified)
+            if values != checksums.of_values(record):
                 raise self._damaged(f"its record {name}")
+            if checks_arrays and contents != checksums.of_arrays(record):
+                raise self._damaged(f"its record {name}")
+            if arrays:
+                self._verified.add(name)
         return record
 
 
@@ -180,16 +197,24 @@ class Renamed:
         return self.archive.read(self.name, arrays=arrays)
 
 
+def part_name(name: str) -> str:
+    return name.replace("/", "-")
+
+
 def save_part(path: Path, job: str, name: str, record: Record) -> None:
+    """Large orbitals must be `InPieces` already."""
     arrays: dict[str, Any] = {key: value for key, value in record.items() if isinstance(value, np.ndarray)}
+    pieces = {key: value for key, value in record.items() if isinstance(value, large_arrays.InPieces)}
     outline = {
         "job": job,
-        "values": {key: value for key, value in record.items() if key not in arrays},
+        "values": {key: value for key, value in record.items() if key not in arrays | pieces},
         "arrays": {key: (value.shape, value.dtype.str) for key, value in arrays.items()},
+        "pieces": {key: (value.stem, value.shape, value.starts) for key, value in pieces.items()},
     }
-    part = parts_folder(path) / f"{name.replace('/', '-')}.npz"
+    part = parts_folder(path) / f"{part_name(name)}.npz"
     with files.replacing(part) as scratch, scratch.open("wb") as file:
         np.savez(file, outline=np.frombuffer(json.dumps(outline).encode(), np.uint8), **arrays)
+    large_arrays.remove_other_pieces(part.parent, part_name(name), list(pieces.values()))
 
 
 def remove_parts(path: Path) -> None:
@@ -207,7 +232,7 @@ def _lay_out(file: Any, name: str, record: Record) -> None:
     for key, value in sorted(record.items()):
         folder, _, leaf = key.rpartition("/")
         holder = holders(folder or ".")
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray | OnDisk):
             holder.create_dataset(leaf, value.shape, value.dtype)
         else:
             holder.attrs[leaf] = (
@@ -253,7 +278,8 @@ def write_file(
 
     def make_room() -> None:
         values = [value for record in outlines.values() for value in record.values()]
-        sizes = (math.prod(value.shape) * value.itemsize for value in values if isinstance(value, np.ndarray))
+        arrays = (value for value in values if isinstance(value, np.ndarray | OnDisk))
+        sizes = (math.prod(each.shape) * each.dtype.itemsize for each in arrays)
         with files.writing(path):
             files.reserve(scratch, sum(sizes) + 600 * len(values) + sum(map(len, texts.values())) + 2**14)
 
@@ -275,6 +301,11 @@ def write_file(
                 for key, value in read(name, True).items():
                     if isinstance(value, np.ndarray) and value.size:
                         group[key][...] = value
+            for name in names:
+                for key, value in outlines[name].items():
+                    if isinstance(value, OnDisk):
+                        mine = shares(len(value.rows), comm.size)[comm.rank] if parallel else slice(None)
+                        large_arrays.copy_rows(value, value.rows[mine], file[name][key])
 
     def finish() -> None:
         try:

@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 
 from sable_hpc.io.store.records import Record
+from sable_hpc.runtime.stored_rows import OnDisk
 
 LONGEST_TEXT = 30000  # characters of one attribute
 
@@ -14,7 +15,7 @@ def of_values(record: Record) -> int:
     """Of the numbers and texts, and of the arrays' names and shapes."""
 
     def plain(value: object) -> object:
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray | OnDisk):
             return list(value.shape)
         if isinstance(value, str):
             return value[:LONGEST_TEXT].encode(errors="replace").rstrip(b"\0").hex()
@@ -30,4 +31,7 @@ def of_arrays(record: Record) -> int:
     for _, value in sorted(record.items()):
         if isinstance(value, np.ndarray):
             total = zlib.crc32(np.ascontiguousarray(value).data, total)
+        elif isinstance(value, OnDisk):
+            for _, piece in value.in_pieces(value.rows):
+                total = zlib.crc32(np.ascontiguousarray(piece).data, total)
     return total

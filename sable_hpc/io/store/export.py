@@ -128,15 +128,38 @@ def export(
     comparisons: Sequence[Comparison] = (),
     for_fitting: bool = False,
 ) -> None:
-    """A CSV holds every field unless one is named; a cube or XSF file holds one, by default v_xc."""
-    fields, system, suffix = _fields(result, comparisons), result.basis.system, path.suffix.lower()
-    if points is not None and points**system.dimension > MAX_GRID_POINTS:
+    """A CSV holds every field unless one is named; a cube or XSF file holds one, by default v_xc.
+
+    It is collective, and one rank writes.
+    """
+    arrays = None
+    if for_fitting:
+        if path.suffix.lower() != ".npz" or not isinstance(result, Inversion):
+            raise InputError("the export for fitting is of an inversion, and goes to an .npz file")
+        _check_points(result, points)
+        arrays = fitting_data(result, points)
+    result.basis.comm.on_root(lambda: _write(result, path, points, field, comparisons, arrays))
+
+
+def _check_points(result: Result, points: int | None) -> None:
+    if points is not None and points**result.basis.system.dimension > MAX_GRID_POINTS:
         raise InputError(f"--points {points} gives a grid past the limit of {MAX_GRID_POINTS:,} points")
-    if for_fitting and (suffix != ".npz" or not isinstance(result, Inversion)):
-        raise InputError("the export for fitting is of an inversion, and goes to an .npz file")
+
+
+def _write(
+    result: Result,
+    path: Path,
+    points: int | None,
+    field: str | None,
+    comparisons: Sequence[Comparison],
+    arrays: dict[str, Any] | None,
+) -> None:
+    system = result.basis.system
+    suffix = path.suffix.lower()
+    fields = _fields(result, comparisons)
+    _check_points(result, points)
     if suffix == ".npz":
-        fitted = for_fitting and isinstance(result, Inversion)
-        arrays = fitting_data(result, points) if fitted else _coefficients(result, fields, comparisons)  # type: ignore[arg-type]
+        arrays = arrays or _coefficients(result, fields, comparisons)
         with files.replacing(path) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
         return

@@ -2,25 +2,55 @@
 
 from dataclasses import fields, is_dataclass
 from functools import cache
+from itertools import takewhile
 from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from sable_hpc.analysis.results import Inversion
+from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError
+from sable_hpc.io.store.large_arrays import Reordered
 from sable_hpc.model.one_centre import Spheres
+from sable_hpc.runtime.stored_rows import OnDisk
 from sable_hpc.solvers.results import Energies, GroundState, Result
 
 Record: TypeAlias = dict[str, Any]  # "/" in a key makes a subgroup
+
+# A file holds each component of a field under its released name.
+_COMPONENTS = {
+    "density_components": ("density", "magnetisation"),
+    "reference_components": ("reference", "reference_magnetisation"),
+    "u_components": ("u", "u_spin"),
+    "v_s_components": ("v_s", "v_spin"),
+    "v_xc_components": ("v_xc", "v_spin"),
+    "v_x_components": ("v_x", "v_x_spin"),
+    "v_local_components": ("v_local", "v_local_spin"),
+}
+_SPIN_BANDS = "v_xc_band_up/", "v_xc_band_down/"
+
+
+def encode_components(name: str, field: SpinField) -> Record:
+    return {key: each.coefficients for key, each in zip(_COMPONENTS[name], field, strict=False)}
 
 
 def encode(value: Any, prefix: str = "") -> Record:
     """The fields of a dataclass. Those that are None are left out."""
     record: Record = {}
     for name in (field.name for field in fields(value)):
-        if isinstance(item := getattr(value, name), PlaneWaveBasis):
+        item = getattr(value, name)
+        if name == "stored_orbitals":
+            record[prefix + "orbitals"] = item
+        elif name == "spin_bands":
+            for folder, band in zip(_SPIN_BANDS, item, strict=False):
+                record |= encode(band, folder)
+        elif isinstance(item, SpinField):
+            record |= encode_components(name, item)
+        elif isinstance(item, PlaneWaveBasis):
+            record |= {} if item.system.unpaired is None else {"moment": float(item.system.unpaired)}
             record |= {} if item.spheres is None else encode(item.spheres, f"{prefix}spheres/")
         elif isinstance(item, Energies):
             record |= {
@@ -43,7 +73,7 @@ def encode_result(result: Result) -> Record:
         {} if result.is_correlated else {"direct_gap": result.direct_gap, "gamma_gap": result.gamma_gap}
     )
     if result.magnetisation is not None:
-        derived |= {"moment": float(result.moment), "absolute_moment": result.absolute_moment}
+        derived |= {"absolute_moment": result.absolute_moment}
     if isinstance(result, GroundState):
         derived["spin_squared"] = result.spin_squared
     if isinstance(result, Inversion):
@@ -92,11 +122,18 @@ class Decoder:
         values: dict[str, Any] = {}
         for name, of in _types(kind).items():
             key = prefix + name
-            if of is PlaneWaveBasis:
-                two = "v_spin" in record or "v_local_spin" in record
-                values[name] = self.basis if two else self.basis.with_one_potential()
-                if "spheres/functional" in record:
-                    values[name] = values[name].with_spheres(self.decode(Spheres, record, "spheres/"))
+            if name == "stored_orbitals":
+                values[name] = self._orbitals(record[prefix + "orbitals"])
+            elif name in _COMPONENTS:
+                present = [
+                    self.field(record[each]) for each in takewhile(record.__contains__, _COMPONENTS[name])
+                ]
+                values[name] = SpinField.of(*present) if present else None
+            elif name == "spin_bands":
+                folders = [each for each in _SPIN_BANDS if any(other.startswith(each) for other in record)]
+                values[name] = tuple(self.decode(ErrorBand, record, folder) for folder in folders)
+            elif of is PlaneWaveBasis:
+                values[name] = self._basis_of(record)
             elif of is Energies:
                 parts = {
                     each.removeprefix(key + "/"): record[each]
@@ -111,11 +148,22 @@ class Decoder:
                 values[name] = self._value(name, of, record[key])
         return kind(**values)
 
+    def _basis_of(self, record: Record) -> PlaneWaveBasis:
+        basis = self.basis
+        if "moment" in record and record["moment"] != basis.system.unpaired:  # the ground state has found it
+            basis = basis.with_unpaired(record["moment"])
+        if "v_spin" not in record and "v_local_spin" not in record:
+            basis = basis.with_one_potential()
+        if "spheres/functional" in record:
+            basis = basis.with_spheres(self.decode(Spheres, record, "spheres/"))
+        return basis
+
     def _value(self, name: str, kind: Any, stored: Any) -> Any:
         if kind is Field:
             return self.field(stored)
         if get_origin(kind) is tuple:
             return tuple(stored.splitlines())
-        order = {"orbitals": self._waves}
-        order |= dict.fromkeys(("deviations", "of_density", "lost_detail"), self._fields)
-        return stored[..., order[name]] if name in order else stored
+        return stored[..., self._fields] if name in ("deviations", "of_density", "lost_detail") else stored
+
+    def _orbitals(self, stored: np.ndarray | OnDisk) -> np.ndarray | OnDisk:
+        return Reordered(stored, self._waves) if isinstance(stored, OnDisk) else stored[..., self._waves]

@@ -1,11 +1,12 @@
 """Result files as objects: loading them, saving results made in Python, and the summary of `show`."""
 
 import json
+import shutil
 import uuid
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,12 +15,15 @@ from sable_hpc.analysis.perturbation import density_matrix_distance, sensitivity
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, suggestion
 from sable_hpc.io.store import records
 from sable_hpc.io.store.archive import Archive, new_header, write_file
 from sable_hpc.io.store.basis_record import decode_basis, encode_basis
+from sable_hpc.io.store.large_arrays import put_on_disk
 from sable_hpc.io.store.records import Record
 from sable_hpc.model.atoms import Atom
+from sable_hpc.runtime.stored_rows import Share
 from sable_hpc.solvers.results import GroundState, Result
 
 UNPERTURBED = {"truncate": None, "noise": 0.0, "seed": None, "perturbation": None}
@@ -33,11 +37,12 @@ def run_name(index: int) -> str:
     return f"inversions/{index}"
 
 
-def reference_record(
-    kind: str, density: Field, magnetisation: Field | None, notes: Sequence[str] = ()
-) -> Record:
-    spin = {} if magnetisation is None else {"magnetisation": magnetisation.coefficients}
-    return {"kind": kind, "density": density.coefficients, "notes": "\n".join(notes), **spin}
+def reference_record(kind: str, density: SpinField, notes: Sequence[str] = ()) -> Record:
+    return {
+        "kind": kind,
+        "notes": "\n".join(notes),
+        **records.encode_components("density_components", density),
+    }
 
 
 def _nested(record: Record) -> dict[str, Any]:
@@ -55,6 +60,16 @@ def _nested(record: Record) -> dict[str, Any]:
 
 class Results:
     """A result file, finished or not. Its parts are read when first used."""
+
+    _ground_state_type = GroundState
+    _inversion_type = Inversion
+
+    @classmethod
+    def verified(cls, path: str | Path) -> Self:
+        """Read through once, so that a damaged file is refused at once."""
+        results = cls(path)
+        results._archive.verify()
+        return results
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
@@ -84,7 +99,7 @@ class Results:
 
     def _state(self, name: str) -> GroundState | None:
         record = self._archive.read(name) if name in self._archive.names else {}
-        return self._decoder.decode(GroundState, record) if "orbitals" in record else None
+        return self._decoder.decode(self._ground_state_type, record) if "orbitals" in record else None
 
     @cached_property
     def hartree_fock(self) -> GroundState | None:
@@ -115,7 +130,7 @@ class Results:
 
     def inversion(self, position: int) -> Inversion:
         """The one at `position` in `inversions`, without reading the others."""
-        return self._decoder.decode(Inversion, self._archive.read(self._name(position)))
+        return self._decoder.decode(self._inversion_type, self._archive.read(self._name(position)))
 
     def bands(self, position: int | None = None) -> Bands | None:
         """The stored bands along the path: of the inversion at `position`, or else of the ground state."""
@@ -186,13 +201,6 @@ class Results:
         return f"Results({str(self.path)!r}, {len(self._done)} of {len(self._plan)} inversion(s))"
 
 
-def load(path: str | Path) -> Results:
-    """Open the result file at `path`, finished or not, as `Results`. A damaged one is refused."""
-    results = Results(path)
-    results._archive.verify()
-    return results
-
-
 def comparisons(results: Results) -> dict[str, Record]:
     """What needs more than one run: Q and R, and on request the distances between density matrices."""
     found = results._sensitivities(results._outlines())
@@ -212,7 +220,7 @@ def comparisons(results: Results) -> dict[str, Record]:
 
 def stored_fields(path: Path, dataset: str) -> tuple[tuple[Field, Field | None], tuple[Atom, ...]]:
     """The "reference", "v_ext", or such as "inversions/3/v_s", with any magnetisation; and the atoms."""
-    results, (name, _, key) = load(path), dataset.strip("/").rpartition("/")
+    results, (name, _, key) = Results.verified(path), dataset.strip("/").rpartition("/")
     archive, size = results._archive, len(results.basis.fields.m)
     if not name and key in ("reference", "v_ext"):
         name = "basis" if key == "v_ext" else "reference" if "reference" in archive.names else "hartree_fock"
@@ -283,19 +291,30 @@ def save(
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists: pass overwrite=True to replace it")
     basis = everything[0].basis
+    job = basis.comm.broadcast(uuid.uuid4().hex)
+    spilled = path.with_name(f".{path.name}.{job}")
+
+    def encoded(result: Result) -> Record:
+        record = records.encode_result(result)
+        if isinstance(record["orbitals"], Share):
+            basis.comm.on_root(lambda: spilled.mkdir(exist_ok=True))
+            record["orbitals"] = put_on_disk(record["orbitals"], spilled, "orbitals", basis.comm)
+        return record
+
     sources = {"basis": encode_basis(basis)}
-    sources |= {run_name(index): records.encode_result(result) for index, result in enumerate(inversions)}
+    sources |= {run_name(index): encoded(result) for index, result in enumerate(inversions)}
     if hartree_fock is not None:
-        sources["hartree_fock"] = records.encode_result(hartree_fock)
+        sources["hartree_fock"] = encoded(hartree_fock)
     if ground_state is not None:
-        sources["reference"] = {"kind": ground_state.kind} | records.encode_result(ground_state)
+        sources["reference"] = {"kind": ground_state.kind} | encoded(ground_state)
     elif inversions and (hartree_fock is None or (inversions[0].reference - hartree_fock.density).norm() > 0):
-        sources["reference"] = reference_record(
-            "given", inversions[0].reference, inversions[0].reference_magnetisation
-        )
+        sources["reference"] = reference_record("given", inversions[0].reference_components)
     parameters = ["method", "alpha", "xi", "gamma", "epsilon"]
     parameters += ["coupling"] * any(result.is_correlated for result in inversions)
     runs = [{name: getattr(result, name) for name in parameters} | UNPERTURBED for result in inversions]
-    job = basis.comm.broadcast(uuid.uuid4().hex)
     header = new_header(job=job, fingerprint=job, text="", settings="{}", runs=runs, needs_hartree_fock=False)
-    write_file(path, header, sources, {}, basis.comm)
+    try:
+        write_file(path, header, sources, {}, basis.comm)
+    finally:
+        if basis.comm.rank == 0:
+            shutil.rmtree(spilled, ignore_errors=True)

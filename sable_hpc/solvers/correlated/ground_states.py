@@ -143,7 +143,7 @@ def _solve(
             ),
         )
         matrices = found.matrices
-        density = basis.symmetrised(basis.backend.to_device(zone.density(matrices, basis.channels)))
+        density = basis.symmetrised(basis.backend.to_device(zone.density(matrices, basis.spin.components)))
         state = natural_state(zone, matrices, external, 1.0, found.gap, found.residual)
         energy = Energies(energy_parts(zone, matrices, found.energy - float((matrices * core).sum())))
         common: dict[str, Any] = describe(state, density)
@@ -165,8 +165,7 @@ def _solve(
             lambda_h=1.0,
             lambda_x=1.0,
             zeta=0.0,
-            v_local=basis.v_ext,
-            v_local_spin=basis.spin_field(external),
+            v_local_components=basis.spin_field(external),
             stability=found.tested,
         )
         return replace(result, **meter.account(result, found.notes))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.operators.model import Model
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.operators.zone import Zone
@@ -24,7 +25,9 @@ def natural_state(
     filling = Filling(basis.k.share(occupations), 0, (middle,) * basis.k.spins, separation=gap)
     hamiltonian = Model.independent(basis).hamiltonian(potential)
     inverse = LowWaves(hamiltonian, basis.band_count)
-    return State(hamiltonian, basis.k.share(orbitals), basis.k.share(levels), filling, error, inverse)
+    return State(
+        hamiltonian, Orbitals.from_stored(basis, orbitals), basis.k.share(levels), filling, error, inverse
+    )
 
 
 def energy_parts(zone: Zone, matrices: np.ndarray, interaction: float) -> dict[str, float]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, cast
 
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
@@ -87,7 +88,7 @@ class IndependentElectrons:
         return Iterate(potential, state, density(basis, state.orbitals, f), energy)
 
     def from_orbitals(
-        self, potential: Array, temperature: float, orbitals: Array, energies: Array
+        self, potential: Array, temperature: float, orbitals: Orbitals, energies: Array
     ) -> Iterate:
         """From a stopped run's, which are taken only as a start."""
         hamiltonian = Model.independent(self.basis).hamiltonian(potential)
@@ -120,9 +121,11 @@ def settled(iterate: Iterate, step: Array) -> Iterate | None:
     matrix = change + response.occupations[:, None, :] * identity
     # A little of the energies orders the natural orbitals, and keeps those of equal occupation apart.
     ranks = 1e-3 * xp.tanh(0.1 * state.above_fermi_level / max(1.0, 1e-4 * state.hamiltonian.size))
-    rotation = dagger(basis.backend.eigh(ranks[:, None, :] * identity - matrix)[1])
+    natural = basis.backend.eigh(ranks[:, None, :] * identity - matrix)[1]
+    rotation = dagger(state.orbitals.layout.broadcast(natural))
     occupations = ((rotation @ matrix) * rotation.conj()).real.sum(axis=2)[:, : filling.active]
-    occupations, orbitals = xp.clip(occupations, 0, 1), rotation @ state.orbitals
+    occupations = xp.clip(occupations, 0, 1)
+    orbitals = state.orbitals.combined(rotation)
     state = replace(state, orbitals=orbitals, filling=replace(filling, occupations=occupations))
     energy = iterate.energy + basis.pair(iterate.density, step)
     return Iterate(iterate.potential + step, state, density(basis, orbitals, occupations), energy)

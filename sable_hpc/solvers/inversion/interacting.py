@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SIGNS
 from sable_hpc.operators.state import State
 from sable_hpc.operators.zone import Zone
 from sable_hpc.runtime.backend import Array
@@ -55,7 +56,7 @@ class InteractingElectrons(IndependentElectrons):
 
     def _density(self, matrices: np.ndarray) -> Array:
         basis = self.basis
-        return basis.symmetrised(basis.backend.to_device(self.zone.density(matrices, basis.channels)))
+        return basis.symmetrised(basis.backend.to_device(self.zone.density(matrices, basis.spin.components)))
 
     def _iterate(self, potential: Array, found: Eigenstate, gap: float) -> CorrelatedIterate:
         matrices = self.basis.comm.on_root(
@@ -101,8 +102,8 @@ class InteractingElectrons(IndependentElectrons):
         zone, matrices, count = self.zone, iterate.matrices, len(self.zone.waves)
         fock = zone.one_body(self.basis.backend.to_host(iterate.potential))
         fock += self.coupling * (zone.hartree(matrices) - zone.exchange(matrices))
-        total = np.zeros((self.basis.channels * count,) * 2)
-        for sign, matrix, operator in zip((1, -1), matrices, fock, strict=True):
+        total = np.zeros((self.basis.spin.components * count,) * 2)
+        for sign, matrix, operator in zip(SIGNS, matrices, fock, strict=True):
             (occupations, natural), (levels, finals) = np.linalg.eigh(matrix), np.linalg.eigh(operator)
             room, values = np.maximum(1 - (finals * (matrix @ finals)).sum(axis=0), 0), finals.T @ zone.values
             excitations = np.maximum(
@@ -113,7 +114,7 @@ class InteractingElectrons(IndependentElectrons):
             kept = occupations > _EMPTY
             filled = natural[:, kept].T @ zone.values
             pairs = (filled.T * occupations[kept]) @ filled * green
-            signs = np.array([1.0, sign])[: self.basis.channels]
+            signs = sign[: self.basis.spin.components]
             total += np.kron(np.outer(signs, signs), zone.waves @ pairs @ zone.waves.T)
         return 2 * total / zone.cell.volume
 

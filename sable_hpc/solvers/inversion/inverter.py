@@ -1,9 +1,9 @@
 """Inversion at a given ε, by any of the methods, behind one interface."""
 
 import math
+from typing import Any
 
-import numpy as np
-
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.model.levels import Levels
@@ -104,7 +104,7 @@ class Inverter:
             zeta=1 / epsilon,
             gamma=number("gamma", gamma, above=0),
         )
-        if self.method != "newton" and (guide is not None or self.basis.channels > 1):
+        if self.method != "newton" and (guide is not None or self.basis.spin.components > 1):
             raise InputError('a guide, or two spin densities, need method = "newton"')
         return DualProblem(self.basis, weights, reference, float(epsilon), guide, self.electrons.coupling)
 
@@ -115,28 +115,25 @@ class Inverter:
             start = self.electrons.ground_state(start * self.basis.varying, self.temperature, near, ROUGH)
         self._last = start, epsilon
 
-    def memory(self, latest: Iterate) -> dict[str, np.ndarray]:
+    def memory(self, latest: Iterate) -> dict[str, Any]:
         """What a solid's solve has learnt so far, for `recall`. A model's is too quick to keep."""
         if self._secant is None or latest.temperature != self.temperature:
             return {}
-        basis = self.basis
-        pairs = [each for pair in self._secant.known.pairs for each in pair]
-        orbitals = basis.k.unfold(latest.state.orbitals, orbitals=True)
-        found = {
-            "potential": latest.potential,
-            "pairs": basis.xp.stack(pairs) if pairs else latest.potential[:0],
-            "orbitals": orbitals,
-            "levels": basis.k.unfold(latest.state.energies),
+        to_host = self.basis.backend.to_host
+        return {
+            "potential": to_host(latest.potential),
+            "pairs": self._secant.known.saved(),
+            "orbitals": latest.state.orbitals.stored(),
+            "levels": to_host(self.basis.k.unfold(latest.state.energies)),
         }
-        return {name: basis.backend.to_host(each) for name, each in found.items()}
 
-    def recall(self, memory: dict[str, np.ndarray], epsilon: float) -> None:
+    def recall(self, memory: dict[str, Any], epsilon: float) -> None:
         assert self._secant is not None
-        k, to_device = self.basis.k, self.basis.backend.to_device
-        potential, pairs = to_device(memory["potential"]), [to_device(each) for each in memory["pairs"]]
-        state = k.share(memory["orbitals"]), k.share(memory["levels"])
-        self._last = self.electrons.from_orbitals(potential, self.temperature, *state), epsilon
-        self._secant.known.pairs = list(zip(pairs[::2], pairs[1::2], strict=True))
+        potential = self.basis.backend.to_device(memory["potential"])
+        orbitals = Orbitals.from_stored(self.basis, memory["orbitals"])
+        levels = self.basis.k.share(memory["levels"])
+        self._last = self.electrons.from_orbitals(potential, self.temperature, orbitals, levels), epsilon
+        self._secant.known.restore(memory["pairs"])
 
     def solve(
         self, problem: DualProblem, callback: Callback | None, tolerance: float = 0.0, final: bool = True

@@ -4,7 +4,6 @@ It starts afresh from the solution's orbitals, so that its answers do not depend
 """
 
 from copy import copy
-from functools import cached_property
 
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
@@ -15,7 +14,8 @@ from sable_hpc.solvers.linear.sampled_response import SampledResponse
 
 # Of the residual. An estimate needs one digit, but the shortest waves give the first step one for nothing.
 _REDUCTION = 0.03
-_STERNHEIMER_ACCURACY = 0.01
+_BEFORE_LAST_STEP = 0.1  # which the approximate response takes alone
+_STERNHEIMER_ACCURACY = 0.03
 _MAX_STEPS = 20
 _MEMORY = 30  # products of one solve, which shorten the next
 
@@ -29,6 +29,19 @@ class Linearisation:
         self.iterate = iterate
         self.basis = problem.basis
         self._known = KnownResponses(self.basis, _MEMORY, dependent=1e-3, kind="float32")
+        self._approximation = None
+        if self.basis.settings.spares_transforms and not problem.coupling:
+            self._approximation = SampledResponse(iterate.state, preconditions=True)
+        self._is_rough = False
+
+    @property
+    def roughly(self) -> "Linearisation | None":
+        """By the approximate response alone, where that is far cheaper."""
+        if self._approximation is None:
+            return None
+        other = copy(self)
+        other._is_rough = True
+        return other
 
     def response_to(self, change: Array) -> Array:
         """When the reference density falls by `change`."""
@@ -54,17 +67,17 @@ class Linearisation:
     def _solve(self, right: Array) -> Array:
         """(A + c)⁻¹ `right`."""
         problem = self.problem
-        if problem.coupling or not self.basis.settings.spares_transforms:
+        if self._approximation is None:
             return self.electrons.solve_linear(
                 self.iterate, problem.stiffness, right, problem.metric, _REDUCTION
             )
         inverse = self._known.improve(self._approximation.inverse(problem.stiffness), problem.stiffness)
-        found = conjugate_gradients(self.basis, self._product, inverse, right, None, _REDUCTION, _MAX_STEPS)
-        return found.solution
-
-    @cached_property
-    def _approximation(self) -> SampledResponse:
-        return SampledResponse(self.iterate.state, preconditions=True)
+        if self._is_rough:
+            return inverse(right) * self.basis.varying
+        found = conjugate_gradients(
+            self.basis, self._product, inverse, right, None, _BEFORE_LAST_STEP, _MAX_STEPS
+        )
+        return found.solution + found.remainder if found.converged else found.solution
 
     def _product(self, potential: Array) -> Array:
         response = self.iterate.response.apply(potential, _STERNHEIMER_ACCURACY)

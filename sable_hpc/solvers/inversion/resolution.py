@@ -47,9 +47,9 @@ def typical_potentials(basis: PlaneWaveBasis, density: Array) -> list[Array]:
     acts only at large gradients, and one in which correlation cancels exchange at small ones.
     """
     if not basis.system.atoms:
-        signs = basis.spin_signs[: basis.channels]
-        roots = basis.xp.maximum(signs @ basis.on_grid(density), 0) ** (1 / 3)
-        return [basis.from_grid(-signs.T @ roots / basis.channels) * basis.varying]
+        as_if_paired = basis.spin.components * basis.spin.densities(basis.on_grid(density))
+        roots = basis.xp.maximum(as_if_paired, 0) ** (1 / 3)
+        return [basis.from_grid(basis.spin.potential_of(-roots)) * basis.varying]
     functionals = LDA_X, MILD_GGA, STEEP_GGA, LDA, PBE
     slater, mild, steep, lda, pbe = (ExchangeCorrelation(basis, each).at(density)[1] for each in functionals)
     return [each * basis.varying for each in (slater, mild - slater, steep - mild, pbe - lda)]

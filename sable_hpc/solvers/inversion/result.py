@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.operators.density import density as density_of
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
@@ -19,23 +20,49 @@ from sable_hpc.solvers.results import Energies, Result, describe, gap_within_spi
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Proximal(Result):
-    """With two potentials, each here is the mean of the spins', and `*_spin` half their difference."""
+    """The released names are views: the spins' mean, and in `*_spin` half of their difference."""
 
-    reference: Field
+    reference_components: SpinField
     epsilon: float
     xi: float
-    u: Field
-    v_s: Field
-    v_xc: Field
+    u_components: SpinField
+    v_s_components: SpinField
+    v_xc_components: SpinField
     distance: float
     density_bound: float  # on ‖ρ - ρ^ε‖_X, from the residual
     potential_bound: float  # on ‖u - u^ε‖_X*
     coupling: float = 0.0
     interaction_energy: float | None = None  # W of the model's state, per cell
-    reference_magnetisation: Field | None = None
-    u_spin: Field | None = None
-    v_spin: Field | None = None  # of v_s and of v_xc alike
     gap_is_within_spins: bool | None = None  # None in files of formats 1 to 3
+
+    @property
+    def reference(self) -> Field:
+        return self.reference_components.scalar
+
+    @property
+    def reference_magnetisation(self) -> Field | None:
+        return self.reference_components.polarisation
+
+    @property
+    def u(self) -> Field:
+        return self.u_components.scalar
+
+    @property
+    def u_spin(self) -> Field | None:
+        return self.u_components.polarisation
+
+    @property
+    def v_s(self) -> Field:
+        return self.v_s_components.scalar
+
+    @property
+    def v_xc(self) -> Field:
+        return self.v_xc_components.scalar
+
+    @property
+    def v_spin(self) -> Field | None:
+        """Of v_s and of v_xc alike."""
+        return self.v_xc_components.polarisation
 
     @property
     def spins_are_tied(self) -> bool:
@@ -57,6 +84,9 @@ class Proximal(Result):
     @property
     def is_correlated(self) -> bool:
         return self.coupling > 0
+
+
+Kind = TypeVar("Kind", bound=Proximal)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +126,7 @@ class Solution:
     @property
     def _spins_are_tied(self) -> bool:
         basis = self.problem.basis
-        return basis.channels == 2 and self.temperature > 0 and min(basis.system.bands_filled) > 1e-6
+        return basis.spin.components == 2 and self.temperature > 0 and min(basis.system.bands_filled) > 1e-6
 
     def _constants(self, mean: float) -> tuple[float, tuple[float, ...]]:
         """The mean of (v↑ - v↓) / 2, and the shift of each spin's levels.
@@ -106,24 +136,26 @@ class Solution:
         """
         basis, levels = self.problem.basis, self.state.filling.fermi_levels
         half = (levels[1] - levels[0]) / 2 if self._spins_are_tied else 0.0
-        means = basis.by_channel(self.state.hamiltonian.potential)[:, basis.fields.origin]
-        shift, spin = mean - float(means[0]), half - (float(means[1]) if basis.channels == 2 else 0.0)
+        means = basis.by_component(self.state.hamiltonian.potential)[:, basis.fields.origin]
+        shift, spin = mean - float(means[0]), half - (float(means[1]) if basis.spin.components == 2 else 0.0)
         return half, (shift + spin, shift - spin)
 
-    def result(self) -> Proximal:
+    def result(self, kind: type[Kind]) -> Kind:
         """On the host. Collective."""
         problem, basis = self.problem, self.problem.basis
         weights, filling = problem.weights, self.state.filling
         vectors = basis.backend.to_host(basis.xp.stack([self.v_s, self.v_xc, self.u, problem.reference]))
-        (v_s, _), (v_xc, v_spin), (u, u_spin), (reference, magnetisation) = basis.channels_of(vectors)
-        half, shifts = self._constants(v_s.mean)
+        v_s, v_xc, u, reference = map(basis.spin_field_on_host, vectors)
+        half, shifts = self._constants(v_s.scalar.mean)
+        v_xc = v_xc.split_by(half)
         common: dict[str, Any] = describe(self.state, self.density, shifts)
-        common["gap_is_within_spins"] = basis.channels == 2 and not self._spins_are_tied
+        common["gap_is_within_spins"] = basis.spin.components == 2 and not self._spins_are_tied
         if common["gap_is_within_spins"]:
             common["gap"] = gap_within_spins(basis, common["bands"])
-        if basis.channels < basis.k.spins:
+        if basis.spin.components < basis.k.spins:
             signed = filling.occupations * (1 - 2 * basis.k.spin)[:, None]
-            common["magnetisation"] = basis.field(density_of(basis, self.state.orbitals, signed))
+            magnetisation = basis.field(density_of(basis, self.state.orbitals, signed))
+            common["density_components"] = SpinField.of(*common["density_components"], magnetisation)
         parts = self.electrons.energies(self.state, self.density, self.iterate)
         shares = {"external": weights.alpha, "hartree": problem.hartree_share + problem.coupling}
         shares |= dict.fromkeys(("exchange", "correlation"), problem.coupling)
@@ -138,7 +170,7 @@ class Solution:
         stand_in = (filling.temperature - self.temperature) * filling.entropy
         bound = self.residual + math.sqrt(problem.epsilon * abs(stand_in))
         own = sum(shares.get(name, 1.0) * energy for name, energy in parts.items())
-        return Proximal(
+        return kind(
             **common,
             energy=Energies(parts),
             method=self.method,
@@ -153,13 +185,10 @@ class Solution:
             gamma=weights.gamma,
             epsilon=problem.epsilon,
             coupling=problem.coupling,
-            reference=reference,
-            reference_magnetisation=magnetisation,
-            u=u,
-            u_spin=u_spin,
-            v_s=v_s,
-            v_xc=v_xc,
-            v_spin=None if v_spin is None else v_spin + half,
+            reference_components=reference,
+            u_components=u,
+            v_s_components=v_xc.with_scalar(v_s.scalar),
+            v_xc_components=v_xc,
             distance=self.distance,
             density_bound=bound,
             potential_bound=bound / problem.epsilon,

@@ -1,7 +1,7 @@
 """A quasi-Newton method for the dual problem, which needs one ground state a step and no exact response.
 
 Pairs of past changes (δv, δρ) give A along those δv, whatever ε or the reference is, so they are kept
-from one problem to the next. Across them an approximate response serves.
+from one problem to the next. Across them an approximate response serves. The update is block BFGS.
 """
 
 import math
@@ -51,7 +51,7 @@ class Secant:
             moved, size = problem.penalty.norms(iterate.density - density, iterate.density)
             if temperature == iterate.temperature and self.basis.comm.max(moved / size) < _STALE:
                 return response
-            self.known.pairs = []
+            self.known.forget()
         self._response = None  # a large cell has room for only one
         self._response = SampledResponse(iterate.state), iterate.density, iterate.temperature
         return self._response[0]

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients on the solver's vectors."""
+"""Preconditioned conjugate gradients on the solver's vectors (Notay, SIAM J. Sci. Comput. 22, 1444)."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,7 @@ class Solved:
     steps: int
     converged: bool
     first_reduction: float | None  # of the residual, by the first step
+    remainder: Array | None = None  # the preconditioned residual: about what the solution still lacks
 
 
 def conjugate_gradients(
@@ -30,7 +31,7 @@ def conjugate_gradients(
     """
     xp, varying, agreed = basis.xp, basis.varying, basis.comm.max
     solution, residual = xp.zeros_like(right), right * varying
-    directions, images = (xp.empty((min(limit, 16), len(right))) for _ in range(2))
+    directions, images = (xp.empty((min(limit, 8), len(right))) for _ in range(2))
     first, first_reduction = None, None
     curvature = xp.ones(1)[0]
     for step in range(limit + 1):
@@ -58,4 +59,4 @@ def conjugate_gradients(
         length = residual @ direction
         solution = solution + length * direction
         residual = residual - length * image
-    return Solved(solution, step, fallen <= reduction, first_reduction)
+    return Solved(solution, step, fallen <= reduction, first_reduction, direction)

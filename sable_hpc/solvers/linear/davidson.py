@@ -1,4 +1,7 @@
-"""Block Davidson steps: corrections enlarge a space, in which Rayleigh-Ritz finds better eigenpairs."""
+"""Block Davidson steps: corrections enlarge a space, in which Rayleigh-Ritz finds better eigenpairs.
+
+Davidson, J. Comput. Phys. 17, 87.
+"""
 
 from sable_hpc.runtime.backend import Array, dagger, in_double, largest
 from sable_hpc.solvers.linear.ritz import RitzPairs
@@ -35,11 +38,8 @@ class Davidson:
         self._images = self.layout.combine(self._rotation[:, :size], self._images)
         self._matrix = self._values[:, None, :size] * self.xp.eye(size, dtype=self._matrix.dtype)
 
-    def step(self, corrections: Array, single: bool) -> None:
-        """H acts on the new directions in `single` precision, or in double."""
-        xp, pairs, bands = self.xp, self.pairs, self.pairs.rows.shape[1]
-        if self._space.shape[1] + corrections.shape[1] > _SPACE * bands:
-            self._shrink(_SPACE * bands // 2)
+    def _enlarge(self, corrections: Array, single: bool) -> None:
+        xp, pairs = self.xp, self.pairs
         known = self._space.shape[1]
         directions, empty = self._new_directions(in_double(corrections), single)
         self._images = xp.concatenate([self._images, pairs.apply(directions, single)], axis=1)
@@ -50,6 +50,15 @@ class Davidson:
         upper = xp.concatenate([self._matrix, dagger(rows[:, :, :known])], axis=2)
         matrix = xp.concatenate([upper, rows], axis=1)
         self._matrix = (matrix + dagger(matrix)) / 2
-        self._values, vectors = pairs.eigh(self._matrix)
-        self._rotation = dagger(vectors)
-        pairs.take(self._values[:, :bands], self._rotation[:, :bands], self._space, self._images)
+
+    def step(self, corrections: Array, single: bool) -> None:
+        """H acts on the new directions in `single` precision, or in double."""
+        bands = self.pairs.rows.shape[1]
+        kept = _SPACE * bands // 2
+        if self._space.shape[1] + corrections.shape[1] > _SPACE * bands:
+            self._shrink(kept)
+        self._enlarge(corrections, single)
+        values, vectors = self.pairs.basis.backend.eigh(self._matrix)
+        self._values = self.layout.broadcast(values)
+        self._rotation = self.layout.broadcast(dagger(vectors[:, :, :kept]).copy())
+        self.pairs.take(self._values[:, :bands], self._rotation[:, :bands], self._space, self._images)

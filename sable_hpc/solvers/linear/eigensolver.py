@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.layout import Layout, resting_layout, working_layouts
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
@@ -40,18 +41,22 @@ def _band_tolerances(basis: PlaneWaveBasis, state: State | None, bands: int, tol
     return result
 
 
-def _scrambled(basis: PlaneWaveBasis, orbitals: Array, ks: slice) -> Array:
+def _scrambled(layout: Layout, rows: Array) -> Array:
+    basis = layout.basis
     if basis.mask is None:
-        return orbitals
-    noise = np.random.default_rng(0).standard_normal((orbitals.shape[1], 2 * basis.size)).view(complex)
-    noise /= (1 + basis.shell_energies) ** 2
-    noise *= _SCRAMBLING / np.linalg.norm(noise, axis=1, keepdims=True)
-    return orbitals + basis.backend.to_device(noise) * basis.mask[ks][:, None]
+        return rows
+    draw = np.random.default_rng(0)
+    envelope = (1 + basis.shell_energies) ** -2
+    noise = np.empty(rows.shape[1:], dtype=complex)
+    for band in range(len(noise)):  # drawn whole, so that it is the same on any number of ranks
+        whole = draw.standard_normal(2 * basis.size).view(complex) * envelope
+        noise[band] = whole[layout.columns] * (_SCRAMBLING / np.linalg.norm(whole))
+    return rows + basis.backend.to_device(noise) * basis.mask[layout.ks][:, None, layout.columns]
 
 
 def _eigenpairs(
     hamiltonian: Hamiltonian, start: State | None, bands: int, tolerances: Array
-) -> tuple[Array, Array, float, LowWaves]:
+) -> tuple[Orbitals, Array, float, LowWaves]:
     """Orbitals, energies, the worst ratio of error to tolerance, and the preconditioner."""
     basis, backend, wanted = hamiltonian.basis, hamiltonian.basis.backend, tolerances.shape[1]
     old = None if start is None else start.preconditioner
@@ -61,38 +66,36 @@ def _eigenpairs(
         else LowWaves(hamiltonian, bands)
     )
     if low.whole and low is not old:
-        return low.orbitals(slice(None)), low.values[:, :bands], 0.0, low
+        resting = resting_layout(basis)
+        return Orbitals(resting, low.orbitals(resting)), low.values[:, :bands], 0.0, low
     floor = 20 * ROUND_OFF * max(hamiltonian.size, 1.0)
-    orbitals = basis.xp.empty((len(basis.k), bands, basis.size), dtype=complex)
+    orbitals = Orbitals.to_be_filled(basis, bands)
 
-    def solve(ks: slice) -> tuple[Array, float]:
-        block = RitzPairs(hamiltonian, low, ks)
-        warm = start is not None and start.orbitals.shape[1] == bands
-        if start is not None and warm:
-            block.restart(start.orbitals[ks])
-        # Fresh low-wave levels bound H's from above. A start that lies higher may have lost a state.
-        if not warm or (
-            low is not old
-            and basis.k.team.max(largest((block.energies - low.values[ks, :bands])[:, :wanted])) > floor
-        ):
-            block.restart(_scrambled(basis, low.orbitals(ks), ks))
-        ratio = converge(block, tolerances[ks], floor) if ks.stop > ks.start else 0.0
-        orbitals[ks] = block.orbitals
+    def solve(layout: Layout) -> tuple[Array, float]:
+        block = RitzPairs(hamiltonian, low, layout)
+        is_warm = start is not None and start.orbitals.count == bands
+        if start is not None and is_warm:
+            block.restart(start.orbitals.rows_in(layout))
+        if is_warm and low is not old:
+            # Fresh low-wave levels bound H's from above. A start that lies higher may have lost a state.
+            excess = largest((block.energies - low.values[layout.ks, :bands])[:, :wanted])
+            is_warm = basis.k.team.max(excess) <= floor
+        if not is_warm:
+            block.restart(_scrambled(layout, low.orbitals(layout)))
+        ratio = converge(block, tolerances[layout.ks], floor) if len(block.rows) else 0.0
+        orbitals.put(layout, block.rows)
         return block.energies, ratio
 
-    # A large block comes alone. With one block there are no threads here, so a team may communicate.
     size = 8 * bands * basis.orbital_fft.points
-    if basis.settings.has_large_blocks:
-        size = backend.block_bytes
-    elif basis.settings.spares_transforms:
+    if basis.settings.spares_transforms:
         size //= 3  # most transforms are on the coarse grid
 
     def is_right(parts: list[tuple[Array, float]]) -> bool:
         """Orthonormal orbitals with small residuals are right, however they were found."""
-        skew = largest(abs(overlap(orbitals, orbitals) - basis.xp.eye(bands)))
+        skew = largest(abs(orbitals.overlap(orbitals) - basis.xp.eye(bands)))
         return not basis.k.team.max(not (skew < 1e-10 and all(ratio <= 1 for _, ratio in parts)))
 
-    parts = backend.checked_once(lambda: backend.map(solve, backend.blocks(len(basis.k), size)), is_right)
+    parts = backend.checked_once(lambda: backend.map(solve, working_layouts(basis, size)), is_right)
     ratio = basis.comm.max(max(part[1] for part in parts))
     if ratio > 1 and low is old:
         return _eigenpairs(hamiltonian, None, bands, tolerances)
@@ -113,7 +116,7 @@ def solve(
     """
     basis = hamiltonian.basis
     bands = max(basis.band_count, least_bands, min(active + 3, basis.fewest_waves) if active else 0)
-    bands = max(bands, 0 if start is None else start.orbitals.shape[1])
+    bands = max(bands, 0 if start is None else start.orbitals.count)
     tolerances = _band_tolerances(basis, start, bands, tolerance)
     if start is None and tolerance > _EMPTY_BAND_TOLERANCE:
         tolerances[:, basis.occupied :] = min(10 * tolerance, math.sqrt(tolerance))

@@ -1,34 +1,75 @@
-"""Limited-memory block BFGS: past products A δv improve an inverse of A + c, whatever c is."""
+"""Limited-memory block BFGS: past products A δv improve an inverse of A + c, whatever c is.
+
+Gratton, Sartenaer and Tshimanga, SIAM J. Optim. 21, 912.
+"""
+
+import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.comm import shares
 from sable_hpc.terms.term import Action
 
 
 class KnownResponses:
-    """Keeps the last `memory` pairs (δv, A δv) in the precision `kind`.
+    """Keeps the last `memory` pairs (δv, A δv) in the precision `kind`. A team divides their components.
 
     A combination of them whose relative curvature is under `dependent` is taken for noise.
     """
 
     def __init__(self, basis: PlaneWaveBasis, memory: int, dependent: float, kind: str = "float64") -> None:
-        self.basis, self._memory, self._dependent, self._kind = basis, memory, dependent, kind
-        self.pairs: list[tuple[Array, Array]] = []
+        self.basis = basis
+        self._memory = memory
+        self._dependent = dependent
+        self._kind = kind
+        self._team = basis.k.team
+        self._mine = shares(len(basis.g_squared), self._team.size)[self._team.rank]
+        self._pairs: list[tuple[Array, Array]] = []
 
     def add(self, potential: Array, response: Array) -> None:
         size = abs(potential).max() + 1e-300  # single precision has a narrow range
-        step, image = potential / size, response * self.basis.varying / size
-        self.pairs = [*self.pairs[1 - self._memory :], (step.astype(self._kind), image.astype(self._kind))]
+        step = self._own(potential / size)
+        image = self._own(response * self.basis.varying / size)
+        self._pairs = [*self._pairs[1 - self._memory :], (step, image)]
+
+    def forget(self) -> None:
+        self._pairs = []
+
+    def saved(self) -> np.ndarray:
+        """Each δv and its A δv in turn, whole and on the host. Collective."""
+        if not self._pairs:
+            return np.zeros(0)
+        own = self.basis.backend.to_host(self.basis.xp.stack([each for pair in self._pairs for each in pair]))
+        return self._team.concatenate(own.T).T
+
+    def restore(self, saved: np.ndarray) -> None:
+        own = [self._own(self.basis.backend.to_device(each)) for each in saved]
+        self._pairs = list(zip(own[::2], own[1::2], strict=True))
+
+    def _own(self, vector: Array) -> Array:
+        return vector[self._mine].astype(self._kind)
+
+    def _sum(self, partial: Array) -> Array:
+        backend = self.basis.backend
+        return (
+            partial if self._team.size == 1 else backend.to_device(self._team.sum(backend.to_host(partial)))
+        )
+
+    def _whole(self, own: Array) -> Array:
+        backend = self.basis.backend
+        return (
+            own if self._team.size == 1 else backend.to_device(self._team.concatenate(backend.to_host(own)))
+        )
 
     def improve(self, inverse: Action, stiffness: Array) -> Action:
         """An approximate (A + c)⁻¹ that is exact on the pairs, and `inverse` across them."""
-        if not self.pairs:
+        if not self._pairs:
             return inverse
         xp, kind = self.basis.xp, self._kind
-        steps, images = (xp.stack(each) for each in zip(*self.pairs, strict=True))
+        steps, images = (xp.stack(each) for each in zip(*self._pairs, strict=True))
         for some in self.basis.backend.blocks(len(steps), steps[0].nbytes, shared=False):
-            images[some] += steps[some] * stiffness.astype(kind)
-        matrix = (steps @ images.T).astype(float)
+            images[some] += steps[some] * self._own(stiffness)
+        matrix = self._sum((steps @ images.T).astype(float))
         scale = (xp.abs(xp.diagonal(matrix)) + 1e-300) ** -0.5
         scaled = (matrix + matrix.T) * (scale / 2) * scale[:, None]
         values, vectors = (each[0] for each in self.basis.backend.eigh(scaled[None]))
@@ -36,8 +77,9 @@ class KnownResponses:
         small = scale[:, None] * (vectors * kept) @ vectors.T * scale
 
         def apply(right: Array) -> Array:
-            seen = steps @ right.astype(kind)
-            rest = inverse(right - (small @ seen).astype(kind) @ images)
-            return rest + (small @ (seen - images @ rest.astype(kind))).astype(kind) @ steps
+            seen = self._sum(steps @ self._own(right))
+            rest = inverse(right - self._whole((small @ seen).astype(kind) @ images))
+            amounts = small @ (seen - self._sum(images @ self._own(rest)))
+            return rest + self._whole(amounts.astype(kind) @ steps)
 
         return apply

@@ -19,16 +19,19 @@ _DECADES_PER_PIECE = 1.0
 
 def uniform_response(state: State) -> Array:
     """The diagonal of A for the mean density."""
-    basis, xp, f = state.hamiltonian.basis, state.hamiltonian.basis.xp, state.filling.occupations
-    weights = basis.k.weights[:, None, None] * f[:, :, None]
-    momenta = basis.k.sum((weights * squares(state.orbitals[:, : state.filling.active])).sum(axis=(0, 1)))
+    basis = state.hamiltonian.basis
+    xp, f = basis.xp, state.filling.occupations
+    occupied = state.orbitals.first(state.filling.active)
+    weights = (basis.k.weights[:, None] * f)[:, occupied.layout.own_bands(occupied.count), None]
+    own = squares(occupied.layout.to_own_bands(occupied.rows))
+    momenta = basis.k.sum_of_shares((weights * own).sum(axis=(0, 1)))
     shells = basis.cached("shells", lambda: basis.backend.to_device(basis.shell_energies))
     typical = basis.k.trace(f, state.energies[:, -1:] - state.energies) / basis.system.electrons
     finals = 1 / (shells + typical + 1e-3)
     if basis.mask is not None:
         finals = finals * basis.k.sum(basis.k.weights @ (1.0 * basis.mask))
     left, right = (basis.orbital_fft.to_grid(part.astype(complex)) for part in (momenta, finals))
-    products = xp.stack([left.real * right.real] * basis.channels)
+    products = xp.stack([left.real * right.real] * basis.spin.components)
     return 4 / basis.system.cell.volume * xp.abs(basis.from_orbital_grid(products))
 
 
@@ -39,18 +42,16 @@ class LocalGas:
         self.basis = basis = state.hamiltonian.basis
         self._response = uniform_response(state)
         # Each spin responds by its own density, so the work is done on up and down.
-        self._mixing = basis.spin_signs[: basis.channels]
-        values = self._mixing @ basis.on_orbital_grid(
-            density(basis, state.orbitals, state.filling.occupations)
-        )
+        own = density(basis, state.orbitals, state.filling.occupations)
+        values = basis.spin.components * basis.spin.densities(basis.on_orbital_grid(own))
         self._relative = basis.xp.abs(values) * (basis.system.cell.volume / basis.system.electrons)
 
     def _mixed(self, vector: Array) -> Array:
-        return (self._mixing @ self.basis.by_channel(vector)).ravel()
+        return self.basis.spin.potentials(self.basis.by_component(vector)).ravel()
 
     def inverse(self, stiffness: Array, single: bool = False) -> Action:
         basis, xp = self.basis, self.basis.xp
-        stiffness = xp.concatenate([basis.by_channel(stiffness).mean(axis=0)] * basis.channels)
+        stiffness = xp.concatenate([basis.by_component(stiffness).mean(axis=0)] * basis.spin.components)
         # Where c outweighs the response at every G, the density no longer matters.
         least = xp.maximum((stiffness / (self._response + 1e-300)).min(), 1e-12)
         decades = xp.log10(self._relative + least)
@@ -59,8 +60,8 @@ class LocalGas:
         centres = low + (high - low) * (xp.arange(count)[:, None] + 0.5) / count
         shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))
         shares = shares / xp.sqrt((shares**2).sum(axis=0))
-        inverses = 1 / (10.0**centres * self._response + stiffness) / basis.channels
-        inverses = basis.by_channel(inverses)[..., basis.products]
+        inverses = 1 / (10.0**centres * self._response + stiffness) / basis.spin.components
+        inverses = basis.by_component(inverses)[..., basis.products]
         # Two real pieces share a complex transform, as its real and imaginary parts.
         kind = "complex64" if single else "complex128"
         shares, inverses = (_in_pairs(xp, each).astype(kind) for each in (shares, inverses))
@@ -74,7 +75,7 @@ class LocalGas:
             values = fft.to_grid(from_hartley(pieces.view(kind))).view(real) * shares.view(real)
             values = values.sum(axis=0)
             # No product of orbitals has the shortest waves, so that c alone answers them.
-            result = basis.by_channel(mixed / (stiffness * basis.channels))
+            result = basis.by_component(mixed / (stiffness * basis.spin.components))
             result[:, basis.products] = to_hartley(fft.from_grid(values[:, ::2] + values[:, 1::2]))
             return basis.symmetrised(self._mixed(size * result.ravel()))
 

@@ -1,5 +1,6 @@
 """The current approximation to the lowest eigenpairs of one block of k-points."""
 
+from sable_hpc.basis.layout import Layout
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Preconditioner
 from sable_hpc.runtime.backend import Array, dagger, in_single
@@ -16,24 +17,26 @@ class RitzPairs:
     energies: Array
     residuals: Array
 
-    def __init__(self, hamiltonian: Hamiltonian, preconditioner: Preconditioner, ks: slice) -> None:
-        self.hamiltonian, self.preconditioner = hamiltonian, preconditioner
-        self.basis, self.layout = hamiltonian.basis, hamiltonian.layout(ks)
+    def __init__(self, hamiltonian: Hamiltonian, preconditioner: Preconditioner, layout: Layout) -> None:
+        self.hamiltonian = hamiltonian
+        self.preconditioner = preconditioner
+        self.basis = hamiltonian.basis
+        self.layout = layout
         self._actions: dict[tuple[bool, bool], Action] = {}
 
     def apply(self, rows: Array, single: bool = False, coarse: bool = False) -> Array:
         if (single, coarse) not in self._actions:
             self._actions.clear()  # each may hold a large cell's projectors
-            self._actions[single, coarse] = self.hamiltonian.action_in(self.layout, single, coarse)
+            self._actions[single, coarse] = self.hamiltonian.action(self.layout, single, coarse)
         return self._actions[single, coarse](rows)
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         values, vectors = self.basis.backend.eigh(matrices)
-        return self.layout.agreed(values), self.layout.agreed(vectors)
+        return self.layout.broadcast(values), self.layout.broadcast(vectors)
 
-    def restart(self, orbitals: Array) -> None:
-        """From any independent orbitals (k, band, G), whole and complex."""
-        self.span(self.layout.enter(orbitals))
+    def restart(self, rows: Array) -> None:
+        """From any independent rows."""
+        self.span(self.layout.real_span(rows) if self.hamiltonian.is_real else self.hamiltonian.suited(rows))
 
     def span(self, rows: Array, images: Array | None = None, matrix: Array | None = None) -> None:
         """Rayleigh-Ritz among independent rows. Their `images` under H, and its `matrix`, may be known."""
@@ -62,7 +65,3 @@ class RitzPairs:
         """The preconditioned residuals, whose norms estimate the orbitals' errors."""
         residuals = in_single(self.residuals) if self.basis.settings.spares_transforms else self.residuals
         return self.preconditioner.inverse(self.layout, self.energies)(residuals)
-
-    @property
-    def orbitals(self) -> Array:
-        return self.layout.leave(self.rows)

@@ -8,19 +8,21 @@ precision it costs a small part of one iteration over the mesh, so conjugate gra
 """
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
+from sable_hpc.basis.atom_blocks import AtomBlocks
 from sable_hpc.basis.augmentation import Augmentation
-from sable_hpc.basis.kpoints import ELECTRONS_PER_ORBITAL
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.layout import EVERY, LargeLayout, Layout, is_real
+from sable_hpc.basis.orbitals import Orbitals
+from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.projectors import Projectors
-from sable_hpc.basis.real_waves import RealWaves
+from sable_hpc.basis.projectors import Projectors, expanded, projected
 from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
-from sable_hpc.runtime.backend import Array, in_single, squares
+from sable_hpc.runtime.backend import Array, in_single
+from sable_hpc.runtime.comm import Communicator, shares
 from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.solvers.linear.local_gas import LocalGas
@@ -49,71 +51,106 @@ def _sampled_blocks(basis: PlaneWaveBasis, spin: int) -> np.ndarray:
 
 
 class _Sample:
-    """One spin's k-points. Every rank has their orbitals, and works on a share of the bands."""
+    """One spin's sampled k-points.
+
+    A large block stays with its team. Small ones go to every rank, and each works on a share of their bands.
+    """
 
     def __init__(self, state: State, spin: int) -> None:
         self.basis = basis = state.hamiltonian.basis
-        xp, k, comm, count = basis.xp, basis.k, basis.comm, basis.system.bands_filled[spin]
-        chosen, filled = _sampled_blocks(basis, spin), math.ceil(count)
-        here = basis.backend.to_device(
+        xp, k = basis.xp, basis.k
+        electrons = basis.system.bands_filled[spin]
+        filled = math.ceil(electrons)
+        chosen = _sampled_blocks(basis, spin)
+        self._here = basis.backend.to_device(
             chosen[(chosen >= k.mine.start) & (chosen < k.mine.stop)] - k.mine.start
         )
-        energies, kinetic = k.gather(state.energies[here]), k.gather(basis.kinetic[here])[:, None]
-        inside = 1.0 if basis.mask is None else k.gather(1.0 * basis.mask[here])[:, None]
-        orbitals = k.gather(state.orbitals[here, : basis.occupied])[:, :filled]
-        mine = slice(filled * comm.rank // comm.size, filled * (comm.rank + 1) // comm.size)
-        excitations = xp.maximum(energies[:, filled, None] - energies[:, mine], _LEAST_EXCITATION)[:, :, None]
-        shares = xp.minimum(count - xp.arange(filled)[mine], 1.0)[:, None] / len(chosen)
-        scale = _ATTRACTION * 2 * ELECTRONS_PER_ORBITAL / (k.spins * basis.system.cell.volume) * shares
-        green = scale * inside / (kinetic + excitations)
-        self._green = green.astype(np.float32)
-        rows = [orbitals]
-        if basis.system.is_augmented:
-            projectors, own = Projectors.of(basis), state.orbitals[here, : basis.occupied]
-            rows = [k.gather(projectors.overlap_power(power, here)(own))[:, :filled] for power in (-0.5, 0.5)]
-            rows.append(k.gather(projectors.vectors(here)))
-        self._real = RealWaves.at(basis, k.whole[k.solved[chosen[0]]]) if len(chosen) == 1 else None
-        if self._real is not None:
-            real = [each for each in map(self._real.if_real, rows) if each is not None]
-            self._real, rows = (self._real, real) if len(real) == len(rows) else (None, rows)
+        self._spin = basis.backend.to_device(np.array([spin]))
+        self.is_idle = not filled or (k.in_teams and not len(self._here))
+        if self.is_idle:
+            return
+        if k.in_teams:
+            self._layout = state.orbitals.layout
+        elif len(chosen) == 1:
+            self._layout = LargeLayout(basis, EVERY, k.whole[k.solved[chosen[0]]], Communicator())
+        else:
+            self._layout = Layout(basis)
+        bands = EVERY if k.in_teams else shares(filled, basis.comm.size)[basis.comm.rank]
+
+        energies = self._sampled(state.energies)
+        excitations = xp.maximum(
+            energies[:, filled, None] - energies[:, :filled][:, bands], _LEAST_EXCITATION
+        )
+        occupations = xp.minimum(electrons - xp.arange(filled)[bands], 1.0)[:, None] / len(chosen)
+        scale = _ATTRACTION * 2 * basis.spin.capacity / basis.system.cell.volume
+        kinetic = basis.kinetic if basis.mask is None else xp.where(basis.mask, basis.kinetic, float("inf"))
+        kinetic = self._sampled(kinetic)[:, None, self._layout.columns]
+        self._green = (scale * occupations / (kinetic + excitations[:, :, None])).astype(np.float32)
+
         # ψ and S ψ, of which Q is made.
-        self._orbitals = self._duals = in_single(rows[0])
+        occupied = state.orbitals.first(filled)
+        self._orbitals = self._duals = self._rows(overlap_power(-0.5, occupied))
         if basis.system.is_augmented:
-            self._duals, self._projectors = map(in_single, rows[1:])
-            self._projections = overlap(self._orbitals[:, mine], self._projectors)
-        packed = self._packed(self._orbitals[:, mine])
-        self._values = xp.empty((len(packed), basis.orbital_fft.points), dtype=np.complex64)
-        for some in basis.backend.blocks(len(packed), 8 * basis.orbital_fft.points, shared=False):
-            self._values[some] = basis.orbital_fft.to_grid(packed[some])
+            self._duals = self._rows(overlap_power(0.5, occupied))
+            self._projectors = self._sampled_projectors()
+            self._projections = projected(self._layout, self._orbitals[:, bands], self._projectors)
+        self._values = self._on_grid(self._orbitals[:, bands])
 
-    def _packed(self, rows: Array) -> Array:
-        return (rows if self._real is None else self._real.packed(rows)).reshape(-1, self.basis.size)
+    def _sampled(self, local: Array) -> Array:
+        return local if self.basis.k.in_teams else self.basis.k.gather(local[self._here])
 
-    def apply(self, potential: Array, coupling: Array | None) -> tuple[Array, list[Array]]:
+    def _rows(self, orbitals: Orbitals) -> Array:
+        if self.basis.k.in_teams:
+            return in_single(orbitals.rows)
+        return in_single(self._layout.enter(self._sampled(orbitals.whole())))
+
+    def _sampled_projectors(self) -> Iterable[Array]:
+        projectors, k = Projectors.of(self.basis), self.basis.k
+        if k.in_teams:
+            return projectors.in_layout(self._layout, single=True)
+        return [in_single(self._layout.enter(k.gather(projectors.vectors(self._here))))]
+
+    def _own_waves(self, rows: Array) -> Array:
+        """The orbitals that this rank transforms, (orbital, G)."""
+        return self._layout.to_own_bands(rows, in_pairs=True).reshape(-1, self.basis.size)
+
+    def _on_grid(self, rows: Array) -> Array:
+        fft = self.basis.orbital_fft
+        own = self._own_waves(rows)
+        values = self.basis.xp.empty((len(own), fft.points), dtype=np.complex64)
+        for some in self.basis.backend.blocks(len(own), 8 * fft.points, shared=False):
+            values[some] = fft.to_grid(own[some])
+        return values
+
+    def apply(self, potential: Array, coupling: AtomBlocks | None) -> tuple[Array, list[Array]]:
         """From δv on the orbitals' grid and its ∫ δv Q, to δρ there and the change of the occupancies."""
-        fft, xp, backend = self.basis.orbital_fft, self.basis.xp, self.basis.backend
-        blocks, factor = backend.blocks(len(self._values), 8 * fft.points), potential.astype(np.complex64)
-        pushed = backend.join(lambda some: fft.from_grid(self._values[some] * factor), blocks)
-        if self._real is not None:
-            pushed = self._real.unpacked(pushed, self._green.shape[1])
-        pushed = pushed.reshape(self._green.shape)
+        basis, layout = self.basis, self._layout
+        fft, xp = basis.orbital_fft, basis.xp
+        blocks = basis.backend.blocks(len(self._values), 8 * fft.points)
+        factor = potential.astype(np.complex64)
+        pushed = basis.backend.join(lambda some: fft.from_grid(self._values[some] * factor), blocks)
+        points, bands = self._green.shape[:2]
+        pushed = pushed.reshape(points, len(pushed) // points, basis.size)
+        pushed = layout.from_own_bands(pushed, bands, is_real(self._orbitals), in_pairs=True)
         if coupling is not None:
-            pushed += (self._projections @ coupling.astype(pushed.dtype)) @ self._projectors
-        pushed -= overlap(pushed, self._orbitals) @ self._duals
+            amounts = coupling.acting(self._spin, pushed.dtype)(self._projections, 0)
+            pushed += expanded(layout, amounts, self._projectors)
+        pushed -= layout.combine(layout.overlap(pushed, self._orbitals), self._duals)
         pushed *= self._green
-        pushed -= overlap(pushed, self._duals) @ self._orbitals
-        rows = self._packed(pushed)
+        pushed -= layout.combine(layout.overlap(pushed, self._duals), self._orbitals)
+        own = self._own_waves(pushed)
 
         def products(some: slice) -> Array:
-            return xp.einsum(
-                "bx,bx->x", *(each.view(np.float32) for each in (fft.to_grid(rows[some]), self._values[some]))
-            )
+            changes = fft.to_grid(own[some]).view(np.float32)
+            return xp.einsum("bx,bx->x", changes, self._values[some].view(np.float32))
 
-        total, occupancies = backend.total(products, blocks), []
+        total = basis.backend.total(products, blocks)
+        occupancies = []
         if coupling is not None:
-            weights = xp.full((1, *pushed.shape[:2]), self.basis.system.cell.volume)
-            moved = overlap(pushed, self._projectors)
-            occupancies = Projectors.of(self.basis).occupancies(self._projections, weights, moved)
+            # Every rank of a team has all the projections, and the sum over the ranks must count them once.
+            weights = xp.full((1, points, bands), basis.system.cell.volume / basis.k.team.size)
+            moved = projected(layout, pushed, self._projectors)
+            occupancies = Projectors.of(basis).occupancies(self._projections, weights, moved)
         return total[::2] + total[1::2], occupancies
 
 
@@ -125,15 +162,17 @@ class _FermiSurface:
         slopes, spins = abs(state.slopes), basis.k.spin[:, None]
         states = [density(basis, state.orbitals, slopes * (spins == spin)) for spin in range(basis.k.spins)]
         self._states = abs(basis.on_grid(basis.xp.stack(states))[:, 0])
-        kinetic = (squares(state.orbitals) @ basis.kinetic[:, :, None])[:, :, 0]
+        kinetic = state.orbitals.dots(state.orbitals.times_diagonal(basis.kinetic))
         mean = basis.k.trace(slopes, kinetic) / (basis.k.trace(slopes, 1 + 0 * kinetic) + 1e-300)
         self._filter = basis.xp.exp(-basis.xp.minimum(basis.g_squared / (2 * mean + 1e-300), 50))
 
     def apply(self, potential: Array) -> Array:
         basis, states = self.basis, self._states
-        values = basis.spin_signs @ basis.on_grid(self._filter * potential)
+        values = basis.spin.felt_by_blocks(basis.on_grid(self._filter * potential))
         shifts = (states * values).sum(axis=1) / (states.sum(axis=1) + 1e-300)
-        return self._filter * basis.from_grid(basis.spin_signs.T @ (states * (values - shifts[:, None])))
+        return self._filter * basis.from_grid(
+            basis.spin.shares(EVERY) @ (states * (values - shifts[:, None]))
+        )
 
 
 class SampledResponse:
@@ -154,25 +193,26 @@ class SampledResponse:
         self._rough: tuple[Array, Action] | None = None  # the last c, and the gas's inverse for it
         pairs = _LARGE_MEMORY if len(basis.g_squared) <= _SMALL_CELL else _MEMORY
         self._known = KnownResponses(basis, pairs, dependent=1e-4, kind="float32")
-        self._signs = basis.spin_signs.astype(np.float32)
 
     def apply(self, potential: Array) -> Array:
-        basis, size = self.basis, abs(potential).max() + 1e-300  # single precision has a narrow range
-        values = self._signs @ basis.on_orbital_grid((potential / size).astype(np.float32))
-        couplings: Any = [None] * basis.k.spins
+        basis = self.basis
+        size = abs(potential).max() + 1e-300  # single precision has a narrow range
+        values = basis.spin.felt_by_blocks(basis.on_orbital_grid((potential / size).astype(np.float32)))
+        coupling = None
         if basis.system.is_augmented:
             integrals = Augmentation.of(basis).integrals(
-                basis.spin_signs @ basis.by_channel(potential / size)
+                basis.spin.potentials(basis.by_component(potential / size))
             )
-            couplings = Projectors.of(basis).whole_matrix(integrals)
-        changes, occupancies = zip(
-            *(sample.apply(values[spin], couplings[spin]) for spin, sample in enumerate(self._samples)),
-            strict=True,
-        )
-        total = basis.from_orbital_grid(self._signs.T @ basis.xp.stack(changes)).astype(float)
-        if basis.system.is_augmented:
-            by_species = [basis.xp.concatenate(each) for each in zip(*occupancies, strict=True)]
-            total += (basis.spin_signs.T @ Augmentation.of(basis).density(by_species)).ravel()
+            coupling = Projectors.of(basis).blocks(integrals)
+        total = basis.xp.zeros_like(potential)
+        for spin, sample in enumerate(self._samples):
+            if sample.is_idle:
+                continue
+            change, occupancies = sample.apply(values[spin], coupling)
+            entering = basis.spin.shares(slice(spin, spin + 1))
+            total += basis.from_orbital_grid(in_single(entering) * change)
+            if coupling is not None:
+                total += (entering * Augmentation.of(basis).density(occupancies)).ravel()
         total = size * basis.k.sum_of_shares(total)
         return basis.symmetrised(total if self._surface is None else total + self._surface.apply(potential))
 

@@ -1,16 +1,17 @@
-"""Self-consistent iteration with Pulay's DIIS on the commutator [F, P].
+"""Self-consistent iteration with Pulay's DIIS on the commutator [F, P] (J. Comput. Chem. 3, 556).
 
 The history holds orbitals, local potentials and compressed exchange, never a Fock matrix.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from sable_hpc.basis.orbitals import overlap
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.solvers.linear import eigensolver
+from sable_hpc.solvers.progress import Stall
 from sable_hpc.solvers.scf.descent import iterate_descent
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.mixing import pulay_weights
@@ -42,14 +43,14 @@ class Diis:
 
     def _per_k_products(self, a: Fock, b: Fock) -> Array:
         """Tr e_a† e_b at each k, for e = Σ |y⟩⟨u| - h.c."""
-        same = overlap(a.error, b.error) * overlap(a.orbitals, b.orbitals).conj()
-        crossed = overlap(a.error, b.orbitals) * overlap(a.orbitals, b.error).conj()
+        same = a.error.overlap(b.error) * a.orbitals.overlap(b.orbitals).conj()
+        crossed = a.error.overlap(b.orbitals) * a.orbitals.overlap(b.error).conj()
         return 2 * (same - crossed).real.sum(axis=(1, 2)) + (a.mismatch * b.mismatch).sum(axis=1)
 
     def _averaged_error(self, fock: Fock) -> Array:
         basis = self.basis
-        weighted = basis.k.weights[:, None, None] * fock.error
-        half = basis.k.sum((weighted.swapaxes(1, 2) @ fock.orbitals.conj()).sum(axis=0))
+        weighted = basis.k.weights[:, None, None] * fock.error.whole()
+        half = basis.k.sum((weighted.swapaxes(1, 2) @ fock.orbitals.whole().conj()).sum(axis=0))
         error = half - dagger(half)
         return (error + error[::-1, ::-1].conj()) / 2 if basis.k.count < len(basis.k.whole) else error
 
@@ -58,7 +59,11 @@ class Diis:
         if self.averaged:
             new = self._averaged_error(fock).conj()
             return xp.stack([(new * self._averaged_error(old)).real.sum() for old in self.history])
-        rows = basis.backend.map(lambda old: self._per_k_products(fock, old), self.history)
+        with_newest = partial(self._per_k_products, fock)
+        if basis.k.in_teams:  # a thread must not communicate
+            rows = list(map(with_newest, self.history))
+        else:
+            rows = basis.backend.map(with_newest, self.history)
         return basis.k.sum(xp.stack(rows) @ basis.k.weights)
 
     def extrapolate(self, fock: Fock) -> Hamiltonian:
@@ -99,33 +104,39 @@ def iterate_diis(
     basis, symmetry, diis = field.basis, TimeReversal(field.basis), Diis(field, error)
     # Exchange on the empty bands only speeds convergence, which pays unless it is by pairs on a large grid.
     sparing = basis.matrix_free and field.local
-    residual, best, idle, lowest = 1.0, float("inf"), 0, (float("inf"), state)
-    coarse, enforcing = field.coarse if cold else None, field.exchange is not None
+    coarse = field.coarse if cold else None
+    enforcing = field.exchange is not None
+    residual = 1.0
+    stall = Stall(_STALLED - 1, gain=0.5)
+    lowest = float("inf"), state
     while True:
         if enforcing and symmetry.holds(state.orbitals, residual):
             state = replace(state, orbitals=symmetry.enforce(state.orbitals))
-        orbitals = state.orbitals[:, : basis.occupied] if sparing else state.orbitals
+        orbitals = state.orbitals.first(basis.occupied) if sparing else state.orbitals
         fock = (coarse or field).evaluate(orbitals, state.filling.occupations)
         residual = fock.residual
         report(fock, state)
         if residual <= tolerance and coarse is None:
             return fock, state
-        best, idle = (residual, 0) if residual < 0.5 * best else (best, idle + 1)
+        has_stalled = stall.is_shown_by(residual)
         # At a low cut-off the aliasing of a crystal's pair densities breaks the symmetry, and would stall it.
-        enforcing &= not (basis.settings.cut_follows_k and idle >= _ALIASED)
+        enforcing &= not (basis.settings.cut_follows_k and stall.idle >= _ALIASED)
         lowest = min(lowest, (basis.comm.max(fock.energy), state), key=lambda pair: pair[0])
         hamiltonian = diis.extrapolate(fock)
         # The paper's inversions are a baseline, and get plain DIIS.
-        if idle >= _STALLED and not field.weights.zeta:
+        if has_stalled and not field.weights.zeta:
             if field.local:
                 start = replace(lowest[1], orbitals=symmetry.enforce(lowest[1].orbitals))
                 return iterate_descent(field, start, tolerance, report)
             hamiltonian = diis.combine(basis.xp.full(len(diis.history), 1 / len(diis.history)))
-            best, idle, diis.history = float("inf"), 0, []
+            stall = Stall(_STALLED - 1, gain=0.5)
+            diis.history = []
         accuracy = min(1e-3, 0.01 * residual) / max(1.0, field.weights.zeta)
         if basis.settings.spares_transforms and not cold:
             # The residual may lie in the shortest waves, where it is e_cut times the orbitals' error.
             accuracy = min(accuracy, 0.1 * residual / basis.e_cut)
         state = eigensolver.solve(hamiltonian, field.fill, state, accuracy)
-        if coarse is not None and (residual <= max(tolerance, _COARSE_RESIDUAL) or idle >= _COARSE_STALLED):
+        if coarse is not None and (
+            residual <= max(tolerance, _COARSE_RESIDUAL) or stall.idle >= _COARSE_STALLED
+        ):
             return iterate_diis(field, state, tolerance, error, report)  # with a history of its own

@@ -3,14 +3,13 @@
 import math
 from dataclasses import replace
 
-from sable_hpc.basis.orbitals import overlap
-from sable_hpc.basis.projectors import overlap_power
+from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.model.one_centre import Spheres
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import largest, squares
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.progress import OutOfIterations, Progress
-from sable_hpc.solvers.results import Energies, GroundState, describe
+from sable_hpc.solvers.results import Energies, GroundState, describe, gaps
 from sable_hpc.solvers.scf.descent import iterate_descent
 from sable_hpc.solvers.scf.diis import iterate_diis
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
@@ -66,21 +65,18 @@ class SelfConsistency:
         """F's own eigenstates; whether they are converged; and whether they fill the iterate's space."""
         basis, fock = self.field.basis, self.fock
         state, converged = self.field.canonical(fock, self.state)
-        filled = state.orbitals[:, : state.filling.active] * (state.filling.occupations != 0)[:, :, None]
-        kept = squares(overlap(fock.orbitals, filled)).sum(axis=2)
+        filled = state.orbitals.first(state.filling.active) * (state.filling.occupations != 0)
+        kept = squares(fock.orbitals.overlap(filled)).sum(axis=2)
         return state, converged, basis.comm.max(largest(fock.occupations * (1 - kept))) < _LEAKED
 
     def last_state(self) -> State:
         """The last iterate, padded with F's levels where it carries only the occupied orbitals."""
         occupied = self.field.basis.occupied
-        if self.state.orbitals.shape[1] > occupied:
+        if self.state.orbitals.count > occupied:
             return self.state
         lowest = eigensolver.solve(self.fock.hamiltonian, self.field.fill, None, 1e-6)
-        orbitals = lowest.orbitals.copy()
-        orbitals[:, :occupied] = (
-            self.fock.orbitals + orbitals[:, :occupied] * (self.fock.occupations == 0)[:, :, None]
-        )
-        return replace(lowest, orbitals=orbitals)
+        own = self.fock.orbitals + lowest.orbitals.first(occupied) * (self.fock.occupations == 0)
+        return replace(lowest, orbitals=own.joined(lowest.orbitals.bands(slice(occupied, None))))
 
     def result(
         self, state: State, iterations: int, failure: str | None, stability: str | None = None
@@ -90,9 +86,12 @@ class SelfConsistency:
         heat = -field.temperature * state.filling.entropy
         as_in_other_codes = field.temperature > 0 and (basis.system.atoms or field.functional is not None)
         common = describe(state, fock.density)
+        if field.free_moment:
+            common["basis"] = basis.with_unpaired(common["density_components"].polarisation.integral)
+            common["gap"] = gaps(common["basis"], common["bands"])["gap"]
         if basis.system.has_paw and field.functional is not None:
-            electrons = Electrons(overlap_power(basis, -0.5, fock.orbitals), fock.occupations, fock.density)
-            common["basis"] = basis.with_spheres(
+            electrons = Electrons(overlap_power(-0.5, fock.orbitals), fock.occupations, fock.density)
+            common["basis"] = common["basis"].with_spheres(
                 Spheres(field.functional.name, occupancies_of(basis, electrons))
             )
         return GroundState(
@@ -106,8 +105,7 @@ class SelfConsistency:
             residual=fock.residual,
             temperature=field.temperature,
             value=fock.energy + heat,
-            v_local=basis.field(fock.hamiltonian.potential),
-            v_local_spin=basis.spin_field(fock.hamiltonian.potential),
+            v_local_components=basis.spin_field(fock.hamiltonian.potential),
             functional=None if field.functional is None else field.functional.name,
             stability=stability,
         )

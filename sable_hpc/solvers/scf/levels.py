@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.layout import EVERY, overlap
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
-from sable_hpc.runtime.backend import Array, largest, squares
+from sable_hpc.runtime.backend import Array, largest
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.progress import Stall
 from sable_hpc.terms.exchange import compress
@@ -30,7 +31,7 @@ def _more_bands(state: State, wanted: int) -> int:
     The compression lifts every state that is not carried by its whole exchange. So when displaced atoms have
     barely split a multiplet, and the buffer holds only part of it, the bands creep toward the right ones.
     """
-    carried = state.orbitals.shape[1]
+    carried = state.orbitals.count
     more = min(wanted + 2 * (carried - wanted) + _MULTIPLET, state.hamiltonian.basis.fewest_waves // 2)
     return more if carried < more <= _MOST_BANDS * (wanted + _MULTIPLET) else 0
 
@@ -41,7 +42,7 @@ def exact_levels(
     weight: float,
     fill: Callable[[Array], Filling],
     start: State | None,
-    known: Array | None = None,
+    known: Orbitals | None = None,
     rough: Action | None = None,
     bands: int = 0,
 ) -> tuple[State, bool]:
@@ -55,24 +56,29 @@ def exact_levels(
     state = eigensolver.solve(hamiltonian, fill, start, _ORBITAL_ACCURACY, least_bands=bands)
     if exchange is None:
         return state, state.error <= tolerance
-    sources, exchanged = state.orbitals.copy(), xp.zeros_like(state.orbitals)
+    sources = state.orbitals.whole().copy()
+    exchanged = xp.zeros_like(sources)
     # The eigensolver would not move for a residual in the short waves, which stands for a far smaller error.
-    damping = xp.maximum(basis.kinetic / _SHORT_WAVES, 1)[:, None] ** -2
+    damping = xp.maximum(basis.kinetic / _SHORT_WAVES, 1) ** -1
     first, last = 0, sources.shape[1]
     if known is not None and hamiltonian.exchange is not None:
-        first, projectors = known.shape[1], hamiltonian.exchange.vectors(slice(None), "complex128")
-        sources[:, :first], exchanged[:, :first] = known, overlap(known, projectors) @ projectors
+        first = known.count
+        (projectors,) = hamiltonian.exchange.vectors.at_waves(EVERY, EVERY)
+        sources[:, :first] = known.whole()
+        exchanged[:, :first] = overlap(sources[:, :first], projectors) @ projectors
     stall = Stall(_SLOW_ROUNDS, gain=0.5)
     for _ in range(_MAX_ROUNDS):
-        if state.orbitals.shape != sources.shape:  # the filling has called for more bands
+        if state.orbitals.count != sources.shape[1]:  # the filling has called for more bands
             return exact_levels(hamiltonian, exchange, weight, fill, state)
-        sources[:, first:last] = state.orbitals[:, first:last]
-        exchanged[:, first:last] = (rough or exchange)(state.orbitals[:, first:last])
+        sources[:, first:last] = state.orbitals.bands(slice(first, last)).whole()
+        exchanged[:, first:last] = (rough or exchange)(sources[:, first:last])
         hamiltonian = hamiltonian.with_operator("exchange", compress(basis, sources, exchanged, weight))
         wanted = min(state.filling.active + 1, sources.shape[1])
-        orbitals, levels = state.orbitals[:, :last], state.energies[:, :last, None]
-        misfit = squares(hamiltonian.apply(orbitals) - levels * orbitals)
-        residuals, errors = xp.sqrt(misfit.sum(axis=2)), xp.sqrt((misfit * damping).sum(axis=2))
+        orbitals = state.orbitals.first(last)
+        misfit = hamiltonian.apply(orbitals) - orbitals * state.energies[:, :last]
+        damped = misfit.times_diagonal(damping)
+        residuals = xp.sqrt(misfit.dots(misfit))
+        errors = xp.sqrt(damped.dots(damped))
         error = basis.comm.max(largest(errors[:, :wanted]))
         converged = wanted <= last and error <= tolerance
         if not converged and stall.is_shown_by(error) and (more := _more_bands(state, wanted)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.orbitals import overlap
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
@@ -19,7 +19,7 @@ from sable_hpc.solvers.occupations import global_aufbau, has_whole_bands, local_
 from sable_hpc.solvers.scf.levels import exact_levels
 from sable_hpc.solvers.starts import atomic_density, rough_xc_potential
 from sable_hpc.terms.exchange import Exchange
-from sable_hpc.terms.term import Recipe, Weights
+from sable_hpc.terms.term import Part, Recipe, Weights
 
 START_ACCURACY = 1e-3  # of the orbitals of a potential that is only a guess
 _COLD_MISMATCH = 0.1  # hartree for one wrongly filled level at T = 0; above zero, 4T turns f into energy
@@ -30,15 +30,23 @@ class Fock:
     """F[P]. Its error is the commutator [F, P] = Σ_n |y_n⟩⟨u_n| - h.c., with y in `error`."""
 
     hamiltonian: Hamiltonian  # exact on the orbitals that it was built from
-    orbitals: Array  # (k, active, G); in the local aufbau, zero where a spin has fewer
+    orbitals: Orbitals  # the active ones; in the local aufbau, zero where a spin has fewer
     occupations: Array
     density: Array
     matrix: Array  # ⟨u_m|F|u_n⟩ as (k, n, m)
-    error: Array
+    error: Orbitals
     mismatch: Array  # (k, band): the occupations less those that F's levels call for, scaled to hartree
     residual: float
     energies: dict[str, float]  # of each term, not weighted
     energy: float
+
+
+def _applied(hamiltonian: Hamiltonian, parts: dict[str, Part], orbitals: Orbitals) -> Orbitals:
+    """F on the orbitals, without repeating what the terms have done for their energies."""
+    known = {name: part.applied for name, part in parts.items() if part.applied is not None}
+    for name in known:
+        hamiltonian = hamiltonian.with_operator(name, None)
+    return sum((each.first(orbitals.count) for each in known.values()), hamiltonian.apply(orbitals))
 
 
 class MeanField:
@@ -54,12 +62,14 @@ class MeanField:
         temperature: float = 0.0,
         smearing: Smearing = FERMI_DIRAC,
         functional: Functional | None = None,
+        free_moment: bool = False,
     ) -> None:
         # On the zone edge k has no mirror image among a model's plane waves, so K is not exactly symmetric.
         if weights.lambda_x and basis.k.partners is not None and (basis.k_fractional == 0.5).any():
             basis = basis.at(basis.k_fractional)
         self.basis, self.weights, self.functional = basis, weights, functional
         self.temperature, self.smearing = temperature, smearing
+        self.free_moment = free_moment
         self._reference = basis.vector(reference) if reference is not None and weights.zeta else None
         self.model = Model.of(basis, Recipe(weights, self._reference, functional))
         self.exchange = self.model.find(Exchange)
@@ -86,7 +96,9 @@ class MeanField:
     def fill(self, energies: Array) -> Filling:
         if self.local:
             return local_aufbau(self.basis, energies)
-        return global_aufbau(self.basis, energies, self.temperature, self.smearing)
+        return global_aufbau(
+            self.basis, energies, self.temperature, self.smearing, free_moment=self.free_moment
+        )
 
     def initial_potential(self, rho: Array | None = None) -> Array:
         """Local, and about that of the density `rho`: by default the reference's, or the free atoms'."""
@@ -103,32 +115,32 @@ class MeanField:
             self.model.hamiltonian(self.initial_potential(rho)), self.fill, None, START_ACCURACY
         )
 
-    def evaluate(self, orbitals: Array, occupations: Array) -> Fock:
+    def evaluate(self, orbitals: Orbitals, occupations: Array) -> Fock:
         """Exchange is compressed on all the `orbitals`, which may be more than are occupied."""
-        basis, xp, active = self.basis, self.basis.xp, occupations.shape[1]
+        basis = self.basis
+        active = occupations.shape[1]
         rho = density(basis, orbitals, occupations)
         parts = self.model.evaluate(orbitals, occupations, rho)
         potential = sum((part.potential for part in parts.values() if part.potential is not None), 0 * rho)
         operators = {name: part.operator for name, part in parts.items() if part.operator is not None}
-        hamiltonian = rest = self.model.hamiltonian(potential, operators)
-        known = {name: part.images for name, part in parts.items() if part.images is not None}
-        for name in known:
-            rest = rest.with_operator(name, None)
-        images = rest.apply(orbitals[:, :active] if self.local else orbitals)
-        for each in known.values():
-            images += each[:, : images.shape[1]]
+        hamiltonian = self.model.hamiltonian(potential, operators)
+        applied = _applied(hamiltonian, parts, orbitals.first(active) if self.local else orbitals)
 
-        occupied, f = orbitals[:, :active], occupations[:, :, None]
+        occupied = orbitals.first(active)
+        if not hamiltonian.is_real:
+            occupied = occupied.as_complex()
         if self.local and basis.k.spins > 1:
-            occupied, images = occupied * f, images * f
-        matrix = overlap(images[:, :active], occupied)
-        error = f * (images[:, :active] - matrix @ occupied)
-        norms, mismatch = 2 * squares(error).sum(axis=(1, 2)), xp.zeros((len(orbitals), 0))
+            occupied = occupied * occupations
+            applied = applied * occupations
+        matrix = applied.first(active).overlap(occupied)
+        error = (applied.first(active) - occupied.combined(matrix)) * occupations
+        norms = 2 * error.dots(error).sum(axis=1)
+        mismatch = basis.xp.zeros((len(occupations), 0))
         if not self.local:
-            among = matrix * (f - occupations[:, None, :])
-            mismatch = self._mismatch(orbitals, images, occupations)
+            among = matrix * (occupations[:, :, None] - occupations[:, None, :])
+            mismatch = self._mismatch(orbitals.dots(applied), occupations)
             norms += squares(among).sum(axis=(1, 2)) + (mismatch**2).sum(axis=1)
-            error = error + 0.5 * among @ occupied
+            error = error + occupied.combined(0.5 * among)
         return Fock(
             hamiltonian=hamiltonian,
             orbitals=occupied,
@@ -142,9 +154,8 @@ class MeanField:
             energy=self.model.value(parts),
         )
 
-    def _mismatch(self, orbitals: Array, images: Array, occupations: Array) -> Array:
+    def _mismatch(self, levels: Array, occupations: Array) -> Array:
         xp = self.basis.xp
-        levels = (images * orbitals.conj()).real.sum(axis=2)
         order = xp.argsort(levels, axis=1)
         wanted = self.fill(xp.take_along_axis(levels, order, axis=1)).occupations
         difference = xp.zeros_like(levels)
@@ -158,5 +169,9 @@ class MeanField:
         known = fock.orbitals if self.local and self.basis.k.spins == 1 else None
         exact = None if fock.hamiltonian.exchange is None else fock.hamiltonian.exchange.exact
         coarse = None if known is None or self.coarse is None else self.coarse.exchange
-        rough = None if coarse is None else coarse.build(fock.orbitals, fock.occupations)
-        return exact_levels(fock.hamiltonian, exact, self.weights.lambda_x, self.fill, start, known, rough)
+        rough = None if coarse is None else coarse.build(fock.orbitals.whole(), fock.occupations)
+        given = fock.hamiltonian, exact, self.weights.lambda_x, self.fill
+        state, converged = exact_levels(*given, start, known, rough)
+        if converged or known is None or exact is None:
+            return state, converged
+        return exact_levels(*given, state)  # the occupied orbitals may not be the lowest

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.model.libxc import functional_named
@@ -17,8 +18,15 @@ from sable_hpc.solvers.results import GroundState, Result
 from sable_hpc.solvers.scf.diis import DIIS_ERRORS
 from sable_hpc.solvers.scf.driver import SelfConsistency
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY, MeanField
-from sable_hpc.solvers.scf.options import SCF_TOLERANCE, check_count, check_method, iteration_limit
+from sable_hpc.solvers.scf.options import (
+    SCF_TOLERANCE,
+    check_count,
+    check_free_moment,
+    check_method,
+    iteration_limit,
+)
 from sable_hpc.solvers.scf.search import Search
+from sable_hpc.solvers.starts import starting_moment
 from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.term import Weights
 
@@ -37,11 +45,10 @@ def _resumed(field: MeanField, start: Result) -> State:
     same = np.array_equal(start.basis.m, basis.m) and start.basis.k.whole.shape == basis.k.whole.shape
     if not same or not np.allclose(start.basis.k.whole, basis.k.whole):
         # Orbitals of another mesh or cut-off do not carry over, but their density does.
-        spin = None if start.magnetisation is None else basis.fields.adopt(start.magnetisation)
-        return field.initial(basis.symmetrised(basis.vector(basis.fields.adopt(start.density), spin)))
+        return field.initial(basis.symmetrised(basis.vector(start.density_components.on(basis.fields))))
     occupied = int(np.flatnonzero(start.occupations.any(axis=0))[-1]) + 1
-    orbitals, occupations = basis.k.share(start.orbitals), basis.k.share(start.occupations[:, :occupied])
-    fock = field.evaluate(orbitals, occupations)
+    orbitals = Orbitals.from_stored(basis, start.stored_orbitals)
+    fock = field.evaluate(orbitals, basis.k.share(start.occupations[:, :occupied]))
     return eigensolver.solve(fock.hamiltonian, field.fill, None, min(START_ACCURACY, 0.01 * fock.residual))
 
 
@@ -84,6 +91,7 @@ def minimise(
     aufbau: str = "local",
     temperature: float = 0.0,
     smearing: str = "fermi-dirac",
+    free_moment: bool = False,
     tolerance: float = SCF_TOLERANCE,
     max_iterations: int | None = None,
     stability: bool = True,
@@ -106,6 +114,8 @@ def minimise(
         aufbau: "local" fills the same bands at every k, and "global" the lowest levels of the mesh.
         temperature: The width of the smearing, in hartree. Above zero it implies the global aufbau.
         smearing: "fermi-dirac", "gaussian", "methfessel-paxton" or "marzari-vanderbilt".
+        free_moment: Whether both spins share one Fermi level, so that the state finds its own `moment`. It
+            needs a temperature, and starts from the atoms' moments if they have any.
         tolerance: On the Frobenius norm of [F, P], in hartree, as a root mean square over k.
         max_iterations: Of one descent.
         stability: Whether to test the minimum, leave saddle points, and try other starts where it is soft.
@@ -139,6 +149,9 @@ def minimise(
     check_method(basis, choice("method", method, ("diis", "rotation")), diis_error, aufbau, temperature)
     if (weights.lambda_x and named is None) or (basis.system.unpaired is not None and not temperature):
         check_count(basis, temperature)
+    if free_moment:
+        check_free_moment(temperature, functional)
+        basis = basis.with_unpaired(starting_moment(basis.system))
     progress = Progress(method, iteration_limit(method, max_iterations), callback)
     basis.check_memory()
     if weights.lambda_x:
@@ -156,11 +169,14 @@ def minimise(
             temperature=temperature,
             smearing=kind,
             functional=named,
+            free_moment=bool(free_moment),
         )
         state = field.initial() if start is None else _resumed(field, start)
         solver = SelfConsistency(field, method, diis_error)
         result = _lowest(solver, state, tolerance, progress, stability, cold=start is None)
         notes = diagnostics.filling_notes(result, field.local, field.exchange is not None)
+        if free_moment:
+            basis = basis.with_unpaired(result.moment)
         return replace(result, basis=basis.with_spheres(result.basis.spheres), **meter.account(result, notes))
 
 
@@ -206,6 +222,7 @@ def kohn_sham(
     aufbau: str = "local",
     temperature: float = 0.0,
     smearing: str = "fermi-dirac",
+    free_moment: bool = False,
     tolerance: float = SCF_TOLERANCE,
     max_iterations: int | None = None,
     stability: bool = True,
@@ -221,6 +238,8 @@ def kohn_sham(
         aufbau: "local" fills the same bands at every k, and "global" the lowest levels of the mesh.
         temperature: The width of the smearing, in hartree.
         smearing: Its kind. This and the rest are as for `minimise`.
+        free_moment: Whether both spins share one Fermi level, so that the state finds its own `moment`. It
+            needs a temperature, and starts from the atoms' moments if they have any.
         tolerance: On the norm of [F, P], in hartree.
         max_iterations: Of one descent.
         stability: Whether to test the minimum.

@@ -1,4 +1,7 @@
-"""Self-consistency without exchange, by Pulay's mixing of densities with Kerker's preconditioner."""
+"""Self-consistency without exchange, by Pulay's mixing of densities with Kerker's preconditioner.
+
+Pulay, Chem. Phys. Lett. 73, 393; Kerker, Phys. Rev. B 23, 3082.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +10,7 @@ from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY, Fock, MeanField
-from sable_hpc.terms.low_rank import combination, share_vectors
+from sable_hpc.terms.low_rank import acts_on_atoms, combination
 from sable_hpc.terms.term import Operator
 
 _HISTORY = 12
@@ -31,7 +34,7 @@ def pulay_weights(xp: Any, products: Array) -> Array:
 def can_mix(field: MeanField) -> bool:
     """Whether all that follows the electrons is a functional of the density, or a matrix on the atoms."""
     varying = [term.operator for term in field.model.terms if term.needs_orbitals and not term.is_fixed]
-    return field.functional is not None and all(each and share_vectors([each]) for each in varying)
+    return field.functional is not None and all(map(acts_on_atoms, varying))
 
 
 def iterate_mixing(
@@ -44,7 +47,7 @@ def iterate_mixing(
     basis, xp, model = field.basis, field.basis.xp, field.model
     is_charge = basis.hartree_kernel > 0
     # Long waves of the charge cost most energy, so they count most, and are changed least (Kerker).
-    metric = basis.varying * (1 + 4 * is_charge / (basis.g_squared + ~basis.varying))
+    metric = 1 + 4 * is_charge / (basis.g_squared + ~basis.varying)
     least = 0.0 if field.temperature else _SCREENING / _INSULATOR
     damping = _MIXING * xp.where(is_charge, (basis.g_squared + least) / (basis.g_squared + _SCREENING), 1.0)
     given: Array | None = None

@@ -13,6 +13,7 @@ import numpy as np
 
 from sable_hpc.basis.error_band import ErrorBand, as_band, half_widths
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import integer, number
 from sable_hpc.model.functionals import LDA
 from sable_hpc.operators.model import Model
@@ -66,7 +67,7 @@ class _Optimiser:
         basis, accuracy = self.basis, min(1e-5, 1e-3 * residual)
         hamiltonian = Model.independent(basis).hamiltonian(potential)
         state = eigensolver.solve(hamiltonian, lambda levels: fixed_bands(basis, levels), near, accuracy)
-        fock = self.field.evaluate(state.orbitals[:, : basis.occupied], state.filling.occupations)
+        fock = self.field.evaluate(state.orbitals.first(basis.occupied), state.filling.occupations)
         exchange = (potential - fock.hamiltonian.potential) * basis.varying
         if self._guide is not None:
             exchange = exchange - self._guide.at(fock.density)[1] * basis.varying
@@ -116,16 +117,17 @@ class _Optimiser:
 
     def band(self, iterate: _Iterate) -> ErrorBand:
         """From what the barrier takes of the potential itself, and of a typical one."""
-        basis, signs = self.basis, self.basis.spin_signs[: self.basis.channels]
+        basis = self.basis
         shapes = [2 * iterate.exchange]  # the barrier has already taken half of its shortest waves
         shapes += typical_potentials(basis, iterate.fock.density)[:2] * bool(basis.system.atoms)
         lost = [
-            signs @ basis.by_channel(self.inverse(self.stiffness * each * basis.varying)) for each in shapes
+            basis.spin.potentials(basis.by_component(self.inverse(self.stiffness * each * basis.varying)))
+            for each in shapes
         ]
         density = basis.field(iterate.fock.density)
         widths = [
             half_widths([basis.field(each[spin]).sample()[1] for each in lost], density)
-            for spin in range(basis.channels)
+            for spin in range(basis.spin.components)
         ]
         return as_band(np.max(widths, axis=0), basis.fields)
 
@@ -144,8 +146,7 @@ class _Optimiser:
             temperature=0.0,
             energy=Energies(fock.energies),
             value=fock.energy,
-            v_local=basis.field(iterate.potential),
-            v_local_spin=basis.spin_field(iterate.potential),
+            v_local_components=basis.spin_field(iterate.potential),
             v_x_band=None if failure else self.band(iterate),
         )
 
@@ -181,13 +182,13 @@ def oep(
         field = MeanField(basis, Weights(gamma=basis.system.gamma))
         own = field.basis
 
-        def vector(whole: Any, spin: Any) -> Array:
-            return own.symmetrised(own.vector(own.fields.adopt(whole), spin and own.fields.adopt(spin)))
+        def vector(given: SpinField) -> Array:
+            return own.symmetrised(own.vector(given.on(own.fields)))
 
-        density = vector(start.density, start.magnetisation)
+        density = vector(start.density_components)
         potential = own.external + own.hartree_kernel * density + rough_xc_potential(own, density)
         if start.method == "oep":
-            potential = vector(start.v_local, start.v_local_spin)
+            potential = vector(start.v_local_components)
         optimiser, failure = _Optimiser(field, density), None
         iterate = optimiser.at(potential * own.varying, None, 1e-3)
         try:

@@ -36,3 +36,8 @@ def check_count(basis: PlaneWaveBasis, temperature: float) -> None:
 
 def iteration_limit(method: str, given: int | None) -> int:
     return DEFAULT_ITERATIONS[method] if given is None else integer("max_iterations", given, least=1)
+
+
+def check_free_moment(temperature: float, functional: str | None) -> None:
+    if not temperature or functional is None:
+        raise InputError("free_moment needs a functional and a temperature: for whole bands, give unpaired")

@@ -1,7 +1,8 @@
 """Whether a stationary determinant is a minimum, and the way down if it is not.
 
 Conjugate gradients on the orbital Hessian, from a random right-hand side, either converge or meet a
-direction of negative curvature. The wider the gap, the sooner they converge. The rotations keep the
+direction of negative curvature (Steihaug, SIAM J. Numer. Anal. 20, 626).
+The wider the gap, the sooner they converge. The rotations keep the
 cell's periodicity, time reversal and any space group in use; they may part the spins if those are free.
 """
 
@@ -9,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.scf.descent import Rotations
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.starts import random_potential
@@ -39,11 +40,11 @@ def examine(field: MeanField, fock: Fock) -> Verdict:
     return _probe(field, fock)
 
 
-def _downhill(rotations: Rotations, fock: Fock, direction: Array) -> Fock | None:
+def _downhill(rotations: Rotations, fock: Fock, direction: Orbitals) -> Fock | None:
     angle = _FIRST_ANGLE
     while angle > _LAST_ANGLE:
         for sign in (1, -1):
-            trial = rotations.moved(fock, sign * angle * direction)
+            trial = rotations.moved(fock, direction * (sign * angle))
             if rotations.basis.comm.max(trial.energy - fock.energy) < -rotations.noise(fock):
                 return trial
         angle /= 3
@@ -54,7 +55,7 @@ def _probe(field: MeanField, fock: Fock) -> Verdict:
     basis, rotations = field.basis, Rotations(field)
     precondition = rotations.preconditioner(fock)
 
-    def dot(left: Array, right: Array) -> float:
+    def dot(left: Orbitals, right: Orbitals) -> float:
         return basis.comm.max(rotations.dot(left, right))
 
     pushed = Hamiltonian.of_potential(basis, random_potential(basis, seed=0)).apply(fock.orbitals)
@@ -68,17 +69,17 @@ def _probe(field: MeanField, fock: Fock) -> Verdict:
         if size <= _REDUCTION**2 * first or first < 1e-20:
             return Verdict(None, stiffness)
         length = dot(direction, direction) ** 0.5
-        probed = rotations.moved(fock, _PROBE / length * direction)
+        probed = rotations.moved(fock, direction * (_PROBE / length))
         image = rotations.tangent(fock, probed.error - fock.error) * (length / _PROBE)
         curvature = dot(direction, image)
         if curvature <= _FLAT * length**2:
-            return Verdict(_downhill(rotations, fock, direction / length), 0.0)
+            return Verdict(_downhill(rotations, fock, direction * (1 / length)), 0.0)
         diagonal.append(curvature / size + carried)
         stiffness = float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[0])
-        residual = residual - size / curvature * image
+        residual = residual - image * (size / curvature)
         smoothed = precondition(residual)
         size, previous = dot(residual, smoothed), size
         carried = curvature * size / previous**2
         beside.append(curvature / previous * (abs(size) / previous) ** 0.5)
-        direction = smoothed + size / previous * direction
+        direction = smoothed + direction * (size / previous)
     return Verdict(None, stiffness, finished=False)

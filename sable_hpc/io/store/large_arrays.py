@@ -1,0 +1,136 @@
+"""A large cell's orbitals on the disk: in a result file, or in the pieces that each rank has written."""
+
+import uuid
+import weakref
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sable_hpc.errors import InputError
+from sable_hpc.io import files
+from sable_hpc.runtime.comm import Communicator
+from sable_hpc.runtime.stored_rows import PIECE_BYTES, OnDisk, Share, StoredRows, pieces
+
+
+def is_read_on_request(name: str, dataset: Any) -> bool:
+    return name.endswith("orbitals") and dataset.nbytes > PIECE_BYTES
+
+
+def _by_block(rows: range, bands: int) -> list[tuple[int, slice, slice]]:
+    """Each block that the rows touch: its number, their bands in it, and their places among the rows."""
+    found = []
+    for block in range(rows.start // bands, -(-rows.stop // bands)):
+        first = max(rows.start, block * bands)
+        last = min(rows.stop, (block + 1) * bands)
+        in_block = slice(first - block * bands, last - block * bands)
+        found.append((block, in_block, slice(first - rows.start, last - rows.start)))
+    return found
+
+
+def copy_rows(source: OnDisk, rows: range, dataset: Any) -> None:
+    for some, values in source.in_pieces(rows):
+        for block, bands, places in _by_block(some, source.shape[1]):
+            dataset[block, bands] = values[places]
+
+
+class InResultFile(OnDisk):
+    """It keeps the file open, so it can be read even after that has been replaced or removed."""
+
+    def __init__(self, path: Path, dataset: Any) -> None:
+        self.shape = dataset.shape
+        self._name = dataset.name
+        self._stream = path.open("rb")
+        weakref.finalize(self, self._stream.close)
+
+    def read(self, rows: range) -> np.ndarray:
+        values = np.empty((len(rows), self.shape[-1]), dtype=complex)
+        try:
+            with h5py.File(self._stream, "r") as file:
+                for block, bands, places in _by_block(rows, self.shape[1]):
+                    values[places] = file[self._name][block, bands]
+        except (OSError, LookupError, RuntimeError, ValueError, TypeError) as error:
+            raise InputError(f"the orbitals in {self._stream.name} cannot be read ({error})") from None
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class InPieces(OnDisk):
+    """The piece that begins at row R is the file STEM.R.piece."""
+
+    folder: Path
+    stem: str
+    shape: tuple[int, ...]
+    starts: list[int]
+
+    def path(self, start: int) -> Path:
+        return self.folder / f"{self.stem}.{start}.piece"
+
+    def _piece(self, start: int) -> np.ndarray:
+        try:
+            with np.load(self.path(start)) as piece:
+                return np.asarray(piece["rows"])
+        except FileNotFoundError:
+            raise InputError(
+                f"{self.path(start)} is gone, as when its job has gone on: load the file again"
+            ) from None
+        except (zipfile.BadZipFile, OSError, ValueError, KeyError, EOFError):
+            raise InputError(f"{self.path(start)} is damaged: run the case again with --force") from None
+
+    def read(self, rows: range) -> np.ndarray:
+        values = np.empty((len(rows), self.shape[-1]), dtype=complex)
+        for start, stop in zip(self.starts, [*self.starts[1:], self.rows.stop], strict=True):
+            first = max(start, rows.start)
+            last = min(stop, rows.stop)
+            if first < last:
+                values[first - rows.start : last - rows.start] = self._piece(start)[
+                    first - start : last - start
+                ]
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Reordered(OnDisk):
+    """With its columns in another order."""
+
+    source: OnDisk
+    columns: np.ndarray | slice
+
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.source.shape
+
+    def read(self, rows: range) -> np.ndarray:
+        return self.source.read(rows)[:, self.columns]
+
+
+def put_on_disk(stored: StoredRows, folder: Path, name: str, comm: Communicator) -> StoredRows:
+    """Each rank writes its share, under a name that is new. A small array stays as it is. Collective."""
+    if isinstance(stored, OnDisk) or (isinstance(stored, np.ndarray) and stored.nbytes <= PIECE_BYTES):
+        return stored
+    if isinstance(stored, Share):
+        rows, values = stored.rows, stored.values
+    else:  # which every rank holds
+        values = stored.reshape(-1, stored.shape[-1])
+        rows = range(len(values) * (comm.rank == 0))
+    mine = list(pieces(rows, values.shape[1] * values.itemsize))
+    starts = sorted(start for own in comm.gather([each.start for each in mine]) for start in own)
+    written = InPieces(folder, f"{name}.{comm.broadcast(uuid.uuid4().hex)}", stored.shape, starts)
+
+    def write() -> None:
+        for some in mine:
+            with files.replacing(written.path(some.start)) as scratch, scratch.open("wb") as file:
+                np.savez(file, rows=values[some.start - rows.start : some.stop - rows.start])
+
+    comm.together(write)
+    return written
+
+
+def remove_other_pieces(folder: Path, name: str, kept: list[InPieces]) -> None:
+    """Those that an earlier version of a record has left."""
+    for path in folder.glob(f"{name}.*.piece"):
+        if not any(path.name.startswith(each.stem) for each in kept):
+            path.unlink(missing_ok=True)

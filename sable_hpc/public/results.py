@@ -1,0 +1,132 @@
+"""Results that can draw, export, save and pickle themselves."""
+
+import copyreg
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import wraps
+from pathlib import Path
+from typing import Any, ParamSpec, overload
+
+from sable_hpc.analysis import results as analysed
+from sable_hpc.analysis.comparison import Comparison, compare
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.sizes import leaves_room_for_whole_orbitals
+from sable_hpc.errors import InputError
+from sable_hpc.io import files
+from sable_hpc.io.store import export as exports
+from sable_hpc.io.store import records
+from sable_hpc.io.store.basis_record import decode_basis, encode_basis
+from sable_hpc.io.store.results import save
+from sable_hpc.runtime.stored_rows import Share
+from sable_hpc.solvers import results as solved
+
+Arguments = ParamSpec("Arguments")
+
+
+class Result(solved.Result):
+    """The methods of every ground state and inversion."""
+
+    def _comparisons(self, others: Any) -> list[Comparison]:
+        if others is None:
+            return []
+        listed = list(others) if isinstance(others, list | tuple) else [others]
+        if isinstance(self, analysed.Inversion):
+            return [compare(self, each) for each in listed]
+        if listed:
+            raise InputError("only an inversion can be compared")
+        return []
+
+    def plot(self, compare: Any = None, ax: Any = None) -> Any:
+        """A matplotlib `Figure` of the potential with its band; or, if it has none, of the density.
+
+        Args:
+            compare: What to draw beside an inversion: anything that `compare` takes, or a list of those.
+            ax: Your own matplotlib axes, which get the curves alone.
+        """
+        # Matplotlib takes a third of a second to load, which a pickle or an export need not pay.
+        from sable_hpc.plots.chart import draw_chart, draw_into
+        from sable_hpc.plots.potentials import main_chart
+
+        chart = main_chart(self, self._comparisons(compare))
+        return draw_chart(chart) if ax is None else draw_into(ax, chart)
+
+    def export(
+        self,
+        path: str | Path,
+        *,
+        field: str | None = None,
+        points: int | None = None,
+        compare: Any = None,
+        for_fitting: bool = False,
+    ) -> None:
+        """Write fields for other programs, as `sable-hpc export` does.
+
+        Args:
+            path: Its suffix chooses the format: .csv, .cube, .xsf or .npz.
+            field: One field's name. A cube or an XSF file holds v_xc by default.
+            points: Of the grid, along each lattice vector.
+            compare: As for `plot`. The differences are written too.
+            for_fitting: Write what a semilocal functional sees, in libxc's conventions, to an .npz file.
+        """
+        target = Path(path).expanduser()
+        comparisons = self._comparisons(compare)
+        files.check_output(target, [], devices=True)
+        exports.export(self, target, points, field, comparisons, for_fitting)
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write a result file at `path` for `load` and the commands. Only `overwrite` replaces one."""
+        save(path, self, overwrite=overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what a result file would, so that it needs no device, rank or user's function."""
+        record = records.encode(self) | {"orbitals": self.orbitals}
+        return _restored, (type(self), encode_basis(self.basis), record)
+
+
+class GroundState(solved.GroundState, Result):
+    __doc__ = solved.GroundState.__doc__
+
+
+class Inversion(analysed.Inversion, Result):
+    __doc__ = analysed.Inversion.__doc__
+
+
+def _restored(kind: type, basis: records.Record, result: records.Record) -> Any:
+    return records.Decoder(decode_basis(basis), basis).decode(kind, result)
+
+
+copyreg.pickle(PlaneWaveBasis, lambda basis: (decode_basis, (encode_basis(basis),)))
+
+
+def _gathered_if_small(record: solved.Result) -> solved.Result:
+    """So that one rank alone may ask for the orbitals, wherever there is room for that."""
+    stored, basis = record.stored_orbitals, record.basis
+    if not isinstance(stored, Share):
+        return record
+    has_room = leaves_room_for_whole_orbitals(stored.shape, basis.backend.memory(basis.comm)[0])
+    return record if basis.comm.max(not has_room) else replace(record, stored_orbitals=stored.whole())
+
+
+@overload
+def published(record: analysed.Inversion) -> Inversion: ...
+@overload
+def published(record: solved.GroundState) -> GroundState: ...
+def published(record: solved.Result) -> Result:
+    kind = Inversion if isinstance(record, analysed.Inversion) else GroundState
+    record = _gathered_if_small(record)
+    return kind(**{each.name: getattr(record, each.name) for each in fields(record)})
+
+
+@overload
+def publishing(solver: Callable[Arguments, analysed.Inversion]) -> Callable[Arguments, Inversion]: ...
+@overload
+def publishing(solver: Callable[Arguments, solved.GroundState]) -> Callable[Arguments, GroundState]: ...
+def publishing(solver: Callable[..., Any]) -> Callable[..., Any]:
+    """The solver as `sable_hpc.api` offers it."""
+
+    @wraps(solver)
+    def public(*arguments: Any, **keywords: Any) -> Any:
+        return published(solver(*arguments, **keywords))
+
+    public.__module__ = "sable_hpc.api"  # where a pickle finds it
+    return public
