@@ -1,4 +1,7 @@
-"""The choice of ε: walk down, and stop where the potential has settled or begins to change faster again."""
+"""The choice of ε: walk down, and stop where the potential has settled or begins to change faster again.
+
+The rules are quasi-optimality and the discrepancy principle (Bauer and Lukas, Math. Comput. Simul. 81, 1795).
+"""
 
 import math
 from collections.abc import Callable

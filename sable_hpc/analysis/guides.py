@@ -1,4 +1,7 @@
-"""Fixed potentials, taken at the reference density, that leave less for the penalty to find."""
+"""Fixed potentials, taken at the reference density, that leave less for the penalty to find.
+
+Zhao, Morrison and Parr (Phys. Rev. A 50, 2138) used Fermi and Amaldi's.
+"""
 
 import re
 

@@ -23,13 +23,20 @@ def to_hartley(coefficients: Array) -> Array:
     return coefficients.real + coefficients.imag
 
 
-def from_hartley(hartley: Array) -> Array:
-    return (0.5 + 0.5j) * hartley + (0.5 - 0.5j) * hartley[..., ::-1]
+def _mixed(rows: Array, mirrored: Array, factor: complex) -> Array:
+    mixed = mirrored * factor.conjugate()
+    mixed += rows * factor
+    return mixed
 
 
-def to_hartley_pair(coefficients: Array) -> Array:
-    """h_1 + i h_2 of two real fields, from the coefficients of f_1 + i f_2. `from_hartley` undoes it."""
-    return (0.5 - 0.5j) * coefficients + (0.5 + 0.5j) * coefficients[..., ::-1]
+def from_hartley(hartley: Array, mirrored: Array | None = None) -> Array:
+    """`mirrored` has the rows at -G, if that is not their reverse."""
+    return _mixed(hartley, hartley[..., ::-1] if mirrored is None else mirrored, 0.5 + 0.5j)
+
+
+def to_hartley_pair(coefficients: Array, mirrored: Array | None = None) -> Array:
+    """h_1 + i h_2 of two real functions, from the coefficients of f_1 + i f_2. `from_hartley` undoes it."""
+    return _mixed(coefficients, coefficients[..., ::-1] if mirrored is None else mirrored, 0.5 - 0.5j)
 
 
 def smallest_grid(m: np.ndarray) -> tuple[int, ...]:

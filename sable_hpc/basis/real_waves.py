@@ -6,6 +6,7 @@ then cost a quarter. An operator that is real takes two orbitals at once, as h_1
 
 import numpy as np
 
+from sable_hpc.basis.grid import from_hartley, to_hartley_pair
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.potentials import lookup
 from sable_hpc.runtime.backend import Array
@@ -35,24 +36,19 @@ class RealWaves:
             return None
         return basis.cached(("real waves", point.tobytes()), lambda: cls(basis, point))
 
-    def _mixed(self, rows: Array, factor: complex) -> Array:
-        mixed = self.xp.take(rows, self._mirror, axis=-1) * factor.conjugate()
-        mixed += rows * factor
-        return mixed
-
     def to_complex(self, rows: Array) -> Array:
-        return self._mixed(rows, 0.5 + 0.5j)
+        return from_hartley(rows, self.xp.take(rows, self._mirror, axis=-1))
 
     def from_complex(self, rows: Array) -> Array:
         """The result is real only if the orbitals are."""
-        return self._mixed(rows, 0.5 - 0.5j)
+        return to_hartley_pair(rows, self.xp.take(rows, self._mirror, axis=-1))
 
     def from_some(self, waves: Array, rows: Array) -> tuple[Array, Array]:
         """For rows with only these waves: those whose mirror images are there too, and `from_complex`."""
         places = self.xp.full(len(self._mirror), -1)
         places[waves] = self.xp.arange(len(waves))
         partners = places[self._mirror[waves]]
-        mixed = (0.5 - 0.5j) * rows + (0.5 + 0.5j) * rows[..., partners]
+        mixed = to_hartley_pair(rows, rows[..., partners])
         return waves[partners >= 0], mixed[..., partners >= 0]
 
     def packed(self, rows: Array) -> Array:

@@ -49,13 +49,9 @@ class OneCentre:
 
     def _hartree(self, charges: np.ndarray) -> np.ndarray:
         """v_LM(r) of r² ρ_LM(r)."""
-        from scipy.integrate import cumulative_simpson
-
         r, total = self._r, self._totals[:, None]
-        steps = self.data.weights / np.where(np.arange(len(r)) % 2, 4 / 3, 2 / 3)
-        steps[[0, -1]] *= 2
-        within = cumulative_simpson(charges * r**total * steps, initial=0)
-        beyond = cumulative_simpson((charges / r ** (total + 1) * steps)[:, ::-1], initial=0)[:, ::-1]
+        within = self.data.grid.inside(charges * r**total)
+        beyond = self.data.grid.outside(charges / r ** (total + 1))
         return 4 * np.pi / (2 * total + 1) * (within / r ** (total + 1) + beyond * r**total)
 
     def _xc(self, charges: np.ndarray, core: np.ndarray) -> tuple[float, np.ndarray]:

@@ -8,19 +8,9 @@ from numpy.polynomial import chebyshev
 
 from sable_hpc.errors import InputError
 from sable_hpc.model.harmonics import gaunt, real_harmonics
+from sable_hpc.model.radial_grid import RadialGrid
 
 HIGHEST_L = 3
-# bohr. Past it a table holds only its tail's noise. pw.x stops here too.
-_LAST_RADIUS = 10.0
-
-
-def simpson_weights(r: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Of Simpson's rule over an odd number of points, up to `_LAST_RADIUS`; `steps` is dr/di."""
-    count = min(len(r), int(np.searchsorted(r, _LAST_RADIUS, side="right")) + 1)
-    count -= 1 - count % 2
-    weights = np.where(np.arange(count) % 2, 4.0, 2.0)
-    weights[[0, -1]] = 1
-    return weights * steps[:count] / 3
 
 
 def _diagonalised(
@@ -54,8 +44,7 @@ class Pseudopotential:
     element: str
     valence: float
     name: str = ""  # of its file or family
-    r: np.ndarray  # (r,)
-    weights: np.ndarray  # (r,), of the radial quadrature
+    grid: RadialGrid
     local: np.ndarray  # (r,)
     projectors: np.ndarray  # (p, r): r β_p(r)
     angular_momenta: np.ndarray  # (p,)
@@ -90,13 +79,13 @@ class Pseudopotential:
             raise InputError(f"it has a projector of l = {momenta.max()}; the highest is {HIGHEST_L}")
         if not 0 < valence < 200:
             raise InputError(f"its valence is {valence:g}")
-        weights = simpson_weights(r, steps)
+        grid = RadialGrid.within_reach(r, steps)
 
         def on_grid(values: np.ndarray | None) -> np.ndarray:
-            known = np.zeros(0) if values is None else values[..., : len(weights)]
-            return np.pad(known, [(0, 0)] * (known.ndim - 1) + [(0, len(weights) - known.shape[-1])])
+            known = np.zeros(0) if values is None else values[..., : len(grid.r)]
+            return np.pad(known, [(0, 0)] * (known.ndim - 1) + [(0, len(grid.r) - known.shape[-1])])
 
-        table = np.reshape([on_grid(values) for _, values in projectors], (len(momenta), len(weights)))
+        table = np.reshape([on_grid(values) for _, values in projectors], (len(momenta), len(grid.r)))
         if augmentation is None:
             table, momenta, coupling = _diagonalised(table, momenta, coupling)
         if partial_waves is not None:
@@ -107,8 +96,7 @@ class Pseudopotential:
         return cls(
             element=element,
             valence=valence,
-            r=on_grid(r),
-            weights=weights,
+            grid=grid,
             local=on_grid(local),
             projectors=table,
             angular_momenta=momenta,
@@ -119,6 +107,15 @@ class Pseudopotential:
             partial_waves=partial_waves,
             reach=0 if augmentation is None else max(len(values) for _, values in projectors),
         )
+
+    @property
+    def r(self) -> np.ndarray:
+        return self.grid.r
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the radial quadrature."""
+        return self.grid.weights
 
     @property
     def taper(self) -> np.ndarray:

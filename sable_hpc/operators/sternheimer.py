@@ -1,6 +1,7 @@
 """The Sternheimer equation Q (H - e_n) Q x_n = b_n, by conjugate gradients for each band n.
 
 Q removes the carried bands. It gives the response of orbitals, and Newton's correction of inexact ones.
+Sternheimer, Phys. Rev. 96, 951; Hestenes and Stiefel, J. Res. Natl. Bur. Stand. 49, 409.
 """
 
 from collections.abc import Callable

@@ -122,11 +122,11 @@ def publishing(solver: Callable[Arguments, analysed.Inversion]) -> Callable[Argu
 @overload
 def publishing(solver: Callable[Arguments, solved.GroundState]) -> Callable[Arguments, GroundState]: ...
 def publishing(solver: Callable[..., Any]) -> Callable[..., Any]:
-    """The solver as `sable_hpc.api` offers it."""
+    """The solver as the package offers it."""
 
     @wraps(solver)
     def public(*arguments: Any, **keywords: Any) -> Any:
         return published(solver(*arguments, **keywords))
 
-    public.__module__ = "sable_hpc.api"  # where a pickle finds it
+    public.__module__ = "sable_hpc"  # where a pickle finds it
     return public

@@ -1,4 +1,7 @@
-"""The energy of the ions, as point charges in a uniform background: a constant, by Ewald's sum."""
+"""The energy of the ions, as point charges in a uniform background: a constant, by Ewald's sum.
+
+Ewald, Ann. Phys. 369, 253.
+"""
 
 import numpy as np
 

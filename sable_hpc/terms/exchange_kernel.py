@@ -1,4 +1,7 @@
-"""The kernel of exchange between two k-points: w(k - q + g), with its singularity and a hybrid's shares."""
+"""The kernel of exchange between two k-points: w(k - q + g), with its singularity and a hybrid's shares.
+
+The singular term is a probe charge's (Paier, Hirschl, Marsman and Kresse, J. Chem. Phys. 122, 234102).
+"""
 
 import math
 from functools import lru_cache

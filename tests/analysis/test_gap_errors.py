@@ -91,7 +91,9 @@ def test_a_semilocal_calculations_empty_levels_are_checked():
     + [(name, False, "lda") for name in ("PZ", "SLA  PZ  NOGX NOGC", "lda,pw")],
 )
 def test_the_default_guide_follows_the_calculation(functional, local, guide):
-    reference = Reference(basis=pbe().basis, components=pbe().density_components, functional=functional, local=local)
+    reference = Reference(
+        basis=pbe().basis, components=pbe().density_components, functional=functional, local=local
+    )
     assert default_guide(reference, "auto") == guide and default_guide(reference, 1e-6) == "none"
     assert default_guide(replace(reference, basis=chain()), "auto") == "none"
 

@@ -157,7 +157,7 @@ def test_a_free_moment_is_the_one_of_least_energy_and_its_splitting_comes_back(t
 
     less, same, more = (energy(state.moment + step) - state.energy.total for step in (-0.01, 0, 0.01))
     assert abs(same) < 1e-9 and less == pytest.approx(more, rel=0.2) and more > 1e-7
-    result = sb.invert(state, epsilon=1e-7)
+    result = sb.invert(state, epsilon=1e-8)
     assert (
         result.v_spin.mean == pytest.approx(state.v_local_spin.mean, abs=1e-4) and result.v_spin.mean < -1e-3
     )

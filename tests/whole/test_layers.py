@@ -26,7 +26,7 @@ LAYERS = [
 
 
 def imports():
-    """By module, the package's modules that it imports anywhere, inside functions too."""
+    """By module, the package's modules that it imports anywhere, inside functions or by name too."""
     found = {}
     paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("sable_hpc/**/*.py")}
     for name, path in paths.items():
@@ -37,6 +37,8 @@ def imports():
                 found[name] |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
             elif isinstance(node, ast.Import):
                 found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.Constant) and name != "sable_hpc.__init__":  # as for import_module
+                found[name].add(node.value)
     return {name: targets & set(paths) for name, targets in found.items()}
 
 

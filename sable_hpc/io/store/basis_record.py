@@ -12,6 +12,14 @@ from sable_hpc.io.store.records import Record, encode
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.potentials import Tabulated
 from sable_hpc.model.pseudopotential import PartialWaves, Pseudopotential
+from sable_hpc.model.radial_grid import RadialGrid, simpson_factors
+
+
+def _encode_species(own: Pseudopotential, label: str, prefix: str) -> Record:
+    """The file holds the radial grid as its points and its quadrature's weights."""
+    record = {key: value for key, value in encode(own).items() if not key.startswith("grid/")}
+    record |= {"r": own.r, "weights": own.weights, "label": label}
+    return {prefix + key: value for key, value in record.items()}
 
 
 def encode_basis(basis: PlaneWaveBasis) -> Record:
@@ -40,9 +48,7 @@ def encode_basis(basis: PlaneWaveBasis) -> Record:
         return record
     species = list(system.pseudopotentials)
     for place, element in enumerate(species):
-        record |= encode(system.pseudopotentials[element], f"species/{place}/") | {
-            f"species/{place}/label": element
-        }
+        record |= _encode_species(system.pseudopotentials[element], element, f"species/{place}/")
     return record | {
         "density_cut": basis.density_cut,
         "atoms/species": np.array([species.index(atom.element) for atom in system.atoms]),
@@ -59,6 +65,8 @@ def _species(record: Record, prefix: str) -> Pseudopotential:
         return {key.name: record[prefix + key.name] for key in fields(kind) if prefix + key.name in record}
 
     keys = stored(Pseudopotential, prefix)
+    r = record[prefix + "r"]
+    keys["grid"] = RadialGrid(r, record[prefix + "weights"] / simpson_factors(len(r)))
     if prefix + "strengths" in record:  # format 2
         keys |= {
             "angular_momenta": record[prefix + "degrees"],

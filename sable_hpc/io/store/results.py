@@ -243,12 +243,12 @@ def _alike(one: PlaneWaveBasis, other: PlaneWaveBasis) -> bool:
     if one.k is other.k:
         return True
     ours, theirs = encode_basis(one), encode_basis(other)
-    close = ("v_ext", "g_cut", "e_cut")  # these are worked out anew
+    close = ("v_ext", "g_cut", "e_cut", "/weights")  # these are worked out anew
     return ours.keys() == theirs.keys() and all(
         np.shape(ours[key]) == np.shape(theirs[key])
         and (
             np.allclose(ours[key], theirs[key], 0, 1e-11)
-            if key in close
+            if key.endswith(close)
             else np.all(ours[key] == theirs[key])
         )
         for key in ours

@@ -1,7 +1,8 @@
 """The way to a maximiser that Newton's method cannot reach at once: warm up, walk down in ε, then cool.
 
 E_0 has a kink wherever levels cross at the Fermi energy, and the maximiser often sits on one. Smeared
-occupations smooth it, and the temperature is then lowered until it no longer matters.
+occupations smooth it (Mermin, Phys. Rev. 137, A1441), and the temperature is then lowered until it no longer
+matters.
 """
 
 import math

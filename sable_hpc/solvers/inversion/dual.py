@@ -2,7 +2,8 @@
 
     maximise  E_0(v) - ⟨y, t + c y / 2⟩,   c = ε / (ε ξ w + j),   t = j ρ_ref / (ε ξ w + j)
 
-The unknown is the total potential v, so that the state of any other run can start this one.
+The unknown is the total potential v, so that the state of any other run can start this one. The problem is
+that of arXiv:2510.24330, and for ξ = 0 its dual is Wu and Yang's (J. Chem. Phys. 118, 2498) with a penalty.
 """
 
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""Damped Newton's method on the dual problem, at one ε and one temperature."""
+"""Damped Newton's method on the dual problem, at one ε and one temperature.
+
+Its linear systems are solved inexactly (Dembo, Eisenstat and Steihaug, SIAM J. Numer. Anal. 19, 400).
+"""
 
 import math
 from functools import lru_cache

@@ -1,4 +1,7 @@
-"""An approximate inverse of H - λ: exact among the lowest plane waves, and diagonal above them."""
+"""An approximate inverse of H - λ: exact among the lowest plane waves, and diagonal above them.
+
+As in Wood and Zunger, J. Phys. A 18, 1343.
+"""
 
 import numpy as np
 

@@ -1,7 +1,8 @@
 """Newton's step for orbitals that are nearly right: the Sternheimer equation gives each one's error.
 
 The error needs only a few digits. So it is found in single precision, on a coarse grid, and with no
-diagonalisation on the way.
+diagonalisation on the way. It is the correction equation of Sleijpen and van der Vorst (SIAM J. Matrix Anal.
+Appl. 17, 401).
 """
 
 from functools import partial

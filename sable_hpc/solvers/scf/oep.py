@@ -3,6 +3,7 @@
 That energy is stationary where the density does not respond to F - H, the Fock operator less the local
 Hamiltonian. The response comes from Sternheimer's equation, so no empty state is summed over. Waves near
 the cut-off are as ill-determined as in an inversion, and meet the same barrier.
+Talman and Shadwick, Phys. Rev. A 14, 36; Kümmel and Perdew, Phys. Rev. Lett. 90, 043004.
 """
 
 from dataclasses import dataclass, replace

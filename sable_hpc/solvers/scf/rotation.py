@@ -1,7 +1,7 @@
 """The paper's orbital rotations: steepest descent along [P, F], with a second-order line search.
 
 The rotation moves the occupied orbitals to u - t r, with r = (1 - P) F u, and orthonormalises
-them, which keeps P idempotent. To second order the energy is E - B t + A t².
+them, which keeps P idempotent. To second order the energy is E - B t + A t² (arXiv:2510.24330).
 """
 
 from collections.abc import Callable
