@@ -20,6 +20,7 @@ from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.results import GroundState, band_edges
 from sable_hpc.solvers.scf.levels import exact_levels
 from sable_hpc.terms.exchange import Exchange
+from sable_hpc.terms.meta_gga import TauOperator
 
 _ACCURACY = 1e-5  # of a solid's orbitals; that of the levels is its square
 DRAWN = 3e-3  # the same for a figure, whose lines are wider than 1e-5 hartree
@@ -137,7 +138,10 @@ def _levels(
         model, exchange, weight = Model.independent(target), None, 0.0
         if isinstance(result, GroundState):
             hamiltonian = model.hamiltonian(basis.vector(result.v_local_components))
-            if not result.has_local_potential:
+            if result.v_tau_components is not None:
+                of_tau = TauOperator(target, basis.vector(result.v_tau_components))
+                hamiltonian = hamiltonian.with_operator("xc", of_tau)
+            if result.has_fock_exchange:
                 source, weight = (
                     basis if basis.settings.cut_follows_k else basis.at(basis.k_fractional),
                     result.lambda_x,

@@ -1,20 +1,25 @@
 """An inversion's v_xc beside that of a functional at the same density, or beside another result's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.band import bands_of, widths_by_spin
 from sable_hpc.analysis.guides import guide_potential
+from sable_hpc.analysis.invert import invert
 from sable_hpc.analysis.lost_detail import LostDetail
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.spread import Spread, weighted_spread
+from sable_hpc.basis.density import kinetic_energy_density
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.grid import to_hartley
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.errors import InputError
 from sable_hpc.model import units
-from sable_hpc.model.libxc import local_functional_named
+from sable_hpc.model.functionals import Functional
+from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.rounding import with_error
 from sable_hpc.model.smearing import SMEARINGS
 from sable_hpc.runtime.backend import Array
@@ -22,7 +27,10 @@ from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
 from sable_hpc.solvers.inversion.linearisation import Linearisation
 from sable_hpc.solvers.inversion.resolution import barrier
+from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState, describe, gaps
+from sable_hpc.solvers.scf.minimise import kohn_sham
+from sable_hpc.terms.meta_gga import MetaGga
 from sable_hpc.terms.term import Weights
 from sable_hpc.terms.xc import ExchangeCorrelation
 
@@ -44,6 +52,8 @@ class Comparison:
         gaps: The inversion's `gap`, `direct_gap` and `gamma_gap` on the mesh.
         functional_gaps: Those of v_ext + v_H + the functional's potential, defined alike.
         gap_error: That of the inversion's `gap`.
+        is_inverted: Whether the functional has no local potential, as a hybrid or a meta-GGA has not, so that
+            all this is of the inversion of its own density.
         converged: Whether both the inversion and the functional's levels are.
     """
 
@@ -58,6 +68,7 @@ class Comparison:
     resolved_difference: tuple[Field, ...] = ()
     difference_bands: tuple[ErrorBand, ...] = ()
     gap_error: float | None = None
+    is_inverted: bool = False
     of_result: bool = False
     bands: tuple[ErrorBand, ...] = ()  # of the other result
 
@@ -66,7 +77,8 @@ class Comparison:
         theirs = (self.functional_gaps["gap"] or 0.0) / units.ELECTRONVOLT
         status = "" if self.converged else " (NOT CONVERGED)"
         both = f"gap {ours} eV against {theirs:.3f} eV"
-        return f"v_xc less {self.functional}: rms {self.rms:.2e} hartree; {both}{status}"
+        name = self.functional + " (inverted from its own density)" * self.is_inverted
+        return f"v_xc less {name}: rms {self.rms:.2e} hartree; {both}{status}"
 
 
 def _problem_of(result: Inversion, density: Array) -> DualProblem:
@@ -143,6 +155,33 @@ def _with_result(result: Inversion, other: Inversion | GroundState) -> Compariso
     )
 
 
+def own_ground_state(result: Inversion, name: str, callback: Callback | None = None) -> GroundState:
+    """A functional's, on the inversion's basis and with its smearing."""
+    like: dict[str, Any] = {"start": result, "temperature": result.temperature, "smearing": result.smearing}
+    return kohn_sham(
+        result.basis, functional=name, tolerance=1e-6, stability=False, callback=callback, **like
+    )
+
+
+def own_inversion(result: Inversion, own: GroundState, callback: Callback | None = None) -> Inversion:
+    """With the inversion's guide, so that the two curves do not differ by what the densities leave open."""
+    return invert(own, guide=result.guide or "none", callback=callback)
+
+
+def with_own_inversion(result: Inversion, other: Inversion, name: str) -> Comparison:
+    return replace(_with_result(result, other), functional=name, is_inverted=True)
+
+
+def _potential_of(result: Inversion, functional: Functional, density: Array) -> Array:
+    basis = result.basis
+    if functional.of_tau is None:
+        return ExchangeCorrelation(basis, functional).at(density)[1]
+    term = MetaGga(basis, functional)
+    orbitals = Orbitals.from_stored(basis, result.stored_orbitals)
+    tau = kinetic_energy_density(basis, orbitals, basis.k.share(result.occupations))
+    return term.at(basis.vector(result.density_components), tau)[1]  # the density that goes with that τ
+
+
 def compare(result: Inversion, functional: str | Inversion | GroundState = "lda") -> Comparison:
     """Set an inversion's v_xc beside a functional's, taken at the reference density, or another result's.
 
@@ -150,7 +189,8 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
 
     Args:
         result: An inversion; for a functional, in three dimensions.
-        functional: An LDA or a GGA, named as for `kohn_sham`. Or another inversion or an OEP in the same
+        functional: Its name, as for `kohn_sham`, or that of a potential such as "tb09". A hybrid or a
+            meta-GGA is solved for, and its own density inverted. Or another inversion or an OEP in the same
             cell, at any cut-off; with atoms, `rms` then covers the waves below the lower one.
     """
     if not isinstance(result, Inversion):
@@ -159,10 +199,15 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
         return _with_result(result, functional)
     if result.is_correlated:
         raise InputError("only an inversion at coupling = 0 has a v_xc to compare")
-    basis, named = result.basis, local_functional_named(functional)
+    basis = result.basis
+    named = functional_named(functional)
+    if named.has_energy and not named.is_local:
+        return with_own_inversion(
+            result, own_inversion(result, own_ground_state(result, named.name)), named.name
+        )
     with basis.working():
         density = basis.vector(result.reference_components)
-        theirs = ExchangeCorrelation(basis, named).at(density)[1]
+        theirs = _potential_of(result, named, density)
         ours = basis.vector(result.v_xc_components)
         rms = Spread(basis, density)(ours - theirs)
         potential = basis.external + basis.hartree_kernel * density + theirs

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.runtime.backend import Array
+from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.inversion.inverter import Inverter
 from sable_hpc.solvers.inversion.linearisation import Linearisation
 from sable_hpc.solvers.inversion.result import Solution
@@ -41,14 +43,11 @@ def _other_mesh(basis: PlaneWaveBasis) -> PlaneWaveBasis:
     return basis.with_mesh(tuple(coarser))
 
 
-def _changed_density(inverter: Inverter, solution: Solution, other: PlaneWaveBasis) -> Array:
+def _on_other_basis(inverter: Inverter, solution: Solution, other: PlaneWaveBasis) -> Iterate:
     # The penalty magnifies an error of the density by up to 1/ε.
     accuracy = min(1e-6, 1e-3 * solution.problem.epsilon) * (100 if other.settings.has_dear_states else 1)
-    iterate, electrons = solution.iterate, inverter.on(other).electrons
-    return (
-        electrons.ground_state(iterate.potential, iterate.temperature, None, accuracy).density
-        - iterate.density
-    )
+    iterate = solution.iterate
+    return inverter.on(other).electrons.ground_state(iterate.potential, iterate.temperature, None, accuracy)
 
 
 def _inverted_again(inverter: Inverter, solution: Solution, other: PlaneWaveBasis) -> Array | None:
@@ -57,13 +56,19 @@ def _inverted_again(inverter: Inverter, solution: Solution, other: PlaneWaveBasi
     return None if found.failure else found.v_xc - solution.v_xc
 
 
-def potential_changes(
+@dataclass(frozen=True)
+class Change:
+    v_xc: Array
+    non_interacting: float  # T_s = E_0[v] - ∫ v ρ follows E_0 at first order
+
+
+def changes_with_basis(
     inverter: Inverter, solution: Solution, linear: Linearisation
-) -> dict[str, Array | None]:
-    """For "basis" and "mesh", a generous change of v_xc; None where there is no other to try."""
+) -> dict[str, Change | None]:
+    """For "basis" and "mesh", a generous change; None where there is no other to try."""
     basis = inverter.basis
 
-    def change(make: Callable[[], PlaneWaveBasis], solve_again: bool = False) -> Array | None:
+    def change(make: Callable[[], PlaneWaveBasis], solve_again: bool = False) -> Change | None:
         if solution.problem.coupling:  # another zone would be another calculation altogether
             return None
         try:
@@ -71,10 +76,11 @@ def potential_changes(
             basis.comm.together(other.check_memory)
         except InputError:
             return None
+        moved = _on_other_basis(inverter, solution, other)
         found = _inverted_again(inverter, solution, other) if solve_again else None
         if found is None:
-            found = linear.response_to(_changed_density(inverter, solution, other))
-        return _MARGIN * found
+            found = linear.response_to(moved.density - solution.iterate.density)
+        return Change(_MARGIN * found, _MARGIN * (moved.energy - solution.iterate.energy))
 
     own = cut_of_density(basis, solution.problem.reference)
     return {

@@ -44,13 +44,20 @@ class Findings:
             result = replace(result, not_covered=(*result.not_covered, lost))
         return result
 
-    def with_determinant_energies(self, result: Inversion, wants_interaction: bool) -> Inversion:
+    def with_determinant_energies(
+        self, result: Inversion, wants_interaction: bool, wants_split: bool
+    ) -> Inversion:
         """Those that need the exchange of the Kohn-Sham orbitals, which is dear in a solid."""
-        exact, density = self.reference.state, self.reference.density
-        splits = exact is not None and exact.is_correlated and not (density - exact.density).norm()
-        if result.is_correlated or not (wants_interaction or splits):
+        exact = self.reference.state
+        splits = (
+            exact is not None and exact.is_correlated and not (self.reference.density - exact.density).norm()
+        )
+        if result.is_correlated or not (wants_interaction or splits or wants_split):
             return result
         exchange = determinant_exchange(self.solution)
+        if (parts := result.decomposition) is not None:
+            rest = None if parts.xc is None else parts.xc - exchange
+            result = replace(result, decomposition=replace(parts, exchange=exchange, correlation=rest))
         if wants_interaction:
             result = replace(result, interaction_energy=result.energy.hartree + exchange)
         if exact is not None and splits and result.converged:

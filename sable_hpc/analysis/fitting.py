@@ -1,33 +1,63 @@
-"""What a semilocal functional sees of an inversion, on a grid and in libxc's conventions."""
+"""What a semilocal or a kinetic functional sees of an inversion, on a grid and in libxc's conventions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from sable_hpc.analysis.pauli import orbital_sums
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.errors import InputError
 from sable_hpc.model.pseudopotential import Pseudopotential
-from sable_hpc.operators.density import density
-from sable_hpc.runtime.backend import Array
+
+_EMPTY = 1e-12  # a density at which no quotient by it means anything
 
 
-def _kinetic_density(result: Inversion) -> list[Field]:
-    """τ = ½ Σ f |∇ψ|² of the Kohn-Sham orbitals: the total, or that of up and of down."""
-    basis = result.basis
-    with basis.working():
-        orbitals = Orbitals.from_stored(basis, result.stored_orbitals)
-        occupations = basis.k.share(result.occupations)
-        momenta = (basis.k.fractional[:, None] + basis.m) @ basis.system.cell.reciprocal
+def _sampled(fields: Sequence[Any], points: int | None) -> np.ndarray:
+    """(point,), or (point, spin)."""
+    columns = np.stack([each.sample(points)[1].ravel() for each in fields], axis=-1)
+    return columns[:, 0] if len(fields) == 1 else columns
 
-        def squared_slopes(axis: int) -> Array:
-            along = basis.backend.to_device(momenta[:, None, :, axis])
-            return density(basis, orbitals.by_bands(lambda whole, _: whole * along), occupations)
 
-        parts = [squared_slopes(axis) for axis in range(basis.system.dimension)]
-        tau = sum(parts[1:], parts[0]) / 2
-        return list(basis.spin_field(tau).densities())
+def _gradient(fields: Sequence[Field], points: int | None) -> np.ndarray:
+    space = fields[0].space
+    derivatives = 1j * (space.m @ space.cell.reciprocal).T
+    slopes = ([space.field(each.coefficients * along) for each in fields] for along in derivatives)
+    return np.stack([_sampled(each, points) for each in slopes], axis=-1)
+
+
+def _sigma(gradient: np.ndarray) -> np.ndarray:
+    if gradient.ndim == 2:
+        return (gradient**2).sum(axis=1)
+    pairs = (0, 0), (0, 1), (1, 1)
+    return np.stack([(gradient[:, i] * gradient[:, j]).sum(axis=1) for i, j in pairs], axis=-1)
+
+
+def _kinetic_data(result: Inversion, points: int | None) -> dict[str, Any]:
+    """Of the Kohn-Sham orbitals, with their own density."""
+    sums = orbital_sums(result)
+    own = result.by_spin("density")
+    rho = _sampled(own, points)
+    per_electron = (rho > _EMPTY) / np.maximum(rho, _EMPTY)
+    tau = _sampled(sums.tau, points)
+    pauli = tau - (_gradient(own, points) ** 2).sum(axis=-1) * per_electron / 8
+    return {
+        "tau": tau,
+        "rho_orbitals": rho,
+        "tau_pauli": pauli,
+        "v_pauli": (pauli + _sampled(sums.binding, points)) * per_electron,
+        "v_projectors": _sampled(sums.projectors, points) * per_electron,
+        "v_s": _sampled(result.by_spin("v_s"), points),
+        "chemical_potential": sums.chemical_potentials.squeeze(),
+    }
+
+
+def _energies(result: Inversion) -> dict[str, float]:
+    if result.decomposition is None:
+        return {}
+    parts = vars(result.decomposition) | {"kinetic": result.energy.kinetic}
+    return {f"energy_{name}": value for name, value in parts.items() if value is not None}
 
 
 def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
@@ -36,38 +66,31 @@ def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
         raise InputError(
             "only a converged inversion at coupling = 0, with its band, can be exported for fitting"
         )
-    system, space, valence = result.basis.system, result.basis.fields, result.by_spin("reference")
+    system, space = result.basis.system, result.basis.fields
+    valence = result.by_spin("reference")
     core = space.field(system.atomic_sum(Pseudopotential.core_transform, space.m))
     seen = [each + core / len(valence) for each in valence]
     positions, values = core.sample(points)
-
-    def sampled(fields: Any) -> np.ndarray:
-        columns = np.stack([each.sample(points)[1].ravel() for each in fields], axis=-1)
-        return columns[:, 0] if len(fields) == 1 else columns
-
-    derivatives = 1j * (space.m @ system.cell.reciprocal).T
-    gradient = np.stack(
-        [sampled([space.field(each.coefficients * along) for each in seen]) for along in derivatives], axis=-1
-    )
-    pairs = ((0, 0), (0, 1), (1, 1))
+    gradient = _gradient(seen, points)
     arrays = {
         "lattice": system.lattice,
+        "elements": np.array([atom.element for atom in system.atoms], dtype=str),
+        "positions": system.positions,
         "shape": np.array(values.shape),
         "coordinates": positions.reshape(values.size, -1),
         "weights": np.full(values.size, system.cell.volume / values.size),
-        "rho": sampled(seen),
+        "rho": _sampled(seen, points),
         "rho_core": values.ravel(),
         "gradient": gradient,
-        "sigma": (gradient**2).sum(axis=1)
-        if len(seen) == 1
-        else np.stack([(gradient[:, i] * gradient[:, j]).sum(axis=1) for i, j in pairs], axis=-1),
-        "lapl": sampled([space.field(-space.g_squared * each.coefficients) for each in seen]),
-        "v_xc": sampled(result.by_spin("v_xc")),
-        "v_xc_band": sampled(result.by_spin("v_xc_band")),
-        "determined": sampled(valence) >= result.density_floor,
+        "sigma": _sigma(gradient),
+        "lapl": _sampled([space.field(-space.g_squared * each.coefficients) for each in seen], points),
+        "v_xc": _sampled(result.by_spin("v_xc"), points),
+        "v_xc_band": _sampled(result.by_spin("v_xc_band"), points),
+        "determined": _sampled(valence, points) >= result.density_floor,
         "guide": result.guide or "none",
         "e_cut": result.basis.e_cut,
         "notes": np.array(result.notes, dtype=str),
+        **_energies(result),
     }
     # The smooth orbitals of ultrasoft and PAW data sets have no τ that goes with their density.
-    return arrays if system.is_augmented else arrays | {"tau": sampled(_kinetic_density(result))}
+    return arrays if system.is_augmented else arrays | _kinetic_data(result, points)

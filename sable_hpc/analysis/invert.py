@@ -123,7 +123,9 @@ def run_inversion(
         findings = Findings(inverter, solution, reference, callback)
         if result.converged:
             result = findings.with_errors(result, draws)
-        result = findings.with_determinant_energies(result, parameters.coupling is not None)
+        result = findings.with_determinant_energies(
+            result, parameters.coupling is not None, hartree_fock is not None
+        )
         result = findings.with_generalised_gap(result)
         if hartree_fock is not None and not result.is_correlated:
             result = findings.with_exchange_part(result, hartree_fock)
@@ -212,6 +214,7 @@ def invert(
     noise_level: float | None = None,
     normalise: bool | None = None,
     same_basis: bool = False,
+    total_energy: float | None = None,
     hartree_fock: GroundState | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -247,6 +250,8 @@ def invert(
         normalise: True rescales any electron count, and False none. By default one within 0.1% is.
         same_basis: Your word that this very mesh and cut-off made the density. The errors then do not allow
             for others.
+        total_energy: Of the density's state, per cell, from which `decomposition` gives E_xc. A calculation
+            or a ground state brings its own. With a baseline, shift it as the manual says.
         hartree_fock: The system's solution, to split v_xc into `v_x` and `v_c`.
             For a ground state of `fci`, `ccsd` or `oep` it is found if it is not given.
         tolerance: The residual over the lesser of ε and the distance.
@@ -273,6 +278,7 @@ def invert(
             occupations,
         )
         reference = found.applied(reference, found.ours.solve(basis, None, callback))
+    reference = reference.with_total_energy(total_energy)
     basis = reference.basis
     basis.check_memory()
     limits: dict[str, Any] = {

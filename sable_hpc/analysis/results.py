@@ -91,6 +91,35 @@ class Correlation:
     E_xc: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class Decomposition:
+    """The energy of the reference density, in hartree per cell. The first five sum to the `total`.
+
+    Attributes:
+        non_interacting: T_s, with the projectors' energy. It includes -T S of a smearing, and PAW's
+            one-centre terms.
+        external: Of the local external potential.
+        hartree: E_H.
+        ions: Ewald's sum.
+        xc: The rest of the total, if that is known.
+        total: As it was given, or as the calculation or the ground state had it.
+        error: The half-width of `non_interacting` and of `xc`. It leaves out any error of the total, and of
+            the density itself.
+        exchange: Fock's exchange of the Kohn-Sham orbitals, if v_xc has been split.
+        correlation: `xc` less that.
+    """
+
+    non_interacting: float
+    external: float
+    hartree: float
+    ions: float
+    xc: float | None = None
+    total: float | None = None
+    error: float
+    exchange: float | None = None
+    correlation: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ErrorFields:
     """What the band was made from, so that a difference can get its own: (field, component, G)."""
@@ -128,7 +157,7 @@ class Inversion(Proximal):
         density_bound (float): On the solver's error of ρ^ε, in X.
         potential_bound (float): On that of u, in X*.
         coupling (float): λ.
-        lieb (float): T + λ W of the model's state, per cell. It tends to F_λ[ρ_ref] as ε → 0.
+        lieb (float): T + λ W of the model's state, with its projectors. It tends to F_λ[ρ_ref] as ε → 0.
         interaction_energy (float | None): W of that state, per cell, if `coupling` was given.
         errors: The error of v_xc by parts.
         v_xc_band: The error of v_xc at every point. With two potentials it is the wider of theirs.
@@ -142,6 +171,7 @@ class Inversion(Proximal):
         scan: Of an automatic ε: the arrays `epsilon`, `distance`, `u_norm` and `change`, and the `reason`.
         resampling: With error bars: the standard errors `gap`, `direct_gap` and `gamma_gap`.
         correlation: For an FCI or CCSD reference: `T_s`, `T_c`, `E_x`, `E_c` and `E_xc`, per cell.
+        decomposition: The energy of the reference density by parts, for a converged run at λ = 0.
         generalised_gap: That of the Hartree-Fock, hybrid or meta-GGA calculation that made the density.
             Less the Kohn-Sham `gap`, it is the part that no local potential gives.
         determinant_energy: The Hartree-Fock energy, per cell, of the determinant inverted from the
@@ -162,6 +192,7 @@ class Inversion(Proximal):
     scan: Scan | None = None
     resampling: Resampling | None = None
     correlation: Correlation | None = None
+    decomposition: Decomposition | None = None
     generalised_gap: float | None = None
     determinant_energy: float | None = None
     guide: str | None = None

@@ -8,7 +8,8 @@ import numpy as np
 
 from sable_hpc.analysis import density_noise
 from sable_hpc.analysis.band import bands_of, widths_by_spin
-from sable_hpc.analysis.discretisation import potential_changes
+from sable_hpc.analysis.decomposition import decomposition, non_interacting_error
+from sable_hpc.analysis.discretisation import Change, changes_with_basis
 from sable_hpc.analysis.gap_errors import BandEdges
 from sable_hpc.analysis.lost_detail import LostDetail
 from sable_hpc.analysis.own_levels import checked_gap_errors, level_mismatch, level_notes
@@ -25,6 +26,7 @@ from sable_hpc.solvers.linear.local_gas import uniform_response
 _OF_LEVELS = 3.0  # a level is a mean of the potential, and so errs by less than it
 _LEFT_BY_BASELINE = 0.25  # of its correction. In trials with Gaussian bases it left 0.1 to 0.2.
 _NEGLIGIBLE = 0.05  # of the other parts. Ten times as much would add a tenth to the band.
+_BETWEEN_CODES = 5e-7  # hartree per electron, by which two codes' quadratures part their energies
 _DETERMINED = 9.0  # response over stiffness, at which nine tenths of a wave of the potential come back
 
 
@@ -56,7 +58,8 @@ class ErrorAnalysis:
         self._fields["solver"] = [self._as_needed(lambda linear: linear.step_to(self.problem))]
         self._fields["noise"] = [each / len(resampled) ** 0.5 for each in resampled] or self._noise()
         changes = self._from_other_bases(inverter)
-        self._fields |= {name: [each] for name, each in changes.items() if each is not None}
+        self._fields |= {name: [each.v_xc] for name, each in changes.items() if each is not None}
+        self._energy_changes = [each.non_interacting for each in changes.values() if each is not None]
         self._not_estimated = [name for name, each in changes.items() if each is None]
         self._is_resampled = bool(resampled)
 
@@ -82,13 +85,15 @@ class ErrorAnalysis:
         unsettled = density_noise.lack_of_self_consistency(self.problem, self.reference.scf_error)
         return [self._as_needed(lambda linear: linear.response_to(level * white + unsettled))]
 
-    def _from_other_bases(self, inverter: Inverter) -> dict[str, Array | None]:
+    def _from_other_bases(self, inverter: Inverter) -> dict[str, Change | None]:
         if self.reference.correction is not None:
             left = _LEFT_BY_BASELINE * self.basis.vector(self.reference.correction)
-            return {"basis": self._linear.response_to(left)}
+            return {
+                "basis": Change(self._linear.response_to(left), self.basis.pair(self.solution.v_xc, left))
+            }
         if self.reference.has_this_basis:
             return {}
-        return potential_changes(inverter, self.solution, self._linear)
+        return changes_with_basis(inverter, self.solution, self._linear)
 
     def _bound(self, density_error: float) -> float:
         """From an error δ of the reference in X, which moves u by at most δ/ε in X* and ρ by at most δ."""
@@ -184,6 +189,17 @@ class ErrorAnalysis:
             notes=(*result.notes, *edges.silence_notes(errors["gap"]), *notes),
         )
 
+    def _with_decomposition(self, result: Inversion) -> Inversion:
+        if result.is_correlated:
+            return result
+        lost = [each for name in ("regularisation", "resolution", "solver") for each in self._fields[name]]
+        error = non_interacting_error(self.solution, lost, self._energy_changes)
+        if self.reference.state is None:
+            error += _BETWEEN_CODES * self.basis.system.electrons
+        return replace(
+            result, decomposition=decomposition(self.solution, result, self.reference.total_energy, error)
+        )
+
     def applied(self) -> Inversion:
         """The result, with all its errors."""
         errors = self._parts()
@@ -198,4 +214,4 @@ class ErrorAnalysis:
             wavelength=self._wavelength(),
             notes=(*self.result.notes, *level_notes(mismatch)),
         )
-        return self._with_gap_errors(self._with_band(result, uniform), uniform)
+        return self._with_gap_errors(self._with_band(self._with_decomposition(result), uniform), uniform)

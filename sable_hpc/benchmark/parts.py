@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.benchmark import solid_survey, solids, surveys
+from sable_hpc.benchmark.batches import batch
 from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable, example, one_inversion, yardstick
 from sable_hpc.benchmark.probes import STANDIN
@@ -241,6 +242,7 @@ _LONG = (
     stability,
     coverage,
     solid_coverage,
+    batch,
     solids.null_tests,
     correlated,
     solids.cells,

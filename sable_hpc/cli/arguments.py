@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from sable_hpc.cli.common_flags import add_backend, add_job, add_output, count
-from sable_hpc.cli.invert_flags import add_invert
+from sable_hpc.cli.invert_flags import add_batch, add_invert
 from sable_hpc.version import __version__
 
 _EXIT = (
@@ -37,13 +37,19 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("case", type=Path, metavar="CASE.toml")
     add_job(run)
     add_invert(command("invert", "jobs", "Invert a density file, without a case file."))
+    add_batch(command("batch", "sets", "Invert many densities or cases, shared among ranks or a job array."))
 
     show = command("show", "reports", "Print the results as a table or as JSON.")
     export = command("export", "reports", "Write one inversion's fields on a grid.")
     plot = command("plot", "reports", "Draw the figures that suit the results.")
     score = command("score", "reports", "Compare several functionals with an inversion, in one table.")
     for reader in (show, export, plot, score):
-        reader.add_argument("results", type=Path, metavar="OUT.h5")
+        reader.add_argument(
+            "results",
+            type=Path,
+            metavar="OUT.h5",
+            help=None if reader is plot else "This is a result file, or the folder of a batch.",
+        )
     for reader in (export, plot):
         reader.add_argument(
             "--compare",
@@ -53,7 +59,10 @@ def parser() -> argparse.ArgumentParser:
             help="Compare v_xc with that of these functionals, such as lda or pbe.",
         )
     score.add_argument(
-        "functionals", nargs="+", metavar="FUNCTIONAL", help="Name the functionals, such as lda, pbe or pbe0."
+        "functionals",
+        nargs="+",
+        metavar="FUNCTIONAL",
+        help="Name the functionals, such as lda, r2scan or pbe0.",
     )
     score.add_argument(
         "--run",
@@ -65,9 +74,14 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--for-fitting",
         action="store_true",
-        help="Write an .npz with a functional's ingredients on a grid, in libxc's conventions.",
+        help=(
+            "Write a functional's ingredients on a grid, in libxc's conventions: an .npz, or for a "
+            "batch an .h5."
+        ),
     )
-    show.add_argument("--json", action="store_true", help="Print JSON and nothing else.")
+    for reader in (show, score):
+        reader.add_argument("--json", action="store_true", help="Print JSON and nothing else.")
+    add_output(score, "FOLDER", "Draw the table as a figure in this folder.", required=False)
     add_output(export, "FILE", "Write this .csv, .npz, .cube or .xsf file.")
     export.add_argument(
         "--run", type=int, metavar="I", help="Choose the inversion by its index (default: the last)."
@@ -124,7 +138,8 @@ def parser() -> argparse.ArgumentParser:
         metavar="PART",
         help="The usual parts are core, parallel, studies, solid, large, pyscf, idea, growth, shares, "
         "device and espresso. You may also name crystal, rotation, stability, coverage, solid_coverage, "
-        "null_tests, correlated, cells, solid_ranks, large_cell, augmented, hybrid, published, gpu, or all.",
+        "null_tests, correlated, cells, solid_ranks, large_cell, augmented, hybrid, batch, "
+        "published, gpu, or all.",
     )
     benchmark.add_argument(
         "--launcher",

@@ -36,10 +36,18 @@ def add_backend(command: Any) -> None:
     )
 
 
-def add_job(command: Any) -> None:
-    add_output(
-        command, "OUT.h5", "Write the results to this file. An unfinished one of the same case is resumed."
-    )
+def add_job(command: Any, of_a_set: bool = False) -> None:
+    if of_a_set:
+        add_output(
+            command, "FOLDER", "Write a result for each input here. An earlier batch in it is resumed."
+        )
+    else:
+        add_output(
+            command,
+            "OUT.h5",
+            "Write the results to this file. An unfinished one of the same case is resumed.",
+        )
+    work = "inputs" if of_a_set else "runs"
     add_backend(command)
     add = command.add_argument
     add(
@@ -52,7 +60,7 @@ def add_job(command: Any) -> None:
         "--groups",
         type=count,
         metavar="N",
-        help="Share the runs among N groups of ranks. Each group divides its k-points.",
+        help=f"Share the {work} among N groups of ranks. Each group divides its k-points.",
     )
     add("--force", action="store_true", help="Replace an output that exists.")
     add(
@@ -66,7 +74,8 @@ def add_job(command: Any) -> None:
         "--task",
         type=_task,
         metavar="I/N",
-        help="Do share I of N of the runs, as in a job array. 0/N solves only the ground state.",
+        help=f"Do share I of N of the {work}, as in a job array."
+        + " 0/N solves only the ground state." * (not of_a_set),
     )
     add(
         "--reference-from",

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 from sable_hpc.solvers.progress import Step, log
 
@@ -64,9 +65,11 @@ class Display:
 
 
 @contextmanager
-def reporting(speaks: bool, quiet: bool = False) -> Iterator[Display]:
-    """Only the rank that `speaks` prints."""
+def reporting(speaks: bool, quiet: bool = False, notes: bool = True) -> Iterator[Display]:
+    """Only the rank that `speaks` prints. Without `notes`, it prints only the command line's own messages."""
     handler, display, level = _Lines() if speaks else logging.NullHandler(), Display(), log.level
+    if not notes:
+        handler.addFilter(lambda record: Path(record.pathname).parent == Path(__file__).parent)
     with ExitStack() as stack:
         log.addHandler(handler)
         log.setLevel(logging.WARNING if quiet else logging.INFO)

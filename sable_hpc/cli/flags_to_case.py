@@ -151,7 +151,7 @@ def case_from_flags(arguments: Namespace) -> Case:
         "system": system,
         "basis": basis,
         "reference": {"kind": "file", "path": paths if arguments.down else paths[0], **reading}
-        | _given(arguments, "normalise", "noise_level", "same_basis")
+        | _given(arguments, "normalise", "noise_level", "same_basis", "total_energy")
         | _further_densities(arguments, reading),
         "inversion": {"epsilon": epsilon} | _given(arguments, *model),
         "analysis": {"split_xc": arguments.split_xc, "bands": arguments.bands},

@@ -130,6 +130,12 @@ def _add_file(command: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="Rescale the density to the right number of electrons however far off it is, or never.",
     )
+    add(
+        "--total-energy",
+        type=float,
+        metavar="E",
+        help="Give the total energy per cell in hartree, to get E_xc (default: the calculation's).",
+    )
     add("--vmc", type=Path, metavar="FILE", help="Extrapolate a DMC density with this VMC one.")
     add(
         "--baseline",
@@ -216,6 +222,29 @@ def add_invert(command: Any) -> None:
         help="This is the density of spin down, if the first is that of spin up.",
     )
     add_job(command)
+    _add_case(command)
+
+
+def add_batch(command: Any) -> None:
+    command.add_argument(
+        "inputs",
+        type=Path,
+        nargs="+",
+        metavar="INPUT",
+        help="Each is a case file, or any density that invert takes.",
+    )
+    add_job(command, of_a_set=True)
+    _add_case(command)
+
+
+def _add_case(command: Any) -> None:
     _add_system(command)
     _add_file(command)
     _add_inversion(command)
+
+
+def case_flags(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that stand for a case's keys, and are not at their defaults."""
+    _add_case(parser := argparse.ArgumentParser())
+    defaults = vars(parser.parse_args([]))
+    return {name: getattr(arguments, name) for name in defaults if getattr(arguments, name) != defaults[name]}

@@ -14,6 +14,7 @@ from typing import Any
 from sable_hpc.cli.arguments import parser, with_density_first
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, STOPPED = 0, 2, 3, 75
+_STOPPABLE = "run", "invert", "batch", "paper"
 _GRACE_SECONDS = 4.0
 _STOPPED = "stopped on a signal. Finished work is saved: run the same command to resume"
 
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours, and what it imports lives to its end
         gc.disable()
     arguments.stop = StopRequest()
-    if arguments.command in ("run", "invert", "paper"):
+    if arguments.command in _STOPPABLE:
         arguments.stop.listen()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -68,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ[ALONE] = "1"
     comm, speaks = Communicator(), launcher_rank() == 0
     try:
-        if arguments.command in ("run", "invert", "paper", "selftest", "info"):
+        if arguments.command in (*_STOPPABLE, "selftest", "info"):
             comm = world()
         elif not speaks:
             return CONVERGED

@@ -3,17 +3,21 @@
 import json
 import sys
 from argparse import Namespace
+from dataclasses import asdict
 from pathlib import Path
 
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.scores import score as score_functionals
+from sable_hpc.cli.console import reporting
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
 from sable_hpc.errors import InputError, choice
 from sable_hpc.io import files
 from sable_hpc.io.case.case import EXAMPLES
 from sable_hpc.io.store.export import export as export_fields
 from sable_hpc.io.store.results import Results
+from sable_hpc.io.store.set_reports import export_set, left_out, score_set
+from sable_hpc.io.store.sets import ResultSet
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.results import Result
 
@@ -29,6 +33,11 @@ def _comparisons(result: Result, functionals: list[str]) -> list[Comparison]:
 
 
 def show(arguments: Namespace, comm: Communicator) -> int:
+    if arguments.results.is_dir():
+        from sable_hpc.cli import sets
+
+        sets.show(ResultSet.existing(arguments.results), arguments.json)
+        return CONVERGED
     summary = Results.verified(arguments.results).summary()
     if arguments.json:
         print(json.dumps(summary, indent=1))
@@ -39,7 +48,29 @@ def show(arguments: Namespace, comm: Communicator) -> int:
     return CONVERGED
 
 
+def _warn_of_left_out(results: ResultSet) -> bool:
+    if names := left_out(results):
+        print(
+            f"sable-hpc: warning: {len(names)} with no converged inversion are left out: "
+            f"{', '.join(names[:9])}",
+            file=sys.stderr,
+        )
+    return bool(names)
+
+
+def _export_set(arguments: Namespace) -> int:
+    results = ResultSet.existing(arguments.results)
+    if not arguments.for_fitting or arguments.compare or arguments.field:
+        raise InputError("a set is exported --for-fitting, whole: for other exports, name one of its results")
+    files.check_output(arguments.output, [results.result_path(entry) for entry in results.entries()])
+    export_set(results, arguments.output, arguments.points, -1 if arguments.run is None else arguments.run)
+    _warn_of_left_out(results)
+    return CONVERGED
+
+
 def export(arguments: Namespace, comm: Communicator) -> int:
+    if arguments.results.is_dir():
+        return _export_set(arguments)
     results = Results.verified(arguments.results)
     files.check_output(arguments.output, [arguments.results], devices=True)
     forward_only = not results.runs and arguments.run is None and results.ground_state is not None
@@ -59,10 +90,29 @@ def export(arguments: Namespace, comm: Communicator) -> int:
 
 
 def score(arguments: Namespace, comm: Communicator) -> int:
-    table = score_functionals(
-        Results.verified(arguments.results).inversion(arguments.run), arguments.functionals
-    )
-    print(table)
+    by_structure = {}
+    with reporting(speaks=True, notes=False) as display:
+        if arguments.results.is_dir():
+            results = ResultSet.existing(arguments.results)
+            found = score_set(results, arguments.functionals, arguments.run, display.step)
+            table = found.means
+            by_structure = found.by_structure
+            _warn_of_left_out(results)
+        else:
+            result = Results.verified(arguments.results).inversion(arguments.run)
+            table = score_functionals(result, arguments.functionals, callback=display.step)
+    members = {name: asdict(row) for name, row in table.items()}
+    for name in members if by_structure else ():
+        members[name]["structures"] = {key: asdict(each[name]) for key, each in by_structure.items()}
+    print(json.dumps(members, indent=1) if arguments.json else table)
+    refused = [f"{name}: {row.refused}" for name, row in table.items() if row.refused]
+    if arguments.output is not None and len(refused) < len(table):
+        from sable_hpc.plots.chart import save_chart
+        from sable_hpc.plots.scores import scores_chart
+
+        save_chart(scores_chart(table), arguments.output)
+    if refused:
+        raise InputError("; ".join(refused))
     return CONVERGED if all(row.converged for row in table.values()) else NOT_CONVERGED
 
 

@@ -85,6 +85,8 @@ def _table(entries: list[dict[str, Any]]) -> list[str]:
     return [
         _wrapped(f"Inversions at {', '.join(shown)}:"),
         *(line for table in tables for line in ("", *table)),
+        *[_wrapped("lieb is T + λ W with any projectors, and interaction_energy is W, in hartree per cell.")]
+        * connected,
         "",
     ]
 
@@ -126,6 +128,22 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
     return [head, *(_wrapped(line, "  ") for line in lines)]
 
 
+def _decomposition(parts: dict[str, Any] | None) -> list[str]:
+    if parts is None:
+        return []
+    names = {"non_interacting": "T_s with any projectors", "external": "local external", "hartree": "Hartree"}
+    names |= {"ions": "ions", "xc": "E_xc", "exchange": "E_x", "correlation": "E_c", "total": "total"}
+
+    def shown(key: str) -> str:
+        if key in ("non_interacting", "xc", "correlation"):
+            return with_error(parts[key], parts["error"], 1.0).replace(" ", "\xa0")
+        return f"{parts[key]:.8f}"
+
+    listed = ", ".join(f"{name}\xa0{shown(key)}" for key, name in names.items() if parts.get(key))
+    lacking = ". E_xc needs the total energy (--total-energy)" * (parts["total"] is None)
+    return [f"Energy of the reference density, in hartree per cell: {listed}{lacking}"]
+
+
 def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
     lines = [*_gaps(entry, atoms), *_spin(entry)]
     if "generalised_gap" in entry:
@@ -136,6 +154,7 @@ def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
             f"Gaps in {name}: generalised\xa0{whole / unit:.4f}, Kohn-Sham\xa0{_gap(entry, 'gap', unit)}, "
             f"difference\xa0{difference}"
         )
+    lines += _decomposition(entry["decomposition"])
     if "guide" in entry:
         lines.append(
             f"The guide is {entry['guide']}. It sets v_xc where the density is under "
@@ -195,7 +214,12 @@ def print_summary(summary: dict[str, Any]) -> None:
         lines += [*_table(entries), *_last_run(entries[-1], atoms)]
     for position, entry in [each for each in enumerate(entries) if "correlation" in each[1]][-1:]:
         parts = _listed(entry["correlation"])
-        lines.append(_wrapped(f"From run {position}, in hartree per cell: {parts}"))
+        lines.append(
+            _wrapped(
+                f"Kohn-Sham energies of the correlated state, from run {position}, in hartree "
+                f"per cell: {parts}"
+            )
+        )
     lines += _notes(summary)
     if missing := summary["missing"]:
         lines.append(f"UNFINISHED: {len(missing)} calculation(s) are missing. Run the case again to resume.")

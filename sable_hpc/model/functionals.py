@@ -17,7 +17,7 @@ from sable_hpc.runtime.backend import Array
 
 Derivatives: TypeAlias = tuple[Array, Array, Array]
 
-_EMPTY = 1e-10  # a density below this has no exchange or correlation
+EMPTY = 1e-10  # a density below this has no exchange or correlation
 _STEP = 1e-30  # of a complex-step derivative, which has no round-off
 # Perdew and Wang, Phys. Rev. B 45, 13244: A, α1 and β1 to β4 of the paired gas, the polarised one, and -α_c.
 _PERDEW_WANG = (
@@ -66,7 +66,7 @@ def _correlation(xp: Any, up: Array, down: Array, sigma: Array | None) -> Array:
 
 def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool, share: float = 1.0) -> Derivatives:
     """With a `share` of its exchange."""
-    spins, total = xp.maximum(rho, _EMPTY**2), sigma[0] + 2 * sigma[1] + sigma[2] if gradients else None
+    spins, total = xp.maximum(rho, EMPTY**2), sigma[0] + 2 * sigma[1] + sigma[2] if gradients else None
     exchange = share * _exchange(xp, spins + 1j * _STEP, sigma[::2] if gradients else None)
     up, down = (_correlation(xp, spins[0] + a, spins[1] + b, total) for a, b in 1j * _STEP * np.eye(2))
     by_sigma = xp.zeros_like(sigma)
@@ -74,7 +74,7 @@ def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool, share: float =
         by_total = _correlation(xp, spins[0], spins[1], total + 1j * _STEP).imag
         by_sigma[1] = 2 * by_total
         by_sigma[::2] = by_total + share * _exchange(xp, spins, sigma[::2] + 1j * _STEP).imag * (
-            rho > _EMPTY / 2
+            rho > EMPTY / 2
         )
     return (
         exchange.real.sum(axis=0) + up.real,
@@ -87,10 +87,10 @@ def _model_exchange(
     xp: Any, rho: Array, sigma: Array, scale: float, mu: float, kappa: float = 1.0
 ) -> Derivatives:
     """`scale` times Slater's exchange, with Becke's enhancement 1 + μs² / (1 + μs² / κ) of 1986."""
-    spins = xp.maximum(rho, _EMPTY**2)
+    spins = xp.maximum(rho, EMPTY**2)
     fermi = (6 * math.pi**2 * spins) ** (1 / 3)
     uniform = -0.75 * scale / math.pi * fermi * spins
-    per_sigma = (rho > _EMPTY / 2) / (2 * fermi * spins) ** 2
+    per_sigma = (rho > EMPTY / 2) / (2 * fermi * spins) ** 2
     s_squared = sigma[::2] * per_sigma
     damping = 1 / (1 + mu * s_squared / kappa)
     enhancement = 1 + mu * s_squared * damping
@@ -107,10 +107,17 @@ class Functional:
     _evaluate: Callable[[Any, Array, Array], Derivatives]
     has_energy: bool = True  # a model potential, such as van Leeuwen and Baerends's, has none
     exact_exchange: Mixture | None = None  # of a hybrid, beside this semilocal part
+    # Of a meta-GGA: from ρ, σ, ∇²ρ and τ on a cell's whole grid, to e and its derivative by each.
+    of_tau: Callable[..., list[Array]] | None = None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its whole potential is a local one that the density alone gives."""
+        return self.exact_exchange is None and self.of_tau is None
 
     def __call__(self, xp: Any, rho: Array, sigma: Array) -> Derivatives:
-        present = rho.sum(axis=0) > _EMPTY
-        safe = xp.where(present, xp.maximum(rho, 0), _EMPTY)
+        present = rho.sum(axis=0) > EMPTY
+        safe = xp.where(present, xp.maximum(rho, 0), EMPTY)
         energy, by_rho, by_sigma = self._evaluate(xp, safe, sigma * present)
         return energy * present, by_rho * present, by_sigma * present
 

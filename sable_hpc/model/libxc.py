@@ -1,20 +1,21 @@
 """Functionals by name: the built-in ones, and through PySCF those of libxc."""
 
-import ctypes
 import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from sable_hpc.errors import InputError, needs_extra
-from sable_hpc.model.functionals import LDA, LDA_X, PBE, PBE0, Derivatives, Functional
+from sable_hpc.model import libxc_native
+from sable_hpc.model.functionals import EMPTY, LDA, LDA_X, PBE, PBE0, Functional
 from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
 
 _BUILT_IN = {each.name: each for each in (LDA, LDA_X, PBE, PBE0)}
+_ALIASES = dict.fromkeys(("tb09", "mbj"), "mgga_x_tb09,lda_c_pw")
+_LEAST_FOR_TAU = 1e-7  # a density under which τ / ρ^(5/3) is noise
+_ABOVE_BOUND = 1 + 1e-9
 _log = logging.getLogger("sable_hpc")
 # From libxc's xc.h.
 _KINETIC = 3
@@ -24,29 +25,9 @@ _YUKAWA = 1 << 9 | 1 << 12
 _KNOWN_FLAGS = (1 << 20) - 1
 
 
-@contextmanager
-def _native(libxc: Any, number: int) -> Iterator[ctypes.c_void_p]:
-    """libxc's own object, for two spins."""
-    library = libxc._itrf
-    library.xc_func_alloc.restype = library.xc_func_get_info.restype = ctypes.c_void_p
-    handle = ctypes.c_void_p(library.xc_func_alloc())
-    library.xc_func_init(handle, int(number), 2)
-    try:
-        yield handle
-    finally:
-        library.xc_func_end(handle)
-        library.xc_func_free(handle)
-
-
-def _kind_and_flags(libxc: Any, number: int) -> tuple[int, int]:
-    with _native(libxc, number) as handle:
-        info = ctypes.c_void_p(libxc._itrf.xc_func_get_info(handle))
-        return libxc._itrf.xc_func_info_get_kind(info), libxc._itrf.xc_func_info_get_flags(info)
-
-
 def _flags_of_parts(libxc: Any, name: str) -> list[int]:
     """Of each of libxc's functionals that the name sums. What cannot serve as xc here is refused."""
-    found = [_kind_and_flags(libxc, number) for number, _ in libxc.parse_xc(name)[1]]
+    found = [libxc_native.kind_and_flags(libxc, number) for number, _ in libxc.parse_xc(name)[1]]
     for kind, flags in found:
         if kind == _KINETIC:
             raise InputError(
@@ -63,33 +44,17 @@ def _flags_of_parts(libxc: Any, name: str) -> list[int]:
     return [flags for _, flags in found]
 
 
-def _libxc_potential(
-    libxc: Any, name: str, rho: np.ndarray, sigma: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives alone. PySCF asks for the energy too, and libxc ends the process if it has none."""
-    given = [np.ascontiguousarray(each.T) for each in (rho, sigma)]
-    totals = [np.zeros_like(each) for each in given]
-    for number, factor in libxc.parse_xc(name)[1]:
-        parts = [np.zeros_like(each) for each in given]
-        count = 1 if libxc.is_lda(int(number)) else 2
-        pointers = [each.ctypes.data_as(ctypes.c_void_p) for each in (*given[:count], *parts[:count])]
-        with _native(libxc, number) as handle:
-            function = libxc._itrf.xc_lda_vxc if count == 1 else libxc._itrf.xc_gga_vxc
-            function(handle, ctypes.c_size_t(rho.shape[1]), *pointers)
-        totals = [total + factor * part for total, part in zip(totals, parts, strict=True)]
-    return totals[0].T, totals[1].T
-
-
-def _from_libxc(name: str) -> Functional:
-    with needs_extra(f"the functional {name!r}", "libxc, through PySCF", "pyscf"):
+def _from_libxc(given: str) -> Functional:
+    name = _ALIASES.get(given, given)
+    with needs_extra(f"the functional {given!r}", "libxc, through PySCF", "pyscf"):
         from pyscf.dft import libxc
     try:
         kind = libxc.xc_type(name)
-        semilocal = kind in ("LDA", "GGA") and not libxc.is_nlc(name)
+        semilocal = kind in ("LDA", "GGA", "MGGA") and not libxc.is_nlc(name)
     except (KeyError, ValueError, IndexError, AssertionError, NotImplementedError):
         raise InputError(f"libxc has no functional {name!r}: try lda, pbe, pbesol or blyp") from None
     if not semilocal:
-        raise InputError(f"the functional {name!r} is not an LDA or a GGA, or a hybrid of one")
+        raise InputError(f"the functional {name!r} is not an LDA, a GGA or a meta-GGA, or a hybrid of one")
 
     omega, long_range, more = map(float, libxc.rsh_coeff(name))
     short_range = long_range + more if omega else float(libxc.hybrid_coeff(name))
@@ -100,20 +65,25 @@ def _from_libxc(name: str) -> Functional:
         mixture = Mixture(short_range, long_range if omega else short_range, abs(omega), is_yukawa)
     has_energy = all(each & _HAS_ENERGY for each in flags)
 
-    def evaluate(xp: Any, rho: Array, sigma: Array) -> Derivatives:
-        spins, products = (each if xp is np else xp.asnumpy(each) for each in (rho, sigma))
-        if not has_energy:
-            by_rho, by_sigma = _libxc_potential(libxc, name, spins, products)
-            return xp.asarray(np.nan * spins[0]), xp.asarray(by_rho), xp.asarray(by_sigma)
-        # PySCF takes gradients, so give it two with these products.
-        given, first = np.zeros((2, 4, spins.shape[1])), np.sqrt(products[0])
-        given[:, 0], given[0, 1], given[1, 1] = spins, first, products[1] / np.maximum(first, 1e-150)
-        given[1, 2] = np.sqrt(np.maximum(products[2] - given[1, 1] ** 2, 0))
-        energy, slopes = libxc.eval_xc(name, given if kind == "GGA" else spins, spin=1)[:2]
-        by_sigma = slopes[1].T if kind == "GGA" else 0 * products
-        return xp.asarray(energy * spins.sum(axis=0)), xp.asarray(slopes[0].T), xp.asarray(by_sigma)
+    def evaluate(xp: Any, *values: Array) -> Any:
+        on_host = [each if xp is np else xp.asnumpy(each) for each in values]
+        return [xp.asarray(each) for each in libxc_native.derivatives(libxc, name, on_host, has_energy)]
 
-    return Functional(name, kind == "GGA", evaluate, has_energy, mixture)
+    def of_tau(xp: Any, rho: Array, sigma: Array, laplacian: Array, tau: Array) -> list[Array]:
+        is_present = rho.sum(axis=0) > _LEAST_FOR_TAU
+        rho = xp.maximum(rho, EMPTY)
+        # libxc holds τ to von Weizsäcker's bound, but leaves that out of its derivatives.
+        bound = _ABOVE_BOUND * sigma[::2] / (8 * rho) + EMPTY
+        is_held = tau < bound
+        energy, by_rho, by_sigma, by_laplacian, by_tau = evaluate(
+            xp, rho, sigma, laplacian, xp.maximum(tau, bound)
+        )
+        by_bound = by_tau * is_held
+        by_sigma[::2] += by_bound * _ABOVE_BOUND / (8 * rho)
+        found = energy, by_rho - by_bound * (bound - EMPTY) / rho, by_sigma, by_laplacian, by_tau - by_bound
+        return [each * is_present for each in found]
+
+    return Functional(given, kind != "LDA", evaluate, has_energy, mixture, of_tau if kind == "MGGA" else None)
 
 
 def functional_named(name: str) -> Functional:
@@ -126,8 +96,9 @@ def functional_named(name: str) -> Functional:
 
 def local_functional_named(name: str) -> Functional:
     """One whose whole potential is local."""
-    if (functional := functional_named(name)).exact_exchange is not None:
+    if not (functional := functional_named(name)).is_local:
+        kind = "hybrid" if functional.of_tau is None else "meta-GGA"
         raise InputError(
-            f"the functional {name!r} is a hybrid, not an LDA or a GGA, so it has no local potential"
+            f"the functional {name!r} is a {kind}, not an LDA or a GGA, so it has no local potential"
         )
     return functional

@@ -160,6 +160,11 @@ class Pseudopotential:
         """∫ ρ_core exp(-iq·r) d³r."""
         return 4 * np.pi * self.transform(self.r**2 * self.core, 0, q)
 
+    def core_tau_transform(self, q: np.ndarray) -> np.ndarray:
+        """Of von Weizsäcker's τ = ½ |∇√ρ|² of the core."""
+        slope = np.gradient(np.sqrt(np.maximum(self.core, 0)), self.r)
+        return 2 * np.pi * self.transform((self.r * slope) ** 2, 0, q)
+
     def density_transform(self, q: np.ndarray) -> np.ndarray:
         """Of the free atom's density, scaled to one electron; of a Gaussian if the file has none."""
         charge = self.weights @ self.atomic_density

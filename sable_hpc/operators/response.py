@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
+from sable_hpc.basis.density import density
 from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.spin import ELECTRONS_PER_ORBITAL
-from sable_hpc.operators.density import density
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.operators.sternheimer import Sternheimer

@@ -121,7 +121,9 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         y = np.asarray(curve.y, dtype=float)
         lines = axes.plot(curve.x, np.where(y > 0, y, np.nan) if "y" in panel.log else y, **look)
         lines[0].set_label(typeset(curve.label))
-        if curve.error is not None:
+        if curve.error is not None and not curve.joined:
+            axes.errorbar(curve.x, y, curve.error, fmt="none", color=look["color"], capsize=3)
+        elif curve.error is not None:
             axes.fill_between(
                 curve.x, y - curve.error, y + curve.error, color=look["color"], alpha=0.3, linewidth=0
             )
@@ -129,7 +131,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         if np.any(where):
             look = {"color": colour, "linewidth": 0, "zorder": 0, "label": typeset(label)}
             axes.fill_between(x, 0, 1, where=where, transform=axes.get_xaxis_transform(), **look)
-    if any(curve.error is not None for curve in panel.curves):
+    if any(curve.error is not None and curve.joined for curve in panel.curves):
         _fit_to_curves(axes, panel.curves)
     for name in panel.log:
         if any(np.any(np.asarray(getattr(curve, name), dtype=float) > 0) for curve in panel.curves):

@@ -23,8 +23,8 @@ from sable_hpc.solvers import results as solved
 Arguments = ParamSpec("Arguments")
 
 
-class Result(solved.Result):
-    """The methods of every ground state and inversion."""
+class Methods(solved.Result):
+    """Every ground state and inversion has these."""
 
     def _comparisons(self, others: Any) -> list[Comparison]:
         if others is None:
@@ -83,11 +83,11 @@ class Result(solved.Result):
         return _restored, (type(self), encode_basis(self.basis), record)
 
 
-class GroundState(solved.GroundState, Result):
+class GroundState(solved.GroundState, Methods):
     __doc__ = solved.GroundState.__doc__
 
 
-class Inversion(analysed.Inversion, Result):
+class Inversion(analysed.Inversion, Methods):
     __doc__ = analysed.Inversion.__doc__
 
 
@@ -111,7 +111,7 @@ def _gathered_if_small(record: solved.Result) -> solved.Result:
 def published(record: analysed.Inversion) -> Inversion: ...
 @overload
 def published(record: solved.GroundState) -> GroundState: ...
-def published(record: solved.Result) -> Result:
+def published(record: solved.Result) -> Methods:
     kind = Inversion if isinstance(record, analysed.Inversion) else GroundState
     record = _gathered_if_small(record)
     return kind(**{each.name: getattr(record, each.name) for each in fields(record)})

@@ -46,6 +46,7 @@ class Baseline:
         shift = state.density_components - self.theirs.components
         size = shift.scalar.norm() / (state.density - state.density.mean).norm()
         note = f"the baseline, of {self.ours.title}, changed the density by {size:.1e} of its variation"
+        note += f". Our energy of it is {state.energy.total:.8f} hartree"
         notes = (*(each for each in reference.notes if not each.startswith("the cut-off leaves out")), note)
         return replace(
             reference,
@@ -56,5 +57,6 @@ class Baseline:
             same_basis=False,
             local=reference.local and None,
             levels=None,
+            total_energy=None,  # that of the other basis is not this density's
             notes=notes,
         )

@@ -17,7 +17,7 @@ from sable_hpc.model.potentials import FunctionOfPosition
 from sable_hpc.model.samples import Samples
 from sable_hpc.references.atom_match import check_atoms
 from sable_hpc.references.miscount import grid_faults, likely_cause
-from sable_hpc.references.source import Reference
+from sable_hpc.references.source import Reference, physical_energy
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.terms.paw import check_spheres
@@ -42,6 +42,7 @@ class CalculatedDensity(Field):
     functional: str = ""  # by the code's own name
     levels: Levels | None = None
     scf_error: float = 0.0  # in X
+    total_energy: float | None = None
     spheres: Spheres | None = None
     baseline: "tuple[Field, str] | None" = None  # the same code's density of a functional, and its name
 
@@ -206,10 +207,12 @@ def as_reference(
     local = getattr(density, "local", None)
     functional = getattr(density, "functional", None) or ""
     spheres = density.basis.spheres if isinstance(density, GroundState) else getattr(density, "spheres", None)
+    total_energy = getattr(density, "total_energy", None)
     if basis.system.has_paw:
         check_spheres(spheres := spheres or basis.spheres)
     if isinstance(density, GroundState):
         local = density.has_local_potential
+        total_energy = physical_energy(density)
         if density.basis.fields is basis.fields:
             return Reference.of(density)
         density = density.density if density.magnetisation is None else density.spin_densities
@@ -252,4 +255,5 @@ def as_reference(
         scf_error=getattr(density, "scf_error", 0.0),
         noise_level=noise_level,
         error_bars=bars,
+        total_energy=total_energy,
     )

@@ -13,6 +13,8 @@ from sable_hpc.solvers.scf.oep import oep
 from sable_hpc.solvers.scf.options import check_count, check_free_moment, check_method
 from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.exchange_kernel import check_mesh
+from sable_hpc.terms.meta_gga import check_meta_gga
+from sable_hpc.terms.xc import check_has_energy
 
 
 class HartreeFock(Computed):
@@ -62,7 +64,10 @@ class KohnSham(Computed):
             raise InputError('kind = "dft" needs three dimensions')
         if self.options.get("free_moment"):
             check_free_moment(self.options.get("temperature", 0.0), self.options["functional"])
-        if functional_named(self.options["functional"]).exact_exchange is not None:
+        functional = functional_named(self.options["functional"])
+        check_has_energy(functional)
+        check_meta_gga(basis, functional)
+        if functional.exact_exchange is not None:
             check_exchange(basis)
             check_mesh(basis)
 

@@ -1,15 +1,24 @@
 """The one interface behind which every source of a density sits."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
+from sable_hpc.errors import number
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.samples import Samples
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
+
+
+def physical_energy(state: GroundState) -> float | None:
+    """With -T S. A state of the paper's modified energy has none."""
+    is_physical = (state.alpha, state.lambda_h, state.zeta) == (1, 1, 0) and (
+        state.functional or state.lambda_x == 1
+    )
+    return state.value if is_physical else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +36,7 @@ class Reference:
     scf_error: float = 0.0  # in X, from the calculation's own lack of self-consistency
     levels: Levels | None = None  # the calculation's own
     correction: SpinField | None = None  # what a baseline has added
+    total_energy: float | None = None  # per cell
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
 
@@ -43,6 +53,10 @@ class Reference:
         """The calculation's own, if they are those of the Kohn-Sham potential that is sought."""
         return self.levels if self.local and self.has_this_basis else None
 
+    def with_total_energy(self, given: float | None) -> "Reference":
+        """The user's takes the place of any that came with the density."""
+        return self if given is None else replace(self, total_energy=number("total_energy", given))
+
     @classmethod
     def of(cls, state: GroundState) -> "Reference":
         return cls(
@@ -52,6 +66,7 @@ class Reference:
             local=state.has_local_potential,
             functional=state.functional or "",
             noise_level=0.0,
+            total_energy=physical_energy(state),
             state=state,
         )
 

@@ -31,7 +31,8 @@ class Energies(Mapping[str, float]):
         external: Of the local external potential.
         hartree: E_H.
         exchange: Fock's E_x, which is 0 in DFT and in an inversion's model.
-        total: The sum of the parts.
+        total: The sum of the parts. An inversion's model has no exchange or correlation, so its total is no
+            physical energy: see `decomposition`.
         non_local: Of the pseudopotentials' projectors.
         xc: Of a functional.
         correlation: W of a correlated state, less its density matrix's E_H and E_x.
@@ -223,6 +224,7 @@ class GroundState(Result):
     lambda_x: float
     zeta: float
     v_local_components: SpinField
+    v_tau_components: SpinField | None = None  # ∂e/∂τ of a meta-GGA
     functional: str | None = None
     stability: str | None = None
     v_x_band: ErrorBand | None = None
@@ -246,10 +248,12 @@ class GroundState(Result):
 
     @property
     def has_local_potential(self) -> bool:
-        """Whether its electrons are independent, and feel no Fock exchange."""
-        return self.method == "oep" or not (
-            self.is_correlated or (self.lambda_x and self.basis.system.strength)
-        )
+        """Whether its electrons are independent, and feel neither Fock exchange nor a meta-GGA."""
+        return not (self.is_correlated or self.has_fock_exchange or self.v_tau_components)
+
+    @property
+    def has_fock_exchange(self) -> bool:
+        return self.method != "oep" and bool(self.lambda_x and self.basis.system.strength)
 
     @property
     def exchange_potentials(self) -> tuple[Field, ...]:

@@ -109,6 +109,8 @@ def acts_on_atoms(operator: Operator | None) -> bool:
 def combination(operators: Sequence[Any], weights: Array) -> Operator:
     """Σ weights_i operators_i."""
     first = operators[0]
+    if hasattr(first, "combination"):  # a kind whose sums are of the same kind
+        return first.combination(operators, weights)
     if not all(isinstance(each, LowRank) for each in operators):
         return _Sum(operators, weights)
     couplings = [each.coupling * weights[i] for i, each in enumerate(operators)]

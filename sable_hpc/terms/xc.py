@@ -27,67 +27,103 @@ def _quadrature_grid(basis: PlaneWaveBasis) -> tuple[int, ...]:
     return tuple(shape)
 
 
+def check_has_energy(functional: Functional) -> None:
+    if not functional.has_energy:
+        raise InputError(
+            f"the functional {functional.name} is a potential with no energy: it can be compared, but has no "
+            "ground state here"
+        )
+
+
+class Quadrature:
+    """Between solvers' vectors and each spin's values on a functional's grid, (spin, point).
+
+    Derivatives are taken by Fourier series (White and Bird, Phys. Rev. B 50, 4954).
+    """
+
+    def __init__(self, basis: PlaneWaveBasis, functional: Functional) -> None:
+        system, m = basis.system, basis.fields.m
+        if system.dimension != 3:
+            raise InputError(f"the functional {functional.name} needs three dimensions")
+        self.basis = basis
+        self.fft = transform(
+            basis.backend, m, _quadrature_grid(basis) if system.atoms else basis.fields.exact_shape
+        )
+        self.core = basis.vector(basis.fields.field(system.atomic_sum(Pseudopotential.core_transform, m)))
+        self._wave_vectors = basis.backend.to_device((m @ system.cell.reciprocal).T)
+
+    def spins(self, density: Array) -> Array:
+        """Their coefficients."""
+        return from_hartley(self.basis.spin.densities(self.basis.by_component(density)))
+
+    def values(self, spins: Array, axis: int | None = None) -> Array:
+        """Or their slopes along an axis."""
+        factor = 1.0 if axis is None else 1j * self._wave_vectors[axis]
+        return self.basis.xp.ascontiguousarray(self.fft.to_grid(spins * factor).real)
+
+    def of_both_spins(self, values: Array) -> Array:
+        return values if len(values) == 2 else self.basis.xp.concatenate([values / 2] * 2)
+
+    def sigma(self, slopes: list[Array]) -> Array:
+        """∇ρ·∇ρ for ↑↑, ↑↓ and ↓↓."""
+        return self.basis.xp.stack(
+            [sum(each[i] * each[j] for each in slopes) for i, j in ((0, 0), (0, 1), (1, 1))]
+        )
+
+    @staticmethod
+    def flux(by_sigma: Array, slope: Array) -> Array:
+        """∂e/∂∇ρ of both spins, along the axis of the `slope`."""
+        return 2 * by_sigma[::2] * slope + by_sigma[1] * slope[::-1]
+
+    def potential(self, by_rho: Array, fluxes: list[Array]) -> Array:
+        """∂e/∂ρ - ∇·∂e/∂∇ρ, as a solver's vector."""
+        potentials = self.fft.from_grid(by_rho)
+        for axis, flux in enumerate(fluxes):
+            potentials -= 1j * self._wave_vectors[axis] * self.fft.from_grid(flux)
+        return self.basis.symmetrised(self.basis.spin.potential_of(to_hartley(potentials)).ravel())
+
+    def integral(self, total: float) -> float:
+        """From a sum over the points."""
+        return total * self.basis.system.cell.volume / self.fft.points
+
+
 class ExchangeCorrelation(Term):
     name = "xc"
 
     def __init__(self, basis: PlaneWaveBasis, functional: Functional) -> None:
         super().__init__(basis)
-        system, m = basis.system, basis.fields.m
-        if system.dimension != 3:
-            raise InputError(f"the functional {functional.name} needs three dimensions")
-        shape = _quadrature_grid(basis) if system.atoms else basis.fields.exact_shape
-        self.functional, self._fft = functional, transform(basis.backend, m, shape)
-        self._wave_vectors = basis.backend.to_device((m @ system.cell.reciprocal).T)
-        self._core = basis.vector(basis.fields.field(system.atomic_sum(Pseudopotential.core_transform, m)))
+        self.functional = functional
+        self._grid = Quadrature(basis, functional)
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:
-        return None if recipe.functional is None else cls(basis, recipe.functional)
-
-    def _on_grid(self, spins: Array, axis: int | None = None) -> Array:
-        """Each spin's density, or its slope along an axis."""
-        factor = 1.0 if axis is None else 1j * self._wave_vectors[axis]
-        return self.basis.xp.ascontiguousarray(self._fft.to_grid(spins * factor).real)
+        functional = recipe.functional
+        return None if functional is None or functional.of_tau is not None else cls(basis, functional)
 
     def _pointwise(self, rho: Array, slopes: list[Array]) -> float:
         """The sum of e. It turns `rho` into ∂e/∂ρ, and each of the `slopes` into ∂e/∂∇ρ."""
-        basis, xp = self.basis, self.basis.xp
-        spins = len(rho)
-
-        def of_both(values: Array) -> Array:
-            return values if spins == 2 else xp.concatenate([values / 2] * 2)
+        grid, xp = self._grid, self.basis.xp
 
         def block(some: slice) -> Array:
-            own = [of_both(each[:, some]) for each in slopes]
-            sigma = xp.zeros((3, some.stop - some.start))
-            for slope in own:
-                sigma[::2] += slope**2
-                sigma[1] += slope[0] * slope[1]
-            energy, by_rho, by_sigma = self.functional(xp, of_both(rho[:, some]), sigma)
-            rho[:, some] = by_rho[:spins]
+            own = [grid.of_both_spins(each[:, some]) for each in slopes]
+            sigma = grid.sigma(own) if own else xp.zeros((3, some.stop - some.start))
+            energy, by_rho, by_sigma = self.functional(xp, grid.of_both_spins(rho[:, some]), sigma)
+            rho[:, some] = by_rho[: len(rho)]
             for whole, slope in zip(slopes, own, strict=True):
-                whole[:, some] = (2 * by_sigma[::2] * slope + by_sigma[1] * slope[::-1])[:spins]
+                whole[:, some] = grid.flux(by_sigma, slope)[: len(rho)]
             return energy.sum()
 
-        return float(sum(map(block, basis.backend.blocks(self._fft.points, _POINT_BYTES, shared=False))))
+        return float(sum(map(block, self.basis.backend.blocks(grid.fft.points, _POINT_BYTES, shared=False))))
 
     def at(self, density: Array) -> tuple[float, Array]:
-        """The energy and the potential of a valence density (White and Bird, Phys. Rev. B 50, 4954)."""
-        basis, fft = self.basis, self._fft
-        spins = from_hartley(basis.spin.densities(basis.by_component(density + self._core)))
-        values = self._on_grid(spins)
-        slopes = [self._on_grid(spins, axis) for axis in range(3 * self.functional.needs_gradients)]
+        """The energy and the potential of a valence density."""
+        grid = self._grid
+        spins = grid.spins(density + grid.core)
+        values = grid.values(spins)
+        slopes = [grid.values(spins, axis) for axis in range(3 * self.functional.needs_gradients)]
         energy = self._pointwise(values, slopes)
-        potentials = fft.from_grid(values)
-        for axis, flux in enumerate(slopes):
-            potentials -= 1j * self._wave_vectors[axis] * fft.from_grid(flux)
-        potential = basis.symmetrised(basis.spin.potential_of(to_hartley(potentials)).ravel())
-        return energy * basis.system.cell.volume / fft.points, potential
+        return grid.integral(energy), grid.potential(values, slopes)
 
     def evaluate(self, electrons: Electrons) -> Part:
-        if not self.functional.has_energy:
-            raise InputError(
-                f"the functional {self.functional.name} is a potential with no energy: it can be compared "
-                "or serve as a guide, but has no ground state here"
-            )
+        check_has_energy(self.functional)
         return Part(*self.at(electrons.density))

@@ -131,6 +131,7 @@ class Job:
                     reference = setup.baseline.applied(reference, states["baseline"])
                     record = reference_record("file", reference.components, reference.notes)
                     journal.save(self.comm, "reference", lambda: record)
+                reference = reference.with_total_energy(self.case.settings.reference.total_energy)
                 Sweep(journal, setup, reference, states.get("hartree_fock")).execute(pending)
         except Stopped:
             self._gather()

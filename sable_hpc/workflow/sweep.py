@@ -100,6 +100,7 @@ class Sweep:
         return replace(
             clean,
             components=clean.components.with_scalar(density),
+            total_energy=None if added else clean.total_energy,
             local=None if added and clean.local else clean.local,
             noise_level=None if clean.noise_level is None else clean.noise_level + added,
         )

@@ -19,7 +19,7 @@ NAMES = [
         marks=pytest.mark.skipif(needs_pyscf and not importlib.util.find_spec("pyscf"), reason="needs PySCF"),
     )
     for path in sorted(FEATURES.glob("*.toml"))
-    for needs_pyscf in [path.stem in ("connection", "ccsd")]
+    for needs_pyscf in [path.stem in ("connection", "ccsd", "meta-gga")]
 ]
 
 
@@ -28,6 +28,7 @@ def numbers(results):
     found = [results.ground_state.energy.total, results.ground_state.gap]
     for run in results.inversions:
         found += [run.epsilon * 1e6, run.lieb, run.gap, run.fermi_level, run.vxc_norm / 100, run.distance]
+        found += [run.decomposition.xc] if run.decomposition else []
         found += [(run.gap_error or 0) / 1000, np.mean(run.v_xc_band.sample()[1]) / 1000]
     return found
 

@@ -127,6 +127,7 @@ class Reference(Source):
     normalise: bool | None = None
     noise_level: NonNegative | None = None
     same_basis: bool | None = None
+    total_energy: Number | None = None
     error_column: int | str | None = None
     vmc: str | None = None
     baseline: BaselineTable | None = None
@@ -141,7 +142,7 @@ class Reference(Source):
 
     @classmethod
     def kinds(cls) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
-        given = ("normalise", "noise_level", "same_basis")
+        given = ("normalise", "noise_level", "same_basis", "total_energy")
         return {
             "hartree-fock": ((), ()),
             "dft": ((), ("functional", "free_moment", *DFT_KEYS)),

@@ -77,7 +77,7 @@ def _from_records(data: bytes) -> dict[str, Any]:
     head |= _unpack(
         arrays, " ".join(f"{name}:{'i' if i < 7 else 'd'}" for i, name in enumerate(sizes)), sizes
     )
-    head |= _unpack(positions, "residm:d xred:d", {"xred": 3 * head["natom"]})
+    head |= _unpack(positions, "residm:d xred:d etot:d", {"xred": 3 * head["natom"]})
     sizes = {"kptrlatt": 9, "kptrlatt_orig": 9, "shiftk_orig": 3 * head["nshiftk_orig"]}
     head |= _unpack(
         mesh,
@@ -119,7 +119,7 @@ def _from_netcdf(data: bytes) -> dict[str, Any]:
         "tsmear": "smearing_width",
     }
     plain = "usepaw occopt ecutsm ecut_eff tphysel nelect kptopt icoulomb kptrlatt_orig shiftk_orig"
-    plain += " zionpsp density ixc residm pertcase"
+    plain += " zionpsp density ixc residm pertcase etot"
     with _netcdf_variables(data) as (file, spinors):
         head: dict[str, Any] = {
             name: np.array(file[names.get(name, name)][...]) for name in [*names, *plain.split()]
@@ -233,6 +233,7 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         densities=np.fft.fftn(grids, axes=(1, 2, 3), norm="forward")[:, m[:, 2], m[:, 1], m[:, 0]],
         **_occupations(head),
         local=False if differing["ecutsm"] or differing["dilatmx"] else local,
+        total_energy=float(head["etot"]) if 0 < abs(head["etot"]) < 1e15 else None,  # 1e20 stands for none
         notes=notes,
     )
 

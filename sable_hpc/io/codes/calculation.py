@@ -182,6 +182,7 @@ def assemble(
         functional=output.functional,
         levels=output.levels,
         scf_error=output.scf_error,
+        total_energy=output.total_energy,
         spheres=read_spheres(output, system) if system.has_paw else None,
     )
     return Calculation(basis, density)
@@ -240,6 +241,7 @@ def _from_pyscf(
         "smearing": output.smearing,
         "local": output.local,
         "functional": output.functional,
+        "total_energy": output.total_energy,
     }
     with naming("basis"):
         basis = PlaneWaveBasis(system, **own | basis_keys)

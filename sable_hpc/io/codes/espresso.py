@@ -15,7 +15,7 @@ from sable_hpc.basis.mesh import Mesh
 from sable_hpc.errors import InputError, finite_array, naming
 from sable_hpc.io.codes.espresso_settings import absorbed_terms, is_on, refuse_what_cannot_be_inverted
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
-from sable_hpc.io.text import numbers_in, read_bytes, read_text, unpacked
+from sable_hpc.io.text import numbers_in, parse_number, read_bytes, read_text, unpacked
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.levels import Levels
@@ -225,6 +225,8 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
         fields |= {"mesh": _mesh(output, cell, alat), "levels": _levels(bands, cell, alat)}
         doubts, fields["scf_error"] = _quality(root, fields["levels"], "smearing" in fields)
         notes += doubts
+        energy = (steps[-1] if steps else output).findtext("total_energy/etot", "")
+        fields["total_energy"] = parse_number(energy.strip()) or None
     if steps:
         notes.append(
             f"the atoms are those of step {len(steps)} of the dynamics, to which the density belongs"

@@ -42,6 +42,7 @@ class CodeOutput:
     levels: Levels | None = None
     occupancies: np.ndarray | None = None  # of PAW's spheres, as the code packs them
     scf_error: float = 0.0  # of the density, in X
+    total_energy: float | None = None  # per cell, with -T S
     notes: list[str] = field(default_factory=list)
 
     def content(self) -> bytes:

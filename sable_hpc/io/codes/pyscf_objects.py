@@ -127,8 +127,10 @@ def read_pyscf(
     cell = getattr(mean_field, "cell", mean_field)
     if not hasattr(cell, "lattice_vectors") or cell.dimension != 3:
         raise InputError("a PySCF calculation must be periodic in three dimensions")
+    total_energy = None
     if matrices is None:
         matrices = _own_matrices(source, mean_field)
+        total_energy = float(getattr(source, "e_free", None) or source.e_tot)
     if kpts is None:
         kpts = mean_field.kpts if hasattr(mean_field, "kpts") else getattr(mean_field, "kpt", np.zeros(3))
     kpts, matrices = _whole_mesh(kpts, matrices)
@@ -164,6 +166,7 @@ def read_pyscf(
         m=m,
         densities=densities,
         baseline=theirs,
+        total_energy=total_energy,
         temperature=width,
         smearing=_SMEARINGS[mean_field.smearing_method.lower()] if width else "fermi-dirac",
         local=False,  # no plane-wave potential has the density of a Gaussian basis

@@ -29,6 +29,7 @@ _COMPONENTS = {
     "v_xc_components": ("v_xc", "v_spin"),
     "v_x_components": ("v_x", "v_x_spin"),
     "v_local_components": ("v_local", "v_local_spin"),
+    "v_tau_components": ("v_tau", "v_tau_spin"),
 }
 _SPIN_BANDS = "v_xc_band_up/", "v_xc_band_down/"
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, cast
 
+from sable_hpc.basis.density import density
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
-from sable_hpc.operators.density import density
 from sable_hpc.operators.model import Model
 from sable_hpc.operators.response import Response
 from sable_hpc.operators.state import Filling, State

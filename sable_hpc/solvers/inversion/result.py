@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sable_hpc.basis.density import density as density_of
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
-from sable_hpc.operators.density import density as density_of
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
@@ -78,8 +78,9 @@ class Proximal(Result):
 
     @property
     def lieb(self) -> float:
-        """T + λ W of the model's state, in hartree per cell. It tends to F_λ[reference] as ε → 0."""
-        return self.energy.kinetic + self.coupling * (self.interaction_energy or 0.0)
+        """T + λ W of the model's state with its projectors, per cell. It tends to F_λ[reference] as ε → 0."""
+        of_orbitals = self.energy.kinetic + (self.energy.non_local or 0.0) + (self.energy.one_centre or 0.0)
+        return of_orbitals + self.coupling * (self.interaction_energy or 0.0)
 
     @property
     def is_correlated(self) -> bool:

@@ -8,8 +8,8 @@ by decades of density, since a tail responds far less than the bulk.
 import math
 from typing import Any
 
+from sable_hpc.basis.density import density
 from sable_hpc.basis.grid import from_hartley, to_hartley, to_hartley_pair
-from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, squares
 from sable_hpc.terms.term import Action

@@ -14,12 +14,12 @@ import numpy as np
 
 from sable_hpc.basis.atom_blocks import AtomBlocks
 from sable_hpc.basis.augmentation import Augmentation
+from sable_hpc.basis.density import density
 from sable_hpc.basis.layout import EVERY, LargeLayout, Layout, is_real
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors, expanded, projected
-from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.runtime.comm import Communicator, shares

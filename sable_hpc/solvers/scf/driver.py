@@ -15,6 +15,7 @@ from sable_hpc.solvers.scf.diis import iterate_diis
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.mixing import can_mix, iterate_mixing
 from sable_hpc.solvers.scf.rotation import iterate_rotation
+from sable_hpc.terms.meta_gga import TauOperator
 from sable_hpc.terms.paw import occupancies_of
 from sable_hpc.terms.term import Electrons
 
@@ -94,6 +95,8 @@ class SelfConsistency:
             common["basis"] = common["basis"].with_spheres(
                 Spheres(field.functional.name, occupancies_of(basis, electrons))
             )
+        if isinstance(of_tau := fock.hamiltonian.operators.get("xc"), TauOperator):
+            common["v_tau_components"] = basis.spin_field(of_tau.v_tau)
         return GroundState(
             **common,
             **vars(field.weights),

@@ -4,12 +4,12 @@ import copy
 from dataclasses import dataclass
 from functools import cached_property
 
+from sable_hpc.basis.density import density
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.smearing import FERMI_DIRAC, Smearing
-from sable_hpc.operators.density import density
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.model import Model
 from sable_hpc.operators.state import Filling, State
@@ -104,11 +104,13 @@ class MeanField:
         """Local, and about that of the density `rho`: by default the reference's, or the free atoms'."""
         if rho is None:
             rho = atomic_density(self.basis) if self._reference is None else self._reference
-        if self.exchange is None:
-            return self.model.potential(rho)
-        return self.model.potential(
-            rho
-        ) + self.weights.lambda_x * self.exchange.mixture.short_range * rough_xc_potential(self.basis, rho)
+        share = 0.0  # of exchange and correlation that needs orbitals
+        if self.exchange is not None:
+            share = self.weights.lambda_x * self.exchange.mixture.short_range
+        if self.functional is not None and self.functional.of_tau is not None:
+            share = 1.0
+        local = self.model.potential(rho)
+        return local + share * rough_xc_potential(self.basis, rho) if share else local
 
     def initial(self, rho: Array | None = None) -> State:
         return eigensolver.solve(

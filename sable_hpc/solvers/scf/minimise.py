@@ -108,7 +108,7 @@ def minimise(
         zeta: The weight of the penalty.
         reference: The density that the penalty draws to.
         gamma: Screens the penalty's norm; by default the system's.
-        functional: The name of an LDA, a GGA or a hybrid, whose energy is added.
+        functional: The name of an LDA, a GGA, a meta-GGA or a hybrid, whose energy is added.
         method: "diis", or the paper's "rotation".
         diis_error: "per-k", or "averaged" over k.
         aufbau: "local" fills the same bands at every k, and "global" the lowest levels of the mesh.
@@ -233,8 +233,8 @@ def kohn_sham(
 
     Args:
         basis: The system, in three dimensions, with its mesh and its cut-off.
-        functional: "lda", "pbe" and "pbe0" are built in. Any other LDA, GGA or hybrid of libxc, such as
-            "hse06", needs the extra `pyscf`.
+        functional: "lda", "pbe" and "pbe0" are built in. Any other LDA, GGA, meta-GGA or hybrid of libxc,
+            such as "r2scan" or "hse06", needs the extra `pyscf`.
         aufbau: "local" fills the same bands at every k, and "global" the lowest levels of the mesh.
         temperature: The width of the smearing, in hartree.
         smearing: Its kind. This and the rest are as for `minimise`.

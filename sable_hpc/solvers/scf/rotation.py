@@ -7,8 +7,8 @@ them, which keeps P idempotent. To second order the energy is E - B t + A t² (a
 from collections.abc import Callable
 from dataclasses import replace
 
+from sable_hpc.basis.density import density
 from sable_hpc.basis.orbitals import Orbitals
-from sable_hpc.operators.density import density
 from sable_hpc.operators.state import State
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.time_reversal import TimeReversal

@@ -1,5 +1,8 @@
 """The density of orbitals: ρ(r) = (1 / Ω) Σ_k capacity_k Σ_n f_nk |u_nk(r)|², augmented and symmetrised."""
 
+from functools import reduce
+from operator import add
+
 from sable_hpc.basis.augmentation import Augmentation
 from sable_hpc.basis.layout import is_real
 from sable_hpc.basis.orbitals import Orbitals
@@ -78,3 +81,25 @@ def density(
     if basis.system.is_augmented:
         total = total + _augmentation(basis, orbitals, weights, partners)
     return basis.symmetrised(total)
+
+
+def wave_vectors(basis: PlaneWaveBasis) -> Array:
+    """k + G, as (axis, local k, G)."""
+
+    def make() -> Array:
+        momenta = (basis.k.fractional[:, None] + basis.m) @ basis.system.cell.reciprocal
+        return basis.backend.to_device(momenta.transpose(2, 0, 1).copy())
+
+    return basis.cached("wave vectors", make)
+
+
+def kinetic_energy_density(basis: PlaneWaveBasis, orbitals: Orbitals, occupations: Array) -> Array:
+    """τ = ½ Σ f |∇ψ|², without augmentation."""
+    occupied = orbitals.first(occupations.shape[1])
+
+    def squared_slopes(axis: int) -> Array:
+        derivative = 1j * wave_vectors(basis)[axis][:, None]
+        rows = occupied.layout.by_bands(lambda whole, _: whole * derivative, occupied.rows, in_pairs=True)
+        return density(basis, occupied.like(rows), occupations)
+
+    return reduce(add, map(squared_slopes, range(basis.system.dimension))) / 2

@@ -1,0 +1,75 @@
+"""A table of scores as a figure: one point for each functional, and our own error as a bar."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sable_hpc.analysis.scores import MILLIHARTREE, Score, Scores
+from sable_hpc.model import units
+from sable_hpc.plots.chart import Chart, Curve, Panel
+
+
+def scores_chart(table: Scores) -> Chart:
+    rows = {name: row for name, row in table.items() if row.refused is None}
+    ticks = [(place, name + "*" * row.is_inverted) for place, (name, row) in enumerate(rows.items())]
+    ends = np.array([-0.5, len(rows) - 0.5])
+
+    def panel(
+        label: str,
+        unit: float,
+        value: Callable[[Score], float | None],
+        truth: float,
+        error: Callable[[Score], float | None],
+    ) -> list[Panel]:
+        known = [(place, value(row), error(row) or 0.0) for place, row in enumerate(rows.values())]
+        known = [each for each in known if each[1] is not None]
+        if not known:
+            return []
+        places, values, errors = np.array(known, dtype=float).T
+        points = Curve(
+            "functional, with our error",
+            places,
+            values / unit,
+            marked=True,
+            joined=False,
+            error=errors / unit,
+        )
+        return [
+            Panel(
+                "", label, [points, Curve("reference", ends, np.full(2, truth / unit), style=-1)], ticks=ticks
+            )
+        ]
+
+    energy = table.energy_unit
+    panels = [
+        *panel("rms error of v_xc (mHa)", MILLIHARTREE, lambda row: row.rms, 0.0, lambda _: table.v_xc_error),
+        *panel(
+            "Kohn-Sham gap (eV)",
+            units.ELECTRONVOLT,
+            lambda row: row.gap,
+            table.gap,
+            lambda _: table.gap_error,
+        ),
+        *panel(
+            f"density-driven error ({energy})",
+            MILLIHARTREE,
+            lambda row: row.density_driven,
+            0.0,
+            lambda row: row.error,
+        ),
+        *panel(
+            f"functional-driven error ({energy})",
+            MILLIHARTREE,
+            lambda row: row.functional_driven,
+            0.0,
+            lambda row: row.error,
+        ),
+    ]
+    inverted = "* has no local potential, so its own density was inverted."
+    return Chart(
+        "scores",
+        "Functionals against the inversion",
+        panels,
+        banner="" if all(row.converged for row in rows.values()) else "NOT CONVERGED",
+        footnote=inverted * any(row.is_inverted for row in rows.values()),
+    )
