@@ -108,7 +108,9 @@ class _Sample:
         projectors, k = Projectors.of(self.basis), self.basis.k
         if k.in_teams:
             return projectors.in_layout(self._layout, single=True)
-        return [in_single(self._layout.enter(k.gather(projectors.vectors(self._here))))]
+        rows = self._layout.enter(k.gather(projectors.vectors(self._here)))
+        # Another code's k may miss its own mirror image by more than round-off.
+        return [in_single(rows if self._layout.real_waves is None else rows.real)]
 
     def _own_waves(self, rows: Array) -> Array:
         """The orbitals that this rank transforms, (orbital, G)."""
