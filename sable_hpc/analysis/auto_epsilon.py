@@ -11,6 +11,7 @@ import numpy as np
 
 from sable_hpc.analysis.results import Scan
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.model.vacuum import empty_spaces
 
 LADDER = [float(f"{10 ** (-step / 2):.3g}") for step in range(25)]
 _CAUSES = "possible causes are noise, or a density from another mesh, cut-off, smearing or pseudopotential"
@@ -26,6 +27,7 @@ class Walk:
     patience: int  # steps without a calmer one
     shuns_ripple: bool = False  # whether any ripple ends the walk, and not only one at the calmest step
     growth: float = 0.0  # of ‖u‖ since the calmest step, without which a rise is the potential's own detail
+    settles_from: float = math.inf  # the largest ε at which it may count as settled
 
 
 # A solid's steps are dear, and a thousandth of a hartree is finer than its pseudopotentials.
@@ -46,7 +48,11 @@ def walk_for(basis: PlaneWaveBasis, clean: bool) -> Walk:
     """A `clean` density, such as a calculation's own, needs no look at large ε."""
     if not basis.settings.has_dear_states:
         return _OF_MODELS
-    return replace(_OF_SOLIDS, ladder=_OF_SOLIDS.ladder[2:]) if clean else _OF_SOLIDS
+    if not clean:
+        return _OF_SOLIDS
+    # Each step follows the density two bohr further into a vacuum, where too few electrons are to show it.
+    last = _OF_SOLIDS.ladder[-1] if empty_spaces(basis.system) else math.inf
+    return replace(_OF_SOLIDS, ladder=_OF_SOLIDS.ladder[2:], settles_from=last)
 
 
 @dataclass(frozen=True)
@@ -84,7 +90,10 @@ def _verdict(walk: Walk, rungs: list[Rung], noise_level: float | None) -> tuple[
             best,
             "the change of v_xc with ε and its error from the density's error bars sum to least here",
         )
-    if changes[-1] < walk.settled and (last > 0 or changes[-1] < 0.1 * walk.settled):
+    is_calm = changes[-1] < walk.settled and (last > 0 or changes[-1] < 0.1 * walk.settled)
+    if is_calm and rungs[-1].epsilon > walk.settles_from:
+        return None
+    if is_calm:
         return last, f"the potential has converged: it changes by {changes[-1]:.1e} hartree per e-fold of ε"
     risen = changes[-1] > walk.rise * changes[calmest] and last - calmest >= walk.rise_steps
     grown = rungs[-1].u_norm >= walk.growth * rungs[calmest].u_norm

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from sable_hpc.analysis.results import Decomposition, Inversion
 from sable_hpc.basis.error_band import COVERAGE
+from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.result import Solution
 
@@ -27,16 +28,17 @@ def non_interacting_error(solution: Solution, lost: Sequence[Array], of_bases: S
     return basis.comm.max(COVERAGE * math.hypot(second_order, *of_bases))
 
 
-def decomposition(solution: Solution, result: Inversion, total: float | None, error: float) -> Decomposition:
+def decomposition(solution: Solution, result: Inversion, source: Reference, error: float) -> Decomposition:
     basis, reference = solution.problem.basis, solution.problem.reference
     of_orbitals = sum(energy for name, energy in result.energy.items() if name not in _OF_THE_DENSITY)
+    total = source.total_energy
     heat = solution.temperature * solution.state.filling.entropy
     misfit = solution.density - reference
     parts = {
         "non_interacting": of_orbitals - heat + basis.pair(solution.v_s * basis.varying, misfit),
         "external": basis.pair(basis.external, reference),
         "hartree": basis.pair(basis.hartree_kernel * reference, reference) / 2,
-        "ions": result.energy.ions or 0.0,
+        "ions": (result.energy.ions or 0.0) + source.boundary_energy,
     }
     error += _ROUND_OFF * max(map(abs, parts.values()))
     return Decomposition(

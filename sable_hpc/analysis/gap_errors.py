@@ -65,6 +65,16 @@ class BandEdges:
                 squares[name] += max(abs((each[name] or 0.0) - gap) for each in moved) ** 2
         return {name: math.hypot(squares[name] ** 0.5, uniform * (unmoved[name] > 0)) for name in unmoved}
 
+    def highest_level_shift(self, change: Array) -> float:
+        """Of the Fermi level, or of the highest occupied one, with the mean of `change` left in."""
+        result = self.result
+        width = max(result.temperature, 1e-4)
+        distances = ((result.bands - result.highest_level)[:, self._near] / width) ** 2
+        weights = (
+            np.exp(distances.min() - distances) * np.tile(self.basis.k_weights, self.basis.k.spins)[:, None]
+        )
+        return float(np.average(self._expectations(change)[:, self._near], weights=weights))
+
     def silence_notes(self, gap_error: float) -> list[str]:
         """If a level that is the edge, or within the error of it, lies where the density is silent."""
         basis, result = self.basis, self.result

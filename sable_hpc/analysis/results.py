@@ -100,7 +100,7 @@ class Decomposition:
             one-centre terms.
         external: Of the local external potential.
         hartree: E_H.
-        ions: Ewald's sum.
+        ions: Ewald's sum, with the constant of any correction for a vacuum.
         xc: The rest of the total, if that is known.
         total: As it was given, or as the calculation or the ground state had it.
         error: The half-width of `non_interacting` and of `xc`. It leaves out any error of the total, and of
@@ -120,6 +120,17 @@ class Decomposition:
     correlation: float | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Surface:
+    """What an inversion has found of its vacuum, in hartree and bohr."""
+
+    axes: str  # the lattice vectors that cross it: one for a slab or a sheet, and three for a molecule
+    upper_work_function: float  # of the side that faces along the lattice vector
+    lower_work_function: float
+    data_end: float  # how far beyond the atoms the density determines the potential
+    tail_error: float  # the part of the work function's error that arises past there
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ErrorFields:
     """What the band was made from, so that a difference can get its own: (field, component, G)."""
@@ -128,6 +139,9 @@ class ErrorFields:
     lost_detail: np.ndarray  # of each typical potential, unscaled
     short_waves: bool  # whether the band covers those of the regularisation
     uniform: float  # an error of unknown shape, in hartree
+    planar: np.ndarray | None = (
+        None  # the planar averages of all the fields, as series (axis, field, spin, m)
+    )
 
 
 def density_floor(result: Proximal) -> float:
@@ -172,6 +186,10 @@ class Inversion(Proximal):
         resampling: With error bars: the standard errors `gap`, `direct_gap` and `gamma_gap`.
         correlation: For an FCI or CCSD reference: `T_s`, `T_c`, `E_x`, `E_c` and `E_xc`, per cell.
         decomposition: The energy of the reference density by parts, for a converged run at λ = 0.
+        work_function: The mean v_s in the middle of the vacuum, less the Fermi level or the highest occupied
+            one. None without a vacuum. For a slab with a dipole correction it is the mean of
+            `work_functions`.
+        work_function_error: Its half-width.
         generalised_gap: That of the Hartree-Fock, hybrid or meta-GGA calculation that made the density.
             Less the Kohn-Sham `gap`, it is the part that no local potential gives.
         determinant_energy: The Hartree-Fock energy, per cell, of the determinant inverted from the
@@ -193,6 +211,9 @@ class Inversion(Proximal):
     resampling: Resampling | None = None
     correlation: Correlation | None = None
     decomposition: Decomposition | None = None
+    work_function: float | None = None
+    work_function_error: float | None = None
+    surface: Surface | None = None
     generalised_gap: float | None = None
     determinant_energy: float | None = None
     guide: str | None = None
@@ -214,6 +235,23 @@ class Inversion(Proximal):
     @property
     def v_x_spin(self) -> Field | None:
         return None if self.v_x_components is None else self.v_x_components.polarisation
+
+    @property
+    def highest_level(self) -> float:
+        """The Fermi level of a metal, and else the highest occupied level."""
+        return self.fermi_level if self.temperature and self.gap < 4 * self.temperature else self.homo
+
+    @property
+    def work_functions(self) -> tuple[float, ...]:
+        """The upper side's and the lower side's, if a dipole correction parts them; else one, or none."""
+        if self.surface is None:
+            return ()
+        return tuple(dict.fromkeys([self.surface.upper_work_function, self.surface.lower_work_function]))
+
+    @property
+    def vacuum_level(self) -> float | None:
+        """On the scale of `bands` and `v_s`, so that `bands` less this are the levels from the vacuum."""
+        return None if self.work_function is None else self.highest_level + self.work_function
 
     @property
     def vxc_norm(self) -> float:

@@ -15,7 +15,9 @@ from sable_hpc.analysis.lost_detail import LostDetail
 from sable_hpc.analysis.own_levels import checked_gap_errors, level_mismatch, level_notes
 from sable_hpc.analysis.results import ErrorFields, Errors, Inversion, Uncertainty
 from sable_hpc.analysis.spread import Spread
+from sable_hpc.analysis.surfaces import vacua, with_surface
 from sable_hpc.basis.grid import from_hartley
+from sable_hpc.basis.profiles import planar_series
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.inverter import Inverter
@@ -152,6 +154,32 @@ class ErrorAnalysis:
         basis = self.basis
         return from_hartley(basis.by_component(basis.backend.to_host(basis.xp.stack(vectors))))
 
+    def _long_waves(self) -> list[Array]:
+        """Every field, in the waves that the errors cover."""
+        basis = self.basis
+        is_long = (basis.g_squared <= 2 * basis.e_cut) | basis.settings.resolves_potential
+        return [each * is_long for own in self._fields.values() for each in own]
+
+    def _planar_series(self) -> np.ndarray | None:
+        """A model's band rests on more than these fields."""
+        if not self.basis.system.atoms:
+            return None
+        spin, space = self.basis.spin, self.basis.fields
+        by_spin = (
+            self._on_host([spin.potentials(self.basis.by_component(each)).ravel()])[0]
+            for each in self._long_waves()
+        )
+        return np.array(
+            [[planar_series(space, each, axis) for axis in range(3)] for each in by_spin]
+        ).swapaxes(0, 1)
+
+    def _with_surface(self, result: Inversion) -> Inversion:
+        if result.is_correlated or not vacua(result):
+            return result
+        edges = BandEdges(self.solution, result)
+        changes = [(self.basis.field(each), edges.highest_level_shift(each)) for each in self._long_waves()]
+        return with_surface(result, changes, bool(self.reference.local), self.reference.ramp)
+
     def _with_band(self, result: Inversion, uniform: float) -> Inversion:
         (regularisation,) = self._fields["regularisation"]
         of_penalty = ("regularisation", "resolution")
@@ -167,6 +195,7 @@ class ErrorAnalysis:
             lost_detail=self._on_host(self._lost.lost),
             short_waves=short_waves,
             uniform=uniform,
+            planar=self._planar_series(),
         )
         return replace(result, v_xc_band=bands_of(result, [np.max(widths, axis=0)])[0], error_fields=kept)
 
@@ -196,9 +225,7 @@ class ErrorAnalysis:
         error = non_interacting_error(self.solution, lost, self._energy_changes)
         if self.reference.state is None:
             error += _BETWEEN_CODES * self.basis.system.electrons
-        return replace(
-            result, decomposition=decomposition(self.solution, result, self.reference.total_energy, error)
-        )
+        return replace(result, decomposition=decomposition(self.solution, result, self.reference, error))
 
     def applied(self) -> Inversion:
         """The result, with all its errors."""
@@ -214,4 +241,5 @@ class ErrorAnalysis:
             wavelength=self._wavelength(),
             notes=(*self.result.notes, *level_notes(mismatch)),
         )
+        result = self._with_surface(result)
         return self._with_gap_errors(self._with_band(self._with_decomposition(result), uniform), uniform)

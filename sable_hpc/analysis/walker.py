@@ -127,10 +127,13 @@ class Walker:
         if solution.failure:
             return None
         spread, v_xc, self._at = Spread(basis, solution.density), solution.v_xc, epsilon
-        u_norm = basis.comm.max(problem.penalty.norm(solution.u / problem.penalty.duality))
+        misfit = (
+            solution.u / problem.penalty.duality
+        )  # over ε, at the solution: a rough solve knows it best so
+        u_norm = basis.comm.max(problem.penalty.norm(misfit))
         self._rungs[epsilon] = Rung(
             epsilon,
-            epsilon * u_norm,  # the distance at the solution, which a rough solve knows better than its own
+            epsilon * basis.comm.max(problem.changed(barrier=None).penalty.norm(misfit)),
             u_norm,
             math.nan if self._v_xc is None else spread(v_xc - self._v_xc) / math.log(before / epsilon),
             0.0 if self._noise is None else spread(solution.linearisation.response_to(self._noise)),

@@ -58,6 +58,13 @@ def parser() -> argparse.ArgumentParser:
             metavar="FUNCTIONAL",
             help="Compare v_xc with that of these functionals, such as lda or pbe.",
         )
+        cuts = reader.add_mutually_exclusive_group()
+        cuts.add_argument(
+            "--line", type=float, nargs="+", metavar="X", help="Take the line between two fractional points."
+        )
+        cuts.add_argument(
+            "--average", choices=("a", "b", "c"), help="Take the planar average along this lattice vector."
+        )
     score.add_argument(
         "functionals",
         nargs="+",

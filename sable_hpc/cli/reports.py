@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from sable_hpc.analysis.comparison import Comparison, compare
+from sable_hpc.analysis.cuts import chosen_cut
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.scores import score as score_functionals
 from sable_hpc.cli.console import reporting
@@ -60,7 +61,13 @@ def _warn_of_left_out(results: ResultSet) -> bool:
 
 def _export_set(arguments: Namespace) -> int:
     results = ResultSet.existing(arguments.results)
-    if not arguments.for_fitting or arguments.compare or arguments.field:
+    if (
+        not arguments.for_fitting
+        or arguments.compare
+        or arguments.field
+        or arguments.line
+        or arguments.average
+    ):
         raise InputError("a set is exported --for-fitting, whole: for other exports, name one of its results")
     files.check_output(arguments.output, [results.result_path(entry) for entry in results.entries()])
     export_set(results, arguments.output, arguments.points, -1 if arguments.run is None else arguments.run)
@@ -80,9 +87,10 @@ def export(arguments: Namespace, comm: Communicator) -> int:
         else results.inversion(-1 if arguments.run is None else arguments.run)
     )
     assert result is not None
+    cut = chosen_cut(result, arguments.line, arguments.average, arguments.points)
     comparisons = _comparisons(result, arguments.compare)
     export_fields(
-        result, arguments.output, arguments.points, arguments.field, comparisons, arguments.for_fitting
+        result, arguments.output, arguments.points, arguments.field, comparisons, arguments.for_fitting, cut
     )
     if not result.converged:
         print(f"sable-hpc: warning: {arguments.output} holds a run that is NOT CONVERGED", file=sys.stderr)
@@ -121,8 +129,12 @@ def plot(arguments: Namespace, comm: Communicator) -> int:
     from sable_hpc.plots.overview import charts, main_result
 
     results = Results.verified(arguments.results)
-    comparisons = _comparisons(main_result(results, arguments.run)[1], arguments.compare)
-    drawn = [save_chart(chart, arguments.output) for chart in charts(results, arguments.run, comparisons)]
+    main = main_result(results, arguments.run)[1]
+    cut = chosen_cut(main, arguments.line, arguments.average)
+    comparisons = _comparisons(main, arguments.compare)
+    drawn = [
+        save_chart(chart, arguments.output) for chart in charts(results, arguments.run, comparisons, cut)
+    ]
     print(*drawn, sep="\n")
     # A figure of ours has its numbers beside it.
     ours = (each for each in sorted(arguments.output.glob("*.png")) if each.with_suffix(".csv").exists())

@@ -1,5 +1,6 @@
 """A result file's summary as text, 80 columns wide."""
 
+import math
 import textwrap
 from dataclasses import fields
 from typing import Any
@@ -144,6 +145,27 @@ def _decomposition(parts: dict[str, Any] | None) -> list[str]:
     return [f"Energy of the reference density, in hartree per cell: {listed}{lacking}"]
 
 
+def _surface(entry: dict[str, Any]) -> list[str]:
+    if (surface := entry.get("surface")) is None:
+        return []
+    error = entry["work_function_error"]
+
+    def shown(value: float, error: float) -> str:
+        return with_error(value, error).replace(" ", "\xa0")
+
+    upper, lower = surface["upper_work_function"], surface["lower_work_function"]
+    text = f"Work function in eV: {shown(upper, error)}"
+    if upper != lower:
+        text += f" on the upper side, and {shown(lower, error)} on the lower"
+    elif entry["gap"]:
+        lowest_empty = shown(entry["gap"] - upper, math.hypot(error, entry["gap_error"]))
+        text += (
+            f". From the vacuum, the highest full level lies at {shown(-upper, error)} and the "
+            f"lowest empty one at {lowest_empty}"
+        )
+    return [f"{text}. The data end {surface['data_end']:.1f} bohr beyond the atoms"]
+
+
 def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
     lines = [*_gaps(entry, atoms), *_spin(entry)]
     if "generalised_gap" in entry:
@@ -154,6 +176,7 @@ def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
             f"Gaps in {name}: generalised\xa0{whole / unit:.4f}, Kohn-Sham\xa0{_gap(entry, 'gap', unit)}, "
             f"difference\xa0{difference}"
         )
+    lines += _surface(entry)
     lines += _decomposition(entry["decomposition"])
     if "guide" in entry:
         lines.append(

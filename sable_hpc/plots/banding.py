@@ -16,7 +16,11 @@ _TOO_WIDE = 0.5  # of the range of a map's colours
 
 
 def with_band(
-    panel: Panel, fit: Result | None, values_of: Sampler, last: Sequence[ErrorBand | None] = ()
+    panel: Panel,
+    fit: Result | None,
+    values_of: Sampler,
+    last: Sequence[ErrorBand | None] = (),
+    widths_of: Callable[[ErrorBand], np.ndarray] | None = None,
 ) -> Panel:
     """Around the first curve, or the first two for two spins, with a shade where the data are silent.
 
@@ -25,13 +29,13 @@ def with_band(
     if isinstance(fit, Inversion):
         thin = values_of(fit.reference) < fit.density_floor
         meaning = "density too small" if fit.guide is None else f"the guide's ({fit.guide}), not the data's"
-        if fit.basis.system.atoms or fit.guide or not fit.error_bands:  # a model's band shows it by itself
-            panel = replace(panel, shaded=[*panel.shaded, (panel.curves[0].x, thin, meaning)])
+        panel = replace(panel, shaded=[*panel.shaded, (panel.curves[0].x, thin, meaning)])
+    widths_of = widths_of or (lambda band: np.exp(values_of(band.logarithm)))
     bands = () if fit is None else fit.error_bands
     first = [*bands, *[None] * len(panel.curves)][: len(panel.curves) - len(last)]
     every = [*first, *last]
     curves = [
-        curve if band is None else replace(curve, error=np.exp(values_of(band.logarithm)))
+        curve if band is None else replace(curve, error=widths_of(band))
         for curve, band in zip(panel.curves, every, strict=False)
     ]
     return replace(panel, curves=curves)

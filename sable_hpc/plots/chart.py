@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,10 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _SHADES = ("0.9", "#FBEFD5")
 _COLUMN = 3.4  # inches, as in a journal of two columns
+_WIDEST = 1.5  # times the height of the curves
+_ARROWS = 12  # points from one to the next
+_LONGEST_LEGEND = 14
+_LETTERS_PER_INCH = 18
 _MARKERS = "os^Dv<>P"
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: Any = {
@@ -70,6 +75,7 @@ class Map:
     hidden: np.ndarray | None = None
     atoms: Sequence[tuple[Any, ...]] = ()  # x, y and the name of each
     circles: Sequence[tuple[Any, ...]] = ()  # x, y and the radius of each PAW sphere's cut
+    is_difference: bool = False
 
 
 @dataclass(frozen=True)
@@ -99,13 +105,29 @@ def _logarithmic(axes: Any, name: str) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def _fit_to_curves(axes: Any, curves: Sequence[Curve]) -> None:
-    """A band may be far wider than its curve is tall, and then runs off the panel."""
-    low = min(np.min(curve.y) for curve in curves)
-    high = max(np.max(curve.y) for curve in curves)
-    bottom, top = axes.get_ylim()
-    if (margin := 0.4 * (high - low)) > 0:
-        axes.set_ylim(max(bottom, low - margin), min(top, high + margin))
+def _fit_to_bands(axes: Any, panel: Panel) -> None:
+    """The panel holds each band whole, unless that would flatten the curves: arrows then say so."""
+    ends = [np.ravel(curve.y) for curve in panel.curves]
+    for curve in (each for each in panel.curves if each.error is not None):
+        widths = np.minimum(
+            curve.error, _WIDEST * max(np.ptp(np.concatenate(ends[: len(panel.curves)])), np.min(curve.error))
+        )
+        ends += [curve.y - widths, curve.y + widths]
+    low, high = np.min(np.concatenate(ends)), np.max(np.concatenate(ends))
+    if (margin := 0.05 * (high - low)) > 0:
+        axes.set_ylim(low - margin, high + margin)
+    for curve in (each for each in panel.curves if each.error is not None):
+        runs_off = (curve.y + curve.error > high + margin) | (curve.y - curve.error < low - margin)
+        if runs_off.any():
+            look = {
+                "marker": "^",
+                "markersize": 3,
+                "linestyle": "none",
+                "color": "0.2",
+                "label": "the band is wider than the panel",
+            }
+            axes.plot(curve.x[runs_off][::_ARROWS], np.full(runs_off.sum(), high)[::_ARROWS], **look)
+            return
 
 
 def _draw_panel(axes: Any, panel: Panel) -> None:
@@ -132,7 +154,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
             look = {"color": colour, "linewidth": 0, "zorder": 0, "label": typeset(label)}
             axes.fill_between(x, 0, 1, where=where, transform=axes.get_xaxis_transform(), **look)
     if any(curve.error is not None and curve.joined for curve in panel.curves):
-        _fit_to_curves(axes, panel.curves)
+        _fit_to_bands(axes, panel)
     for name in panel.log:
         if any(np.any(np.asarray(getattr(curve, name), dtype=float) > 0) for curve in panel.curves):
             _logarithmic(axes, name)
@@ -149,24 +171,44 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
 
 
 def _add_legends(figure: Any) -> None:
-    """One below the panels, where it hides nothing, if one serves them all."""
-    entries = {axes: axes.get_legend_handles_labels() for axes in figure.axes}
-    labelled = {axes: entry for axes, entry in entries.items() if 0 < len(entry[1]) <= 14}
-    handles, labels = max(labelled.values(), key=lambda entry: len(entry[1]), default=([], []))
-    if (
-        len(figure.axes) > 1
-        and len(labels) > 1
-        and all(own == labels[: len(own)] for _, own in labelled.values())
-    ):
-        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 6))
-    else:
-        for axes in labelled:
-            axes.legend()
+    """Outside the panels, where they hide nothing: one for all, unless two labels look alike."""
+    entries: dict[str, Any] = {}
+    looks: dict[str, str] = {}
+    clash = False
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            look = f"{handle.get_color()}{handle.get_linestyle()}" if hasattr(handle, "get_color") else ""
+            clash |= looks.setdefault(look, label) != label and bool(look)
+            entries.setdefault(label, handle)
+    if not clash and 0 < len(entries) <= _LONGEST_LEGEND:
+        room = int(figure.bbox.width / figure.dpi * _LETTERS_PER_INCH) // (
+            max(map(len, map(_letters, entries))) + 7
+        )
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=max(1, min(len(entries), room))
+        )
+        return
+    for axes in figure.axes:
+        if 0 < len(labels := axes.get_legend_handles_labels()[1]) <= _LONGEST_LEGEND:
+            axes.legend(
+                loc="upper center",
+                bbox_to_anchor=(0.5, -0.22),
+                ncols=1 + (max(map(len, map(_letters, labels))) < 20),
+            )
+
+
+def _letters(typeset_label: str) -> str:
+    return re.sub(r"\\[a-z]+|[${}_^]", "", typeset_label)
 
 
 def _draw_map(axes: Any, picture: Map) -> None:
     values = np.ma.masked_array(picture.values, False if picture.hidden is None else picture.hidden)
-    mesh = axes.pcolormesh(picture.x, picture.y, values, shading="nearest", cmap="viridis", rasterized=True)
+    colours: dict[str, Any] = {"cmap": "viridis"}
+    if picture.is_difference and values.count():
+        largest = float(np.abs(values).max())
+        colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+        axes.set_facecolor("0.75")  # since white means zero
+    mesh = axes.pcolormesh(picture.x, picture.y, values, shading="nearest", rasterized=True, **colours)
     axes.figure.colorbar(mesh, ax=axes, label=typeset(picture.label))
     for x, y, radius in picture.circles:
         axes.add_artist(Circle((x, y), radius, fill=False, color="white", linestyle="--", linewidth=0.6))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sable_hpc.basis.field import Field
 from sable_hpc.model.system import System
+from sable_hpc.model.vacuum import empty_spaces
 from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
 from sable_hpc.solvers.results import Result
@@ -49,6 +50,16 @@ def _chain(system: System, positions: np.ndarray, kinds: np.ndarray) -> list[int
     return chain
 
 
+def _onward(system: System, last: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Where a path ends past its last atom: by a bond's length into a void, or far into a molecule's tail."""
+    spaces = empty_spaces(system)
+    bond = last - before
+    if len(spaces) < 3:
+        return last + bond
+    tail = min((each.end - each.start) * each.height for each in spaces) / 2
+    return last + bond * tail / np.linalg.norm(bond)
+
+
 class CrystalView:
     def __init__(self, system: System) -> None:
         self.system = system
@@ -57,8 +68,9 @@ class CrystalView:
         self._radii = np.array([0.0 if each is None else each.radius for each in waves])
         chain = _chain(system, self._positions, self._kinds)
         atoms = self._positions[chain]
-        # The path goes on past both ends by a bond's length, into the voids.
-        self._corners = np.array([2 * atoms[0] - atoms[1], *atoms, 2 * atoms[-1] - atoms[-2]])
+        self._corners = np.array(
+            [_onward(system, atoms[0], atoms[1]), *atoms, _onward(system, atoms[-1], atoms[-2])]
+        )
         self._along = np.cumsum(
             np.linalg.norm(np.diff(self._corners, axis=0, prepend=self._corners[:1]), axis=1)
         )
@@ -67,7 +79,7 @@ class CrystalView:
         self._path = np.stack([np.interp(self._x, self._along, axis) for axis in self._corners.T], axis=1)
         self._centre, self._axes = atoms[:3].mean(axis=0), self._plane(atoms)
         self._plane_waves: list[np.ndarray] | None = None  # along the map's two sides, which all fields share
-        self._half_width = 1.9 * float(np.linalg.norm(atoms[1] - atoms[0]))
+        self._half_width = max(1.9 * float(np.linalg.norm(atoms[1] - atoms[0])), float(self._along[1]))
 
     def _name(self, place: int) -> str:
         return self.system.atoms[self._kinds[place]].element
@@ -90,8 +102,9 @@ class CrystalView:
         fields: Mapping[str, Field],
         fit: Result | None = None,
         last_bands: Sequence[Any] = (),
+        mapped: int = 1,
     ) -> list[Panel | Map]:
-        """The fields along the path, and the first as a map. The first gets the band of `fit`."""
+        """The fields along the path, and the first `mapped` as maps. The first gets the band of `fit`."""
         curves = [Curve(name, self._x, field(self._path)) for name, field in fields.items()]
         shaded = []
         if self._radii.any():
@@ -99,8 +112,7 @@ class CrystalView:
             shaded.append((self._x, (distances < self._radii[self._kinds]).any(axis=1), "PAW spheres"))
         line = Panel("along the bonds (bohr)", label, curves, shaded=shaded, marks=self._ticks)
         line = with_band(line, fit, lambda field: field(self._path), last_bands)
-        name, first = next(iter(fields.items()))
-        return [line, self._map(label, first, fit, name)]
+        return [line, *(self._map(label, field, fit, name) for name, field in list(fields.items())[:mapped])]
 
     def _map(self, label: str, field: Field, fit: Result | None, title: str) -> Map:
         side = np.linspace(-self._half_width, self._half_width, _MAP_POINTS)

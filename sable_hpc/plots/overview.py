@@ -6,6 +6,7 @@ from typing import Any
 
 from sable_hpc.analysis.bands import DRAWN, bands_to, has_bands
 from sable_hpc.analysis.comparison import Comparison
+from sable_hpc.analysis.cuts import Cut
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.errors import InputError
 from sable_hpc.io.store.results import Results, is_perturbed
@@ -103,10 +104,13 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
 
 
 def charts(
-    results: Results, position: int | None = None, comparisons: Sequence[Comparison] = ()
+    results: Results,
+    position: int | None = None,
+    comparisons: Sequence[Comparison] = (),
+    cut: Cut | None = None,
 ) -> list[Chart]:
     position, main = main_result(results, position)
-    view, kind = view_of(main), results.summary()["reference"]["kind"]
+    view, kind = view_of(main, cut), results.summary()["reference"]["kind"]
     series = by_series(results).values() if results.runs else ()
     siblings = next((runs for runs in series if any(run is main for run in runs)), [])
     found = [*field_charts(main, view, comparisons, siblings, kind), *_band_chart(results, position, main)]

@@ -71,13 +71,18 @@ class View:
         fields: Mapping[str, Field],
         fit: Result | None = None,
         last_bands: Sequence[Any] = (),
+        mapped: int = 1,
     ) -> list[Panel | Map]:
-        """A line in one dimension; else a map of the first field, and a cut along each lattice vector."""
+        """A line in one dimension; else maps of `mapped` fields, and a cut along each lattice vector."""
         cuts: list[Panel | Map] = [
             self.panel(label, fields, axis=axis, fit=fit, last_bands=last_bands)
             for axis in range(self.cell.dimension)
         ]
-        return cuts if len(cuts) == 1 else [self.map(label, next(iter(fields.values())), fit), *cuts]
+        return (
+            cuts
+            if len(cuts) == 1
+            else [*(self.map(label, each, fit) for each in list(fields.values())[:mapped]), *cuts]
+        )
 
     def map(self, label: str, field: Field, fit: Result | None = None) -> Map:
         """In the plane of a₁ and a₂; blank where the density of `fit` cannot determine the potential."""

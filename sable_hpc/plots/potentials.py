@@ -6,15 +6,22 @@ from dataclasses import replace
 from typing import Any
 
 from sable_hpc.analysis.comparison import Comparison
+from sable_hpc.analysis.cuts import Cut
 from sable_hpc.analysis.results import Inversion
+from sable_hpc.analysis.surfaces import vacua
 from sable_hpc.basis.field import Field
-from sable_hpc.plots.chart import Chart, power_of_ten
+from sable_hpc.plots.chart import Chart, Map, power_of_ten
 from sable_hpc.plots.crystal import CrystalView
+from sable_hpc.plots.cuts import CutView, SlabView
 from sable_hpc.plots.panels import View, density_unit, scan_panels
 from sable_hpc.solvers.results import GroundState, Result
 
 
-def view_of(result: Result) -> Any:
+def view_of(result: Result, cut: Cut | None = None) -> Any:
+    if cut is not None:
+        return CutView(cut)
+    if len(spaces := vacua(result)) == 1:
+        return SlabView(result, spaces[0])
     return CrystalView(result.basis.system) if result.basis.system.atoms else View(result.density)
 
 
@@ -24,7 +31,11 @@ def _named(name: str, fields: Sequence[Field]) -> dict[str, Field]:
 
 def _title(comparison: Comparison) -> str:
     name = comparison.functional
-    return name if comparison.of_result else name.upper().replace("LDA_X", "LDA exchange")
+    return (
+        name
+        if comparison.of_result and not comparison.is_inverted
+        else name.upper().replace("LDA_X", "LDA exchange")
+    )
 
 
 def _centred(run: Inversion, fields: Sequence[Field]) -> list[Field]:
@@ -55,7 +66,7 @@ def _potential_curves(
     if kind == "oep":
         name, others = "OEP", _named("inverted Hartree-Fock", main.by_spin("v_x"))
     for each in comparisons:
-        label = _title(each) + ", as resolved" * (not each.of_result)
+        label = _title(each) + ", as resolved" * (not each.of_result) + ", inverted" * each.is_inverted
         others |= _named(label + "′" * (label in others), _centred(main, each.resolved))
     if others:
         return _named(f"{name}, {at}", main.by_spin("v_xc")) | others
@@ -83,12 +94,15 @@ def _v_xc_chart(
     curves = _potential_curves(main, comparisons, siblings, kind)
     # The functionals' and other results' curves come last, in their order.
     others = [band for each in comparisons for band in each.bands or (None,) * len(each.resolved)]
-    return Chart("v_xc", "", view.panels(label, curves, main, others), footnote=_footnote(main))
+    panels = view.panels(label, curves, main, others, len(main.v_xc_components))
+    if isinstance(view, SlabView):
+        panels.insert(1, view.density_panel(main))
+    return Chart("v_xc", "", panels, footnote=_footnote(main))
 
 
-def main_chart(main: Result, comparisons: Sequence[Comparison]) -> Chart:
+def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None = None) -> Chart:
     """What the result is for: its potential if it has found one, and else its density."""
-    view = view_of(main)
+    view = view_of(main, cut)
     if isinstance(main, Inversion):
         chart = _v_xc_chart(
             main, view, comparisons, (), "hartree-fock" * (main.determinant_energy is not None)
@@ -105,6 +119,12 @@ def field_charts(
     main: Result, view: Any, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
 ) -> Iterator[Chart]:
     """`siblings` differ from the run in ε alone, and `kind` is that of its reference."""
+    if isinstance(view, SlabView) and isinstance(main, Inversion) and main.work_function is not None:
+        across = [
+            view.work_function_panel(main, _named("v_s", main.by_spin("v_s"))),
+            view.density_panel(main),
+        ]
+        yield Chart("surface", "", across, footnote=_footnote(main))
     yield _density_chart(main, view)
     parts = {"v_ext": main.v_ext, "v_H": main.v_h}
     if not isinstance(main, Inversion):
@@ -122,7 +142,10 @@ def field_charts(
             for name, field in _named(f"less {_title(each)}", each.resolved_difference).items()
         }
         bands = [band for each in comparisons for band in each.difference_bands or (None,) * len(each.v_xc)]
-        panels = view.panels("v_xc less a functional's (hartree)", apart, main, bands)
+        panels = view.panels(
+            "v_xc less a functional's (hartree)", apart, main, bands, len(main.v_xc_components)
+        )
+        panels = [replace(each, is_difference=True) if isinstance(each, Map) else each for each in panels]
         yield Chart("comparison", "", panels, footnote=_footnote(main))
     if main.scan is not None and len(main.scan.epsilon):
         yield Chart("epsilon_choice", main.scan.reason, scan_panels(main.scan, main.epsilon))

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, overload
 
 from sable_hpc.analysis import results as analysed
 from sable_hpc.analysis.comparison import Comparison, compare
+from sable_hpc.analysis.cuts import chosen_cut
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.sizes import leaves_room_for_whole_orbitals
 from sable_hpc.errors import InputError
@@ -36,18 +37,22 @@ class Methods(solved.Result):
             raise InputError("only an inversion can be compared")
         return []
 
-    def plot(self, compare: Any = None, ax: Any = None) -> Any:
+    def plot(
+        self, compare: Any = None, ax: Any = None, *, line: Any = None, average: str | None = None
+    ) -> Any:
         """A matplotlib `Figure` of the potential with its band; or, if it has none, of the density.
 
         Args:
             compare: What to draw beside an inversion: anything that `compare` takes, or a list of those.
             ax: Your own matplotlib axes, which get the curves alone.
+            line: Two fractional points, between which to draw.
+            average: Or "a", "b" or "c", the lattice vector along which to draw the planar average.
         """
         # Matplotlib takes a third of a second to load, which a pickle or an export need not pay.
         from sable_hpc.plots.chart import draw_chart, draw_into
         from sable_hpc.plots.potentials import main_chart
 
-        chart = main_chart(self, self._comparisons(compare))
+        chart = main_chart(self, self._comparisons(compare), chosen_cut(self, line, average))
         return draw_chart(chart) if ax is None else draw_into(ax, chart)
 
     def export(
@@ -58,6 +63,8 @@ class Methods(solved.Result):
         points: int | None = None,
         compare: Any = None,
         for_fitting: bool = False,
+        line: Any = None,
+        average: str | None = None,
     ) -> None:
         """Write fields for other programs, as `sable-hpc export` does.
 
@@ -67,11 +74,15 @@ class Methods(solved.Result):
             points: Of the grid, along each lattice vector.
             compare: As for `plot`. The differences are written too.
             for_fitting: Write what a semilocal functional sees, in libxc's conventions, to an .npz file.
+            line: As for `plot`. It goes to a .csv file, with `points` in all.
+            average: Likewise.
         """
         target = Path(path).expanduser()
         comparisons = self._comparisons(compare)
         files.check_output(target, [], devices=True)
-        exports.export(self, target, points, field, comparisons, for_fitting)
+        exports.export(
+            self, target, points, field, comparisons, for_fitting, chosen_cut(self, line, average, points)
+        )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a result file at `path` for `load` and the commands. Only `overwrite` replaces one."""

@@ -43,6 +43,8 @@ class CalculatedDensity(Field):
     levels: Levels | None = None
     scf_error: float = 0.0  # in X
     total_energy: float | None = None
+    boundary_energy: float = 0.0
+    ramp: tuple[int, float, float] | None = None
     spheres: Spheres | None = None
     baseline: "tuple[Field, str] | None" = None  # the same code's density of a functional, and its name
 
@@ -256,4 +258,6 @@ def as_reference(
         noise_level=noise_level,
         error_bars=bars,
         total_energy=total_energy,
+        boundary_energy=getattr(density, "boundary_energy", 0.0),
+        ramp=getattr(density, "ramp", None),
     )

@@ -37,6 +37,8 @@ class Reference:
     levels: Levels | None = None  # the calculation's own
     correction: SpinField | None = None  # what a baseline has added
     total_energy: float | None = None  # per cell
+    boundary_energy: float = 0.0  # of a correction for a vacuum, beyond that of its potential
+    ramp: tuple[int, float, float] | None = None  # a dipole correction's axis, start and width
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
 

@@ -20,7 +20,7 @@ from sable_hpc.io.codes.pseudopotentials import System, locate
 from sable_hpc.io.codes.pyscf_objects import is_pyscf, read_pyscf
 from sable_hpc.io.text import read_bytes
 from sable_hpc.model.libxc import functional_named
-from sable_hpc.model.potentials import lookup
+from sable_hpc.model.potentials import Tabulated, lookup
 from sable_hpc.references.given import CalculatedDensity
 
 _COUNT_ERROR = 1e-4  # electrons; a code's own density is far nearer its count than this
@@ -144,6 +144,15 @@ def assemble(
         own["pseudopotentials"] = older
         system = System(**own)
     notes = [*output.notes, *_pseudopotential_notes(output, places, system)]
+    boundary_energy = 0.0
+    for correction in output.corrections:
+        potential, energy = correction.at(system, output.m, output.densities[0])
+        boundary_energy += energy - output.cell.volume * float(np.vdot(potential, output.densities[0]).real)
+        own["potential"] = [*system.potential, Tabulated(output.m, potential)]
+        system = System(**own)
+        notes.append(
+            f"the calculation has {correction.name}. It is part of v_ext here, fixed at this density"
+        )
 
     own_cut, own_mesh = not {"e_cut", "g_cut"} & set(basis_keys), not {"n_bvk", "shift"} & set(basis_keys)
     options: dict[str, Any] = {"e_cut": output.e_cut} if own_cut else {}
@@ -183,6 +192,8 @@ def assemble(
         levels=output.levels,
         scf_error=output.scf_error,
         total_energy=output.total_energy,
+        boundary_energy=boundary_energy,
+        ramp=next(filter(None, (each.ramp for each in output.corrections)), None),
         spheres=read_spheres(output, system) if system.has_paw else None,
     )
     return Calculation(basis, density)

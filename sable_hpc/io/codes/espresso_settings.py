@@ -4,6 +4,7 @@ The elements are those of Modules/qes_types_module.f90 in Quantum ESPRESSO 7.5.
 """
 
 import re
+from collections.abc import Collection
 from xml.etree.ElementTree import Element
 
 from sable_hpc.errors import InputError
@@ -25,7 +26,7 @@ _NON_LOCAL = {
     "input/electron_control/tbeta_smoothing": "smoothed projectors",
 }
 _LOCAL = {
-    "input/electric_field": "an electric field, a dipole correction or a gate",
+    "input/electric_field": "an electric field or a gate",
     "input/boundary_conditions": "a correction for isolated systems",
     "input/spin_constraints": "a constraint on the spins",
     "input/control_variables/rism": "a solvent (RISM)",
@@ -80,12 +81,14 @@ def refuse_what_cannot_be_inverted(root: Element, has_pseudopotentials: bool) ->
         raise InputError("pw.x was stopped before its end, as by max_seconds: restart it, and let it finish")
 
 
-def absorbed_terms(root: Element, has_kinetic_density: bool) -> tuple[list[str], bool | None]:
+def absorbed_terms(
+    root: Element, has_kinetic_density: bool, reproduced: Collection[str]
+) -> tuple[list[str], bool | None]:
     """Notes on what the inversion lacks; and whether the Hamiltonian was local, if that is known."""
     non_local = [what for path, what in _NON_LOCAL.items() if is_on(root, path)]
     if has_kinetic_density or _META_GGA.search(root.findtext("output/dft/functional", "")):
         non_local.append("a meta-GGA")
-    local = [what for path, what in _LOCAL.items() if is_on(root, path)]
+    local = [what for path, what in _LOCAL.items() if is_on(root, path) and path not in reproduced]
     if re.match("ts|mbd", root.findtext("output/dft/vdW/vdw_corr", "").strip().lower()):
         local.append("a dispersion correction with a potential of its own")
     notes = [

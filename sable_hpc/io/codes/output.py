@@ -8,6 +8,7 @@ import numpy as np
 
 from sable_hpc.basis.mesh import Mesh
 from sable_hpc.errors import InputError
+from sable_hpc.io.codes.espresso_boundaries import Correction
 from sable_hpc.io.codes.pseudopotentials import SUFFIXES
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
@@ -43,6 +44,7 @@ class CodeOutput:
     occupancies: np.ndarray | None = None  # of PAW's spheres, as the code packs them
     scf_error: float = 0.0  # of the density, in X
     total_energy: float | None = None  # per cell, with -T S
+    corrections: tuple[Correction, ...] = ()  # for a vacuum
     notes: list[str] = field(default_factory=list)
 
     def content(self) -> bytes:

@@ -1,13 +1,14 @@
 """Results for other programs: fields on a grid as CSV, cube or XSF, or their coefficients as .npz."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.comparison import Comparison
+from sable_hpc.analysis.cuts import Cut, Line
 from sable_hpc.analysis.fitting import fitting_data
 from sable_hpc.analysis.guides import guide_fields
 from sable_hpc.analysis.results import Inversion
@@ -88,6 +89,11 @@ def _coefficients(
         arrays |= {"guide": result.guide or "none", "gap": result.gap}
         if result.gap_error is not None:
             arrays["gap_error"] = result.gap_error
+        if result.work_function is not None:
+            arrays |= {
+                name: getattr(result, name)
+                for name in ("work_function", "work_function_error", "vacuum_level")
+            }
         if result.resampling is not None:
             arrays["v_xc_deviations"] = result.resampling.deviations
     for name, bands in _bands(result, comparisons).items():
@@ -97,27 +103,47 @@ def _coefficients(
     return arrays
 
 
-def _grids(
+def _columns(
     result: Result,
     fields: dict[str, tuple[Field, ...]],
     comparisons: Sequence[Comparison],
-    points: int | None,
+    values_of: Callable[[Field], np.ndarray],
+    widths_of: Callable[[ErrorBand], np.ndarray],
 ) -> dict[str, np.ndarray]:
-    def sampled(name: str, by_spin: tuple[Any, ...]) -> dict[str, np.ndarray]:
-        suffixes = [""] if len(by_spin) == 1 else ["_up", "_down"]
-        return {
-            name + suffix: each.sample(points)[1] for suffix, each in zip(suffixes, by_spin, strict=False)
-        }
+    def named(
+        groups: Mapping[str, tuple[Any, ...]], sample: Callable[[Any], np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        for name, by_spin in groups.items():
+            suffixes = [""] if len(by_spin) == 1 else ["_up", "_down"]
+            found |= {name + suffix: sample(each) for suffix, each in zip(suffixes, by_spin, strict=True)}
+        return found
 
-    found = {name: values for item in fields.items() for name, values in sampled(*item).items()}
+    found = named(fields, values_of)
     if isinstance(result, Inversion):
         if result.resampling is not None:
-            found["v_xc_error"] = result.error_band(lambda field: field.sample(points)[1])
+            found["v_xc_error"] = result.error_band(values_of)
         for name in [name for name in found if name.startswith("rho_ref")]:
             found[name.replace("rho_ref", "determined")] = 1.0 * (found[name] >= result.density_floor)
-    for item in _bands(result, comparisons).items():
-        found |= sampled(*item)
-    return found
+    return found | named(_bands(result, comparisons), widths_of)
+
+
+def _write_table(path: Path, columns: dict[str, np.ndarray]) -> None:
+    table = np.column_stack([values.ravel() for values in columns.values()])
+    with files.replacing(path) as scratch:
+        np.savetxt(scratch, table, fmt="%.16e", delimiter=",", header=",".join(columns), comments="")
+
+
+def _write_cut(
+    result: Result, path: Path, field: str | None, comparisons: Sequence[Comparison], cut: Cut
+) -> None:
+    columns = _columns(result, _fields(result, comparisons), comparisons, cut.values, cut.widths)
+    if field is not None:
+        columns = {field: columns[choice("--field", field, columns)]}
+    places = {"distance": cut.distance}
+    if isinstance(cut, Line):
+        places |= dict(zip("xyz", cut.positions.T, strict=False))
+    _write_table(path, places | columns)
 
 
 def export(
@@ -127,11 +153,17 @@ def export(
     field: str | None,
     comparisons: Sequence[Comparison] = (),
     for_fitting: bool = False,
+    cut: Cut | None = None,
 ) -> None:
     """A CSV holds every field unless one is named; a cube or XSF file holds one, by default v_xc.
 
     It is collective, and one rank writes.
     """
+    if cut is not None:
+        if for_fitting or path.suffix.lower() in (".npz", ".cube", ".cub", ".xsf"):
+            raise InputError("a line or an average is exported to a .csv file")
+        result.basis.comm.on_root(lambda: _write_cut(result, path, field, comparisons, cut))
+        return
     arrays = None
     if for_fitting:
         if path.suffix.lower() != ".npz" or not isinstance(result, Inversion):
@@ -163,7 +195,11 @@ def _write(
         with files.replacing(path) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
         return
-    grids = _grids(result, fields, comparisons, points)
+
+    def sampled(each: Field | ErrorBand) -> np.ndarray:
+        return each.sample(points)[1]
+
+    grids = _columns(result, fields, comparisons, sampled, sampled)
     if field is not None:
         grids = {field: grids[choice("--field", field, grids)]}
     elif not system.atoms:  # scripts rely on a model's columns
@@ -184,7 +220,4 @@ def _write(
         files.write_text(path, (xsf_text if suffix == ".xsf" else cube_text)(grids[name], system, title))
         return
     positions = result.density.sample(points)[0].reshape(-1, system.dimension)
-    table = np.column_stack([positions, *(values.ravel() for values in grids.values())])
-    header = ",".join([*"xyz"[: system.dimension], *grids])
-    with files.replacing(path) as scratch:
-        np.savetxt(scratch, table, fmt="%.16e", delimiter=",", header=header, comments="")
+    _write_table(path, dict(zip("xyz", positions.T, strict=False)) | grids)

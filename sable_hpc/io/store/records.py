@@ -81,6 +81,7 @@ def encode_result(result: Result) -> Record:
         derived |= {
             "v_h": result.v_h.coefficients,
             "lieb": result.lieb,
+            "vacuum_level": result.vacuum_level,
             "vxc_norm": result.vxc_norm,
             "density_floor": result.density_floor,
             "distance_l2": (result.density - result.reference).norm("L2"),

@@ -176,6 +176,7 @@ class Results:
         for position, (run, outline) in enumerate(zip(self.runs, outlines, strict=True)):
             entry = run | _nested(outline | late.get(position, {}))
             entry = {"coupling": 0.0, "lieb": entry["energy"]["kinetic"]} | entry  # format 1 has neither
+            entry = dict.fromkeys(("work_function", "work_function_error")) | entry
             parts = entry.get("decomposition")
             entry["decomposition"] = parts and {"xc": None, "total": None} | parts
             inversions.append(entry | {name: entry.get("sensitivity", {}).get(name) for name in ("Q", "R")})
