@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sable_hpc.analysis.results import density_floor
+from sable_hpc.analysis.results import Inversion, density_floor
 from sable_hpc.basis.error_band import ErrorBand, as_band, half_widths
 from sable_hpc.basis.field import Field
 from sable_hpc.runtime.backend import Array
@@ -13,7 +13,7 @@ from sable_hpc.solvers.inversion.result import Proximal
 _VACUUM = 0.1  # of the density's floor
 
 
-def _widths(result: Proximal, changes: Sequence[Array]) -> np.ndarray:
+def _widths(result: Inversion, changes: Sequence[Array]) -> np.ndarray:
     """(spin, grid), from independent changes of v_xc."""
     basis = result.basis
 
@@ -21,7 +21,9 @@ def _widths(result: Proximal, changes: Sequence[Array]) -> np.ndarray:
         for change in changes:
             yield np.asarray(basis.field(basis.spin.potentials(basis.by_component(change))[spin]))
 
-    return np.array([half_widths(values(spin), density) for spin, density in enumerate(_densities(result))])
+    is_of_data = ~result.is_in_spheres(np.asarray)
+    weights = [np.asarray(density) * is_of_data for density in _densities(result)]
+    return np.array([half_widths(values(spin), each) for spin, each in enumerate(weights)])
 
 
 def _densities(result: Proximal) -> Sequence[Field]:
@@ -29,7 +31,7 @@ def _densities(result: Proximal) -> Sequence[Field]:
 
 
 def widths_by_spin(
-    result: Proximal, regularisation: Array, others: Sequence[Array], short_waves: bool, uniform: float
+    result: Inversion, regularisation: Array, others: Sequence[Array], short_waves: bool, uniform: float
 ) -> list[np.ndarray]:
     """Half-widths on the fields' exact grid. `uniform` is an error of unknown shape.
 
@@ -47,6 +49,9 @@ def widths_by_spin(
             unknown = 2 * np.ptp(np.asarray(result.u)) + np.ptp(np.asarray(result.v_xc))
             relative = np.maximum(np.asarray(density), 0) / (_VACUUM * density_floor(result))
             width += unknown / (1 + relative**2)
+        if result.sphere_radii is not None:
+            depth = np.maximum(2 * np.asarray(result.sphere_indicator) - 1, 0)
+            width += np.ptp(np.asarray(result.u)) * depth**4
         if density.integral < 1e-6 * basis.system.electrons:  # no electron feels this potential
             width = np.full_like(width, np.ptp(np.asarray(result.v_xc)) + 1.0)
         widths.append(width)

@@ -86,7 +86,8 @@ def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
         "lapl": _sampled([space.field(-space.g_squared * each.coefficients) for each in seen], points),
         "v_xc": _sampled(result.by_spin("v_xc"), points),
         "v_xc_band": _sampled(result.by_spin("v_xc_band"), points),
-        "determined": _sampled(valence, points) >= result.density_floor,
+        "determined": (_sampled(valence, points) >= result.density_floor)
+        & ~result.is_in_spheres(lambda field: field.sample(points)[1]),
         "guide": result.guide or "none",
         "e_cut": result.basis.e_cut,
         "notes": np.array(result.notes, dtype=str),

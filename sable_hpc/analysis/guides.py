@@ -30,6 +30,8 @@ def default_guide(reference: Reference, epsilon: float | str) -> str:
     """
     if epsilon != "auto" or not reference.basis.system.atoms:
         return "none"
+    if reference.baseline_functional is not None:  # it leaves only the change of the potential to be found
+        return built_in_twin(reference.baseline_functional) or "lda"
     name = reference.functional.strip()
     has_gradients = name and not _LDA.fullmatch(name) and not _EXACT_EXCHANGE.fullmatch(name)
     return "pbe" if has_gradients and reference.local is False and reference.error_bars is None else "lda"

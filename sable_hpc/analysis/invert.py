@@ -21,6 +21,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.given import CalculatedDensity, as_reference
+from sable_hpc.references.paw_baseline import PawBaseline, takes_paw_route, with_our_count
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.diagnostics import Meter, filling_notes
@@ -118,6 +119,7 @@ def run_inversion(
             with_notes(found, *notes),
             scan=scan,
             guide=None if guide_name == "none" else guide_name,
+            sphere_radii=reference.sphere_radii,
             band_limited=solution.problem.barrier is not None,
         )
         findings = Findings(inverter, solution, reference, callback)
@@ -200,6 +202,7 @@ def invert(
     *,
     baseline: Any = None,
     baseline_functional: str | None = None,
+    paw_spheres: bool | dict[str, float] | None = None,
     epsilon: float | str = "auto",
     alpha: float = 1.0,
     xi: float = 1.0,
@@ -230,6 +233,8 @@ def invert(
         baseline: The same code's density of a simple functional, in any of those forms or as a `Calculation`.
             The inversion then takes `density` less that, plus our own density of the functional.
         baseline_functional: Its name, such as "lda" or "hartree-fock".
+        paw_spheres: True if the density and its baseline are PAW or ultrasoft grids, as is the default for a
+            CHGCAR; or the spheres' radii by element. Inside them only their difference's multipoles are used.
         epsilon: The regularisation ε, or "auto".
         alpha: The model's share of the local external potential.
         xi: Its share of the Hartree energy.
@@ -266,18 +271,21 @@ def invert(
         basis, density = _basis_and_density(basis)
     occupations = occupation_options(density, temperature, smearing, aufbau)
     level = None if noise_level is None else number("noise_level", noise_level, least=0)
-    reference = as_reference(basis, density, normalise, level, bool(same_basis))
+    is_paw = takes_paw_route(density, baseline is not None, paw_spheres)
+    counted = with_our_count(basis, density) if is_paw else density
+    reference = as_reference(basis, counted, normalise, level, bool(same_basis))
     reference = replace(reference, notes=(*reference.notes, *occupation_notes(density, occupations)))
     if baseline is None and (own := getattr(density, "baseline", None)) is not None:
         baseline, baseline_functional = own
     if baseline is not None or baseline_functional is not None:
-        found = Baseline.of(
-            reference,
-            _basis_and_density(baseline)[1] if hasattr(baseline, "basis") else baseline,
-            baseline_functional,
-            occupations,
+        theirs = _basis_and_density(baseline)[1] if hasattr(baseline, "basis") else baseline
+        found = (
+            PawBaseline.of_grids(reference, density, theirs, baseline_functional, occupations, paw_spheres)
+            if is_paw
+            else Baseline.of(reference, theirs, baseline_functional, occupations)
         )
-        reference = found.applied(reference, found.ours.solve(basis, None, callback))
+        ours = found.ours.solve(basis.with_group(reference.basis.group), None, callback)
+        reference = found.applied(reference, ours)
     reference = reference.with_total_energy(total_energy)
     basis = reference.basis
     basis.check_memory()

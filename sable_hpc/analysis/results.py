@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, choice, number
+from sable_hpc.model.atom_spheres import indicator_series
 from sable_hpc.model.rounding import with_error
 from sable_hpc.solvers.inversion.result import Proximal
 
@@ -195,6 +197,8 @@ class Inversion(Proximal):
         determinant_energy: The Hartree-Fock energy, per cell, of the determinant inverted from the
             Hartree-Fock density. It lies above the OEP's.
         guide: The name of the potential that v_xc falls back on where the density is silent; or None.
+        sphere_radii: For a density from two PAW grids, the radius about each atom within which the potential
+            is undetermined.
     """
 
     errors: Errors | None = None
@@ -217,6 +221,7 @@ class Inversion(Proximal):
     generalised_gap: float | None = None
     determinant_energy: float | None = None
     guide: str | None = None
+    sphere_radii: np.ndarray | None = None
     v_x_components: SpinField | None = None
 
     @property
@@ -300,6 +305,18 @@ class Inversion(Proximal):
     def density_floor(self) -> float:
         """Where the density is below this, the guide and the penalty set the potential, not the data."""
         return density_floor(self)
+
+    @cached_property
+    def sphere_indicator(self) -> Field:
+        """About 1 within `sphere_radii` of an atom, 1/2 at that distance, and 0 beyond."""
+        space = self.basis.fields
+        if self.sphere_radii is None:
+            return space.constant(0.0)
+        return space.field(indicator_series(self.basis.system, self.sphere_radii, space.m))
+
+    def is_in_spheres(self, values_of: Callable[[Field], np.ndarray]) -> np.ndarray | np.bool_:
+        """At the points wanted. `values_of` is as for `error_band`."""
+        return np.False_ if self.sphere_radii is None else values_of(self.sphere_indicator) > 0.5
 
     def with_gauge(self, *, homo: float | None = None, zero_at: Any = None) -> "Inversion":
         """With v_xc, v_s = v_ext + v_H + v_xc and the bands shifted by one constant.

@@ -14,6 +14,7 @@ from sable_hpc.analysis.gap_errors import BandEdges
 from sable_hpc.analysis.lost_detail import LostDetail
 from sable_hpc.analysis.own_levels import checked_gap_errors, level_mismatch, level_notes
 from sable_hpc.analysis.results import ErrorFields, Errors, Inversion, Uncertainty
+from sable_hpc.analysis.sphere_errors import unknown_in_spheres
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.analysis.surfaces import vacua, with_surface
 from sable_hpc.basis.grid import from_hartley
@@ -135,6 +136,8 @@ class ErrorAnalysis:
         else:
             missing = [f"the {name}" for name in self._not_estimated]
             missing.append("a density from a mesh or a cut-off further from these than the estimates try")
+        if reference.sphere_radii is not None:
+            missing.append("the potential inside the atoms' spheres, which the two grids do not determine")
         if reference.state is None:
             missing.append("any smooth error of the density itself")
         if not self.basis.settings.resolves_potential:
@@ -207,6 +210,8 @@ class ErrorAnalysis:
         if self.problem.barrier is not None:
             # The waves that it keeps out are a ripple in a figure, but nothing says that the gap needs none.
             bias = self._linear.step_to(self.problem.changed(barrier=None).at(self.problem.epsilon / 10))
+        if result.sphere_radii is not None:
+            changes += [self.basis.vector(each) for each in unknown_in_spheres(result)]
         edges = BandEdges(self.solution, result)
         errors = edges.errors(bias, changes, uniform)
         errors, notes = checked_gap_errors(result, self.reference.true_levels, errors)

@@ -35,12 +35,12 @@ class ErrorBand:
         return f"ErrorBand(from {values.min():.1e} to {values.max():.1e} hartree)"
 
 
-def half_widths(parts: Iterable[np.ndarray], density: Field) -> np.ndarray:
-    """From independent parts of the error, given on the grid of `density.sample()`.
+def half_widths(parts: Iterable[np.ndarray], density: np.ndarray) -> np.ndarray:
+    """From independent parts of the error, given on the grid of the `density`.
 
     A part has the error's size, but its zeros may lie elsewhere. So no point gets less than the rms.
     """
-    weights = np.maximum(np.asarray(density), 1e-300)
+    weights = np.maximum(density, 1e-300)
     squares = sum((part - np.average(part, weights=weights)) ** 2 for part in parts) + 0 * weights
     return COVERAGE * np.sqrt(np.maximum(squares, np.average(squares, weights=weights)))
 

@@ -246,9 +246,9 @@ class PlaneWaveBasis(FieldVectors):
             "shared", lambda: self._changed(self.k, spin=Spin(self.backend, self.spin.blocks, 1))
         )
 
-    def with_unpaired(self, unpaired: float) -> "PlaneWaveBasis":
-        """With two spins, and this moment."""
-        system = self.system.with_unpaired(unpaired)
+    def with_unpaired(self, unpaired: float, moments: Sequence[float] | None = None) -> "PlaneWaveBasis":
+        """With two spins and this moment; and with these to start from on the atoms."""
+        system = self.system.with_unpaired(unpaired, moments)
         k = self.k if self.spin.blocks == 2 else None
         return self._changed(
             k, system=system, spin=Spin(self.backend, 2, 2), occupied=math.ceil(max(system.bands_filled))

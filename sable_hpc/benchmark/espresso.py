@@ -116,18 +116,22 @@ def run_pp(save: Path, quantity: str, plot: str = "") -> None:
     _run("pp.x", text + f"&plot\n {plot}\n/\n" * bool(plot), save.parent)
 
 
+def plotted(save: Path, quantity: str, name: str) -> np.ndarray:
+    """A potential of pp.x on pw.x's grid, in hartree."""
+    path = save.with_name(f"{name}.pp")
+    if not path.exists():
+        run_pp(save, f"{quantity}, filplot = '{path.name}'")
+    _, sizes, rest = path.read_text().split("\n", 2)
+    shape = [int(word) for word in sizes.split()[:3]]
+    return np.array(rest.split()[-np.prod(shape) :], dtype=float).reshape(shape, order="F") / 2
+
+
 def true_potentials(save: Path, spins: int) -> list[np.ndarray]:
-    """The whole local potential of each spin on pw.x's grid, in hartree."""
-    found = []
-    for spin in range(spins):
-        path = save.with_name(f"potential-{spin}.pp")
-        if not path.exists():
-            wanted = f"plot_num = 1, spin_component = {spin + spins - 1}, filplot = '{path.name}'"
-            run_pp(save, wanted)
-        _, sizes, rest = path.read_text().split("\n", 2)
-        shape = [int(word) for word in sizes.split()[:3]]
-        found.append(np.array(rest.split()[-np.prod(shape) :], dtype=float).reshape(shape, order="F") / 2)
-    return found
+    """The whole local potential of each spin."""
+    return [
+        plotted(save, f"plot_num = 1, spin_component = {spin + spins - 1}", f"potential-{spin}")
+        for spin in range(spins)
+    ]
 
 
 def _level_error(result: Inversion, save: Path) -> float:

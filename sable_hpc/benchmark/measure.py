@@ -6,8 +6,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from sable_hpc.benchmark.timing import best_time
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
 from sable_hpc.io.case.case import EXAMPLES
@@ -26,15 +26,6 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 class Unavailable(Exception):
     """A measurement cannot be made here. The report says why, and goes on."""
-
-
-def best_time(work: Callable[[], Any], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
 
 
 def yardstick() -> float:

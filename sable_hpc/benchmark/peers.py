@@ -8,7 +8,7 @@ import numpy as np
 
 from sable_hpc.analysis.invert import invert
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.benchmark.measure import best_time
+from sable_hpc.benchmark.timing import best_time
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.model.potentials import Nucleus
 from sable_hpc.model.system import System

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.benchmark.measure import best_time
+from sable_hpc.benchmark.timing import best_time
 from sable_hpc.runtime.backend import Array, Backend
 
 KINDS = ("FFT", "matrix products", "eigensolver")

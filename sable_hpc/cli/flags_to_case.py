@@ -123,6 +123,11 @@ def _further_densities(arguments: Namespace, reading: dict[str, Any]) -> dict[st
     found: dict[str, Any] = {} if arguments.vmc is None else {"vmc": str(arguments.vmc)}
     if (arguments.baseline is None) != (arguments.baseline_functional is None):
         raise InputError("--baseline and --baseline-functional must be given together")
+    if (words := arguments.paw_spheres) is not None:
+        if not all("=" in word for word in words):
+            raise InputError("--paw-spheres takes ELEMENT=RADIUS for any of the elements, in bohr")
+        pairs = (word.split("=", 1) for word in words)
+        found["paw_spheres"] = {element: _number_or_word(radius) for element, radius in pairs} or True
     if arguments.baseline is not None:
         paths = list(map(str, arguments.baseline))
         alike = arguments.baseline[0].suffix == arguments.density.suffix

@@ -149,6 +149,13 @@ def _add_file(command: Any) -> None:
         metavar="NAME",
         help="Name the functional that made the baseline, such as lda or hartree-fock.",
     )
+    add(
+        "--paw-spheres",
+        nargs="*",
+        metavar="ELEMENT=RADIUS",
+        help="Treat the density and its baseline as PAW or ultrasoft grids, as two CHGCARs are by default. "
+        "Radii that you leave out are found.",
+    )
 
 
 def _add_inversion(command: Any) -> None:

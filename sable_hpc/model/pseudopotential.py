@@ -118,6 +118,12 @@ class Pseudopotential:
         return self.grid.weights
 
     @property
+    def projector_radius(self) -> float:
+        """Beyond it no projector has a hundredth of its greatest value."""
+        sizes = np.abs(self.projectors)
+        return float(self.r[(sizes > 0.01 * sizes.max(axis=1, keepdims=True)).any(axis=0)].max(initial=0.0))
+
+    @property
     def taper(self) -> np.ndarray:
         """The factor that ends Simpson's rule at `reach`. β is not zero there, and the levels feel it."""
         factors = np.ones(len(self.r))

@@ -9,6 +9,8 @@ from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.potentials import Host, Potential
 
+_WHOLE = 1e-3  # of the electrons, by which a grid may miscount them
+
 
 @dataclass(frozen=True, eq=False)
 class Samples(Potential):
@@ -34,6 +36,7 @@ class Samples(Potential):
         None  # (draw, n_1, ..., n_d): errors as they came, with their correlations
     )
     needs_symmetrising: bool = False  # as a mean over twists that each stand for a star of them
+    is_paw: bool = False  # a pseudo-density with compensation charges, as VASP's is
 
     @property
     def lattice(self) -> np.ndarray:
@@ -44,6 +47,15 @@ class Samples(Potential):
     def integral(self) -> float:
         """Over the cell: for a density, its electrons."""
         return float(self.values.mean() * self.cell.volume)
+
+    def moment(self, electrons: float, is_smeared: bool) -> float:
+        """Up less down, for a system of so many `electrons`. Without a smearing, each spin's are whole."""
+        assert self.magnetisation is not None
+        # A PAW density may have other valence electrons, but has the same moment.
+        count = self.integral if self.is_paw else electrons
+        moment = float(self.magnetisation.mean() / self.values.mean() * count)
+        whole = 2 * round((moment + electrons) / 2) - electrons
+        return whole if abs(moment - whole) < _WHOLE * electrons and not is_smeared else moment
 
     def coefficients(self, system: Host, m: np.ndarray) -> np.ndarray:
         """Coefficients of the trigonometric interpolant, which are exact for a band-limited function."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,8 +108,12 @@ class System:
             return (_whole_if_near(self.electrons / 2),)
         return tuple(_whole_if_near((self.electrons + sign * self.unpaired) / 2) for sign in (1, -1))
 
-    def with_unpaired(self, unpaired: float) -> "System":
+    def with_unpaired(self, unpaired: float, moments: Sequence[float] | None = None) -> "System":
         other = copy(self)
+        if moments is not None:
+            other.atoms = tuple(
+                replace(atom, moment=each) for atom, each in zip(self.atoms, moments, strict=True)
+            )
         other.unpaired = _whole_if_near(unpaired)
         return other
 

@@ -30,6 +30,9 @@ def with_band(
         thin = values_of(fit.reference) < fit.density_floor
         meaning = "density too small" if fit.guide is None else f"the guide's ({fit.guide}), not the data's"
         panel = replace(panel, shaded=[*panel.shaded, (panel.curves[0].x, thin, meaning)])
+        if fit.sphere_radii is not None:
+            inside = panel.curves[0].x, fit.is_in_spheres(values_of), "inside the spheres: undetermined"
+            panel = replace(panel, shaded=[*panel.shaded, inside])
     widths_of = widths_of or (lambda band: np.exp(values_of(band.logarithm)))
     bands = () if fit is None else fit.error_bands
     first = [*bands, *[None] * len(panel.curves)][: len(panel.curves) - len(last)]
@@ -49,4 +52,4 @@ def undetermined(fit: Result | None, values_of: Sampler) -> np.ndarray | None:
     if fit.v_xc_band is None:
         return thin
     too_wide = np.exp(values_of(fit.v_xc_band.logarithm)) > _TOO_WIDE * np.ptp(values_of(fit.v_xc))
-    return too_wide | (thin & bool(fit.guide))
+    return too_wide | (thin & bool(fit.guide)) | fit.is_in_spheres(values_of)

@@ -3,6 +3,7 @@
 The same code's density of a simple functional has nearly the same error from its basis and its supercell.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +17,18 @@ from sable_hpc.solvers.results import GroundState
 _OPTIONS: dict[str, Any] = {"tolerance": 1e-7, "stability": False}
 
 
+def lasting_notes(notes: Sequence[str]) -> list[str]:
+    """Those of their density that still hold once the baseline is applied."""
+    return [
+        each for each in notes if not each.startswith(("the cut-off leaves out", "the density has negative"))
+    ]
+
+
 @dataclass(frozen=True)
 class Baseline:
     theirs: Reference
     ours: Computed
+    functional: str
 
     @classmethod
     def of(
@@ -37,26 +46,33 @@ class Baseline:
             if functional.strip().lower() in ("hartree-fock", "hf"):
                 ours = HartreeFock(**options, method="diis", diis_error="per-k")
             ours.check(reference.basis)
-        return cls(theirs, ours)
+        return cls(theirs, ours, functional)
 
-    def applied(self, reference: Reference, state: GroundState) -> Reference:
-        """With `state` as our half."""
+    @staticmethod
+    def check_converged(state: GroundState) -> None:
         if not state.converged:
             raise InputError(f"our half of the baseline did not converge: {state.failure}")
-        shift = state.density_components - self.theirs.components
-        size = shift.scalar.norm() / (state.density - state.density.mean).norm()
-        note = f"the baseline, of {self.ours.title}, changed the density by {size:.1e} of its variation"
-        note += f". Our energy of it is {state.energy.total:.8f} hartree"
-        notes = (*(each for each in reference.notes if not each.startswith("the cut-off leaves out")), note)
+
+    def unspecific(self, reference: Reference, note: str) -> Reference:
+        """Without what held for their density alone."""
         return replace(
             reference,
             basis=reference.basis.with_group(self.theirs.basis.group),
-            components=reference.components + shift,
-            correction=shift,
             native=False,
             same_basis=False,
             local=reference.local and None,
             levels=None,
-            total_energy=None,  # that of the other basis is not this density's
-            notes=notes,
+            total_energy=None,
+            notes=(*lasting_notes(reference.notes), note),
+        )
+
+    def applied(self, reference: Reference, state: GroundState) -> Reference:
+        """With `state` as our half."""
+        self.check_converged(state)
+        shift = state.density_components - self.theirs.components
+        size = shift.scalar.norm() / (state.density - state.density.mean).norm()
+        note = f"the baseline, of {self.ours.title}, changed the density by {size:.1e} of its variation"
+        note += f". Our energy of it is {state.energy.total:.8f} hartree"
+        return replace(
+            self.unspecific(reference, note), components=reference.components + shift, correction=shift
         )

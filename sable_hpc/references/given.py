@@ -143,7 +143,7 @@ def _caveats(basis: PlaneWaveBasis, density: Any, parts: list[Any]) -> list[str]
     return notes
 
 
-def _symmetrised(basis: PlaneWaveBasis, fields: list[Field]) -> list[Field]:
+def symmetrised(basis: PlaneWaveBasis, fields: list[Field]) -> list[Field]:
     if len(basis.group) == 1:
         return fields
     symmetrise = Symmetriser(basis.group, basis.fields, Backend())
@@ -174,7 +174,7 @@ def _symmetric(
     exact = isinstance(first, Field) and not isinstance(first, CalculatedDensity)
     tolerance = EXACT_SYMMETRY if exact else _PRINTED_SYMMETRY
     whole = _without_spin_flips(basis, fields)
-    symmetric = _symmetrised(whole, fields)
+    symmetric = symmetrised(whole, fields)
     if getattr(density, "needs_symmetrising", False):
         note = f"the twists stand for stars, so their mean was symmetrised by {len(whole.group)} operations"
         return whole, symmetric, [note]
@@ -195,7 +195,7 @@ def _symmetric(
             f"the density was symmetrised, which changed it by up to {removed:.1e} of its norm{within}; "
             "symmetry = false (--no-symmetry) keeps it as it is"
         )
-    return suited, _symmetrised(suited, fields), notes
+    return suited, symmetrised(suited, fields), notes
 
 
 def as_reference(

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
@@ -35,7 +37,9 @@ class Reference:
     noise_level: float | None = None  # its error in X, if that is known
     scf_error: float = 0.0  # in X, from the calculation's own lack of self-consistency
     levels: Levels | None = None  # the calculation's own
-    correction: SpinField | None = None  # what a baseline has added
+    correction: SpinField | None = None  # what a baseline has added, or what has been added to ours
+    sphere_radii: np.ndarray | None = None  # by atom, within which the density is not the data's
+    baseline_functional: str | None = None  # of our own density, if the data give only a change of it
     total_energy: float | None = None  # per cell
     boundary_energy: float = 0.0  # of a correction for a vacuum, beyond that of its potential
     ramp: tuple[int, float, float] | None = None  # a dipole correction's axis, start and width

@@ -1,5 +1,6 @@
 """The plain records that the solvers return. They live on the host, and cover all k-points on every rank."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,7 +51,7 @@ class Energies(Mapping[str, float]):
 
     @property
     def total(self) -> float:
-        return sum(self._parts.values())
+        return math.fsum(self._parts.values())  # the same in any order
 
     def __getitem__(self, name: str) -> float:
         return self._parts[name]

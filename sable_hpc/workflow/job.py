@@ -12,6 +12,7 @@ from sable_hpc.io.store.archive import Archive, new_header, parts_folder
 from sable_hpc.io.store.basis_record import encode_basis
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import Results, reference_record, run_name
+from sable_hpc.references.baseline import lasting_notes
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.runtime.backend import select_backend
 from sable_hpc.runtime.comm import Communicator
@@ -111,7 +112,8 @@ class Job:
             mesh = f"{len(basis.k_fractional)} of {mesh} by {len(basis.group)} operation(s)"
         log.info(f"{basis.size} plane waves ({path}), {mesh}, {ranks}")
         log.info(f"backend: {basis.backend.description}")
-        for note in (*getattr(self.setup.source, "notes", ()), *self.setup.notes):
+        notes = getattr(self.setup.source, "notes", ())
+        for note in (*(notes if self.setup.baseline is None else lasting_notes(notes)), *self.setup.notes):
             log.log(logging.INFO if note in self.case.notes else logging.WARNING, note)
         if done is not None:
             log.info(f"resuming {self.path}: {done} of {total} inversions are done")

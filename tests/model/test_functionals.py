@@ -46,7 +46,7 @@ def test_a_functional_that_cannot_be_had_is_named(monkeypatch):
         with pytest.raises(sb.InputError, match="pip install pyscf"):
             functional_named("pbesol")
     pytest.importorskip("pyscf")
-    for name, cause in (("scan", "not an LDA"), ("pbf", "no functional")):
+    for name, cause in (("lda_k_tf", "kinetic"), ("pbf", "no functional")):
         with pytest.raises(sb.InputError, match=cause):
             functional_named(name)
 

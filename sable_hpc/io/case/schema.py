@@ -131,6 +131,7 @@ class Reference(Source):
     error_column: int | str | None = None
     vmc: str | None = None
     baseline: BaselineTable | None = None
+    paw_spheres: bool | dict[str, Positive] | None = None
     functional: str | None = None
     aufbau: Aufbau | None = None
     temperature: NonNegative | None = None
@@ -150,7 +151,7 @@ class Reference(Source):
             "fci": ((), ("tolerance", "max_iterations")),
             "ccsd": ((), ("tolerance", "max_iterations")),
             "fourier": (("terms",), given),
-            "file": (("path",), (*FILE_KEYS, *given, "error_column", "vmc", "baseline")),
+            "file": (("path",), (*FILE_KEYS, *given, "error_column", "vmc", "baseline", "paw_spheres")),
         }
 
 

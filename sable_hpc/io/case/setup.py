@@ -24,8 +24,9 @@ from sable_hpc.model import potentials
 from sable_hpc.model.samples import Samples
 from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.correlated import Correlated
-from sable_hpc.references.given import RESCALED_BELOW, as_field, as_reference
+from sable_hpc.references.given import as_field, as_reference
 from sable_hpc.references.mean_field import HartreeFock, KohnSham, OptimisedPotential
+from sable_hpc.references.paw_baseline import PawBaseline, takes_paw_route, with_our_count
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
@@ -99,13 +100,6 @@ def _basis_keys(case: Case, backend: Backend, comm: Communicator) -> dict[str, A
     return keys | ({"n_bvk": keys["n_bvk"][0]} if len(keys.get("n_bvk", ())) == 1 else {})
 
 
-def _unpaired(samples: Samples, electrons: float, smeared: bool) -> float:
-    assert samples.magnetisation is not None
-    moment = float(samples.magnetisation.mean() / samples.values.mean() * electrons)
-    whole = 2 * round((moment + electrons) / 2) - electrons
-    return whole if abs(moment - whole) < RESCALED_BELOW * electrons and not smeared else moment
-
-
 def _own_basis(
     case: Case, samples: Samples | None, basis_keys: dict[str, Any]
 ) -> tuple[PlaneWaveBasis, list[Any]]:
@@ -130,7 +124,7 @@ def _own_basis(
         system = System(**keys)
         if samples is not None and samples.magnetisation is not None and system.unpaired is None:
             smeared = bool(inversion and inversion.temperature)
-            system = System(**keys, unpaired=_unpaired(samples, system.electrons, smeared))
+            system = System(**keys, unpaired=samples.moment(system.electrons, smeared))
     if (
         samples is not None
         and system.atoms
@@ -162,6 +156,8 @@ def _basis_and_density(
         samples = (
             _read(case, source, "density", case.settings.system.lattice) if source.kind == "file" else None
         )
+    if samples is not None and source.paw_spheres is not None:
+        samples = replace(samples, is_paw=source.paw_spheres is not False)
     basis, read = _own_basis(case, samples, basis_keys)
     if source.kind != "fourier":
         return basis, samples, read
@@ -225,7 +221,7 @@ def _perturbations(case: Case, basis: PlaneWaveBasis) -> list[Field]:
 
 
 def _baseline(
-    case: Case, source: Reference, occupations: dict[str, Any]
+    case: Case, source: Reference, occupations: dict[str, Any], paw_density: Samples | None
 ) -> tuple[Baseline | None, list[CodeOutput]]:
     """With the calculation that was read for it, if it is one."""
     if (table := case.settings.reference.baseline) is None:
@@ -237,6 +233,11 @@ def _baseline(
             density, read = calculation.bare_density(output, source.basis.system.gamma), [output]
         else:
             density, read = _read(case, table, "density", source.basis.system.lattice), []
+    if paw_density is not None:
+        spheres = case.settings.reference.paw_spheres
+        return PawBaseline.of_grids(
+            source, paw_density, density, table.functional, occupations, spheres
+        ), read
     return Baseline.of(source, density, table.functional, occupations), read
 
 
@@ -274,6 +275,9 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
     source: Reference | Computed
     with naming("reference"):
         occupations = occupation_options(density, **given)
+        paw_density = density if takes_paw_route(density, bool(table.baseline), table.paw_spheres) else None
+        if paw_density is not None:
+            density = with_our_count(basis, paw_density)
         if density is None:
             source = _computed(settings, hartree_fock)
             if isinstance(source, KohnSham):
@@ -293,7 +297,9 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         with naming("hartree_fock" if each is hartree_fock else "reference"):
             each.check(basis)
     _check_options(settings, basis, occupations["temperature"])
-    baseline, more = _baseline(case, source, occupations) if isinstance(source, Reference) else (None, [])
+    baseline, more = (
+        _baseline(case, source, occupations, paw_density) if isinstance(source, Reference) else (None, [])
+    )
     files, digests = _files_of([*read, *more])
     return Setup(
         basis=basis,

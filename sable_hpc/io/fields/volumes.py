@@ -20,7 +20,8 @@ _CORES = (0, 2, 10, 12, 18, 28, 36, 46, 54, 60, 68, 78, 86)  # electrons
 _SAME_PLACE = 2e-3  # bohr
 _PAW = (
     "a VASP density is a PAW pseudo-density with compensation charges, which only VASP's own data sets "
-    "give: near the atoms its potential is not VASP's, and only that between them can be compared"
+    "give: near the atoms its potential is not VASP's, and only that between them can be compared. "
+    "Give the CHGCAR of a simple functional as a baseline"
 )
 
 
@@ -121,8 +122,9 @@ def from_volume(text: str, kind: str, request: Request) -> Samples:
         )
     endpoint = volume.endpoint if request.endpoint is None else request.endpoint
     samples = grids.even_samples(volume.values, volume.steps, volume.origin, request.cell, endpoint)
-    notes = [*samples.notes, *volume.notes, *[_PAW] * (kind == "vasp" and is_density)]
-    samples = replace(samples, atoms=_atoms(volume, samples.cell))
+    is_paw = kind == "vasp" and is_density
+    notes = [*samples.notes, *volume.notes, *[_PAW] * is_paw]
+    samples = replace(samples, atoms=_atoms(volume, samples.cell), is_paw=is_paw)
     factor = _factor(volume, samples, kind, request, notes)
     spin = None if volume.second is None else factor * volume.second[tuple(map(slice, samples.values.shape))]
     return replace(samples, values=factor * samples.values, notes=tuple(notes), magnetisation=spin)

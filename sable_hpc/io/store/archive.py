@@ -55,7 +55,8 @@ def _plain(value: Any) -> Any:
 
 def _read_group(path: Path, group: Any, arrays: bool, prefix: str = "") -> Record:
     record = {prefix + name: _plain(value) for name, value in group.attrs.items()}
-    for name, item in group.items():
+    for name in group:
+        item = group[name]  # which raises for a damaged link, where `items` gives None
         if isinstance(item, h5py.Group):
             record |= _read_group(path, item, arrays, f"{prefix}{name}/")
         elif large_arrays.is_read_on_request(name, item):

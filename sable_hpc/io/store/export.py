@@ -85,7 +85,9 @@ def _coefficients(
         arrays["density_floor"] = result.density_floor
         arrays["determined"] = np.array(
             [each.sample()[1] >= result.density_floor for each in result.by_spin("reference")]
-        )
+        ) & ~result.is_in_spheres(np.asarray)
+        if result.sphere_radii is not None:
+            arrays["sphere_radii"] = result.sphere_radii
         arrays |= {"guide": result.guide or "none", "gap": result.gap}
         if result.gap_error is not None:
             arrays["gap_error"] = result.gap_error
@@ -124,7 +126,8 @@ def _columns(
         if result.resampling is not None:
             found["v_xc_error"] = result.error_band(values_of)
         for name in [name for name in found if name.startswith("rho_ref")]:
-            found[name.replace("rho_ref", "determined")] = 1.0 * (found[name] >= result.density_floor)
+            is_determined = (found[name] >= result.density_floor) & ~result.is_in_spheres(values_of)
+            found[name.replace("rho_ref", "determined")] = 1.0 * is_determined
     return found | named(_bands(result, comparisons), widths_of)
 
 
@@ -217,6 +220,7 @@ def _write(
         if isinstance(result, Inversion) and name[0] in "vu":
             whose = "undetermined" if result.guide is None else "the guide's"
             title += f"; {whose} where the density is under {result.density_floor:.1e}"
+            title += "; undetermined in the atoms' spheres" * (result.sphere_radii is not None)
         files.write_text(path, (xsf_text if suffix == ".xsf" else cube_text)(grids[name], system, title))
         return
     positions = result.density.sample(points)[0].reshape(-1, system.dimension)

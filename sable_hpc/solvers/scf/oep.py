@@ -127,7 +127,7 @@ class _Optimiser:
         ]
         density = basis.field(iterate.fock.density)
         widths = [
-            half_widths([basis.field(each[spin]).sample()[1] for each in lost], density)
+            half_widths([basis.field(each[spin]).sample()[1] for each in lost], np.asarray(density))
             for spin in range(basis.spin.components)
         ]
         return as_band(np.max(widths, axis=0), basis.fields)
