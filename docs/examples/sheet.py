@@ -22,6 +22,7 @@ for height in map(float, sys.argv[3:]):
     ks = sb.invert(hybrid)
     assert hybrid.converged and ks.converged
     print(f"{height:g} bohr: PBE0's own gap is {EV * hybrid.gap:.2f} eV")
+    print(f"  direct gap {EV * ks.direct_gap:.3f} ± {EV * ks.direct_gap_error:.3f} eV")
     print(f"  work function {EV * ks.work_function:.2f} ± {EV * ks.work_function_error:.2f} eV")
     print(f"  {sb.compare(ks, 'pbe')}", flush=True)
     ks.save(f"sheet-{height:g}.h5", overwrite=True)

@@ -44,14 +44,15 @@ _OF_SOLIDS = Walk(
 )
 
 
-def walk_for(basis: PlaneWaveBasis, clean: bool) -> Walk:
+def walk_for(basis: PlaneWaveBasis, clean: bool, is_local: bool) -> Walk:
     """A `clean` density, such as a calculation's own, needs no look at large ε."""
     if not basis.settings.has_dear_states:
         return _OF_MODELS
     if not clean:
         return _OF_SOLIDS
     # Each step follows the density two bohr further into a vacuum, where too few electrons are to show it.
-    last = _OF_SOLIDS.ladder[-1] if empty_spaces(basis.system) else math.inf
+    # But a thin density is the ringing of the cut-off, which only a local potential's orbitals can repeat.
+    last = _OF_SOLIDS.ladder[-1] if is_local and empty_spaces(basis.system) else math.inf
     return replace(_OF_SOLIDS, ladder=_OF_SOLIDS.ladder[2:], settles_from=last)
 
 

@@ -64,7 +64,8 @@ def _walk(
     """
     if inverter.method != "newton":
         raise InputError('epsilon = "auto" needs method = "newton"')
-    walk = walk_for(inverter.basis, clean=reference.native and noise is None and not reference.noise_level)
+    is_clean = reference.native and noise is None and not reference.noise_level
+    walk = walk_for(inverter.basis, is_clean, bool(reference.local))
     limited, iterations = reference.local is False or trail.band_limited, 0
     while True:
         if limited:
