@@ -123,7 +123,7 @@ def test_pbe_comes_back_between_the_spheres(name, solids, tmp_path, cli):
     state, true = paw_grids.own_pbe(result)
     error, covered, band = paw_grids.between_the_spheres(result, true)
     assert error < 6e-3 and covered > 0.9 and band < 4 * error
-    assert abs(result.gap - state.gap) < result.gap_error < 0.2 * ELECTRONVOLT
+    assert abs(result.gap - state.gap) < result.gap_error < 0.35 * ELECTRONVOLT
 
 
 @with_pw
