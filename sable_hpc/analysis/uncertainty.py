@@ -56,6 +56,11 @@ class ErrorAnalysis:
             "regularisation": [self._linear.lost(found)],
             "resolution": self._lost.scaled_to(found, self.problem),
         }
+        if reference.local and vacua(result):
+            # The last decade of ε fits the thin tail, in which a code's own potential is mostly noise.
+            self._fields["resolution"].append(
+                self._linear.step_to(self.problem.at(10 * self.problem.epsilon))
+            )
         self._spread = Spread(self.basis, solution.density)
         self._of_penalty = math.hypot(*(self._spread(each) for own in self._fields.values() for each in own))
         self._fields["solver"] = [self._as_needed(lambda linear: linear.step_to(self.problem))]

@@ -15,8 +15,9 @@ from sable_hpc.solvers.linear.sampled_response import SampledResponse
 # Of the residual. An estimate needs one digit, but the shortest waves give the first step one for nothing.
 _REDUCTION = 0.03
 _BEFORE_LAST_STEP = 0.1  # which the approximate response takes alone
+_IN_A_METAL = 0.01  # where the Fermi surface takes most of the residual, and hides the softer directions
 _STERNHEIMER_ACCURACY = 0.03
-_MAX_STEPS = 20
+_MAX_STEPS = 40
 _MEMORY = 30  # products of one solve, which shorten the next
 
 
@@ -74,9 +75,8 @@ class Linearisation:
         inverse = self._known.improve(self._approximation.inverse(problem.stiffness), problem.stiffness)
         if self._is_rough:
             return inverse(right) * self.basis.varying
-        found = conjugate_gradients(
-            self.basis, self._product, inverse, right, None, _BEFORE_LAST_STEP, _MAX_STEPS
-        )
+        reduction = _IN_A_METAL if self.iterate.state.filling.fractional else _BEFORE_LAST_STEP
+        found = conjugate_gradients(self.basis, self._product, inverse, right, None, reduction, _MAX_STEPS)
         return found.solution + found.remainder if found.converged else found.solution
 
     def _product(self, potential: Array) -> Array:
