@@ -10,6 +10,7 @@ from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError
 from sable_hpc.model.pseudopotential import Pseudopotential
+from sable_hpc.solvers.scf.options import refuse_spinors
 
 _EMPTY = 1e-12  # a density at which no quotient by it means anything
 
@@ -66,6 +67,7 @@ def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
         raise InputError(
             "only a converged inversion at coupling = 0, with its band, can be exported for fitting"
         )
+    refuse_spinors(result.basis, "the export for fitting")
     system, space = result.basis.system, result.basis.fields
     valence = result.by_spin("reference")
     core = space.field(system.atomic_sum(Pseudopotential.core_transform, space.m))

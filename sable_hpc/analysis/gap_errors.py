@@ -82,6 +82,7 @@ class BandEdges:
             return []
         densities = basis.spin.densities(basis.on_grid(self.solution.problem.reference))
         silent = 1.0 * (densities < result.density_floor)
+        silent[basis.spin.channels :] = 0
         if not basis.comm.max(bool(silent.any())):
             return []
         indicator = basis.from_grid(basis.spin.potential_of(silent))

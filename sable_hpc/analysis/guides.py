@@ -63,8 +63,8 @@ def check_guide(basis: PlaneWaveBasis, name: str | None) -> None:
 def _fermi_amaldi(basis: PlaneWaveBasis, density: Array) -> Array:
     """-v_H / N, with N the electrons of one cell; for two densities, that of each spin by itself."""
     system, kernel = basis.system, basis.by_component(basis.hartree_kernel)[0]
-    if basis.spin.components == 1:
-        return -kernel * density / system.electrons
+    if basis.spin.channels == 1:
+        return -basis.hartree_kernel * density / system.electrons
     spins = basis.spin.densities(basis.by_component(density))
     potentials = basis.xp.stack(
         [-kernel * spins[i] / (count or 1) for i, count in enumerate(system.bands_filled)]

@@ -231,6 +231,7 @@ def invert(
         basis: The system, its mesh and its cut-off. Or, alone, a `Calculation` or a `GroundState`.
         density: Per bohr^d: a `Field`, samples from `read_field`, an array on the grid Σ (i_j / n_j) a_j,
             a function of position, or a `GroundState`. A pair of them, up and down, gives two potentials.
+            Four, the total and the magnetisation's Cartesian components, give `b_xc`.
         baseline: The same code's density of a simple functional, in any of those forms or as a `Calculation`.
             The inversion then takes `density` less that, plus our own density of the functional.
         baseline_functional: Its name, such as "lda" or "hartree-fock".

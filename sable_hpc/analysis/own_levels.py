@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.basis.mesh import keys, with_time_reversal
+from sable_hpc.basis.mesh import keys
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.units import ELECTRONVOLT
@@ -19,7 +19,7 @@ _FILLED = 0.05
 
 def _places(wanted: np.ndarray, among: np.ndarray, basis: PlaneWaveBasis) -> np.ndarray:
     """For each `wanted` k-point, the place of one `among` the others that symmetry takes to it; or -1."""
-    images = keys(among @ with_time_reversal(basis.group.point_group))
+    images = keys(among @ basis.group.on_k)
     places = {key: place for row in images.tolist() for place, key in enumerate(row)}
     return np.array([places.get(key, -1) for key in keys(wanted).tolist()])
 

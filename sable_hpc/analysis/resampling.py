@@ -6,7 +6,8 @@ import numpy as np
 
 from sable_hpc.analysis.results import Resampling
 from sable_hpc.basis.grid import from_hartley, to_hartley
-from sable_hpc.basis.symmetry import SpaceGroup, Symmetriser
+from sable_hpc.basis.symmetrisers import Symmetriser
+from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array, Backend
 from sable_hpc.solvers.inversion.inverter import Inverter

@@ -175,6 +175,10 @@ class Inversion(Proximal):
         coupling (float): λ.
         lieb (float): T + λ W of the model's state, with its projectors. It tends to F_λ[ρ_ref] as ε → 0.
         interaction_energy (float | None): W of that state, per cell, if `coupling` was given.
+        b_xc (tuple | None): For a non-collinear density, the three Cartesian fields in H = v_s + b_xc·σ.
+        torque (tuple | None): The reference's magnetisation × `b_xc`.
+        b_xc_band: The error of `b_xc` at every point, as the length of a vector.
+        torque_band: That of `torque`.
         errors: The error of v_xc by parts.
         v_xc_band: The error of v_xc at every point. With two potentials it is the wider of theirs.
         gap_error: The half-width, in hartree, within which the true `gap` of this mesh lies in nine cases
@@ -204,6 +208,8 @@ class Inversion(Proximal):
     errors: Errors | None = None
     v_xc_band: ErrorBand | None = None
     spin_bands: tuple[ErrorBand, ...] = ()  # of up and down, with two potentials
+    b_xc_band: ErrorBand | None = None
+    torque_band: ErrorBand | None = None
     gap_error: float | None = None
     direct_gap_error: float | None = None
     gamma_gap_error: float | None = None
@@ -285,7 +291,7 @@ class Inversion(Proximal):
         if name == "v_c" and self.v_x_components is not None:
             return (self.v_xc_components - self.v_x_components).potentials()
         whole: SpinField = getattr(self, f"{name}_components")
-        if len(self.v_s_components) == 1:
+        if len(self.v_s_components) != 2:
             return (whole.scalar,)
         return whole.densities() if name in ("reference", "density") else whole.potentials()
 

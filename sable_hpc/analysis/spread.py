@@ -16,17 +16,21 @@ def weighted_spread(potential: Field, density: Field) -> float:
 class Spread:
     """Of a solver's vector: the worse of the two spins', and with atoms that of the long waves alone.
 
+    A non-collinear field adds its square, with its mean left in.
     A pseudopotential's density hardly feels waves shorter than the orbitals' own, however small ε is.
     """
 
     def __init__(self, basis: PlaneWaveBasis, density: Array) -> None:
         self.basis = basis
-        weights = basis.xp.maximum(basis.spin.densities(basis.on_grid(density)), 0)
+        weights = basis.xp.maximum(basis.spin.densities(basis.on_grid(density))[: basis.spin.channels], 0)
         totals = weights.sum(axis=1)[:, None]
         self._weights = weights * (totals > 1e-6 * totals.max()) / (totals + 1e-300)  # a spin may be empty
         self._kept = 1.0 if basis.settings.resolves_potential else basis.g_squared <= 2 * basis.e_cut
 
     def __call__(self, potential: Array) -> float:
         values = self.basis.spin.potentials(self.basis.on_grid(potential * self._kept))
-        values = values - (self._weights * values).sum(axis=1)[:, None]
-        return self.basis.comm.max(float((self._weights * values**2).sum(axis=1).max()) ** 0.5)
+        scalars, vector = values[: len(self._weights)], values[len(self._weights) :]
+        squares = (scalars - (self._weights * scalars).sum(axis=1)[:, None]) ** 2
+        if self.basis.spin.has_directions:
+            squares += (vector**2).sum(axis=0)
+        return self.basis.comm.max(float((self._weights * squares).sum(axis=1).max()) ** 0.5)

@@ -9,6 +9,7 @@ import numpy as np
 from sable_hpc.analysis import density_noise
 from sable_hpc.analysis.band import bands_of, widths_by_spin
 from sable_hpc.analysis.decomposition import decomposition, non_interacting_error
+from sable_hpc.analysis.directions import open_axis, open_axis_notes, unknown_uniform_field, with_field_bands
 from sable_hpc.analysis.discretisation import Change, changes_with_basis
 from sable_hpc.analysis.gap_errors import BandEdges
 from sable_hpc.analysis.lost_detail import LostDetail
@@ -70,6 +71,7 @@ class ErrorAnalysis:
         self._energy_changes = [each.non_interacting for each in changes.values() if each is not None]
         self._not_estimated = [name for name, each in changes.items() if each is None]
         self._is_resampled = bool(resampled)
+        self._open_axis = open_axis(result)
 
     def _as_needed(self, field_by: Callable[[Linearisation], Array]) -> Array:
         """By the exact response, unless the approximate one shows that it is too small to matter."""
@@ -112,9 +114,7 @@ class ErrorAnalysis:
         of_u = 1 / result.epsilon / np.sqrt(metric.min())
         of_hartree = abs(result.xi - 1) * (system.interaction(g_squared) * np.sqrt(metric)).max()
         fewest = (
-            system.electrons
-            if self.basis.spin.components == 1
-            else min(filter(None, system.bands_filled)) / 2
+            system.electrons if self.basis.spin.channels == 1 else min(filter(None, system.bands_filled)) / 2
         )
         return float(density_error * (of_u + of_hartree) * np.sqrt(result.density.sample()[1].max() / fewest))
 
@@ -198,6 +198,10 @@ class ErrorAnalysis:
         widths = widths_by_spin(result, regularisation, others, short_waves, uniform)
         if len(widths) == 2:
             result = replace(result, spin_bands=bands_of(result, widths))
+        if self.basis.spin.has_directions:
+            result = with_field_bands(
+                result, [each for own in self._fields.values() for each in own], uniform
+            )
         kept = ErrorFields(
             of_density=self._on_host(of_density),
             lost_detail=self._on_host(self._lost.lost),
@@ -217,6 +221,9 @@ class ErrorAnalysis:
             bias = self._linear.step_to(self.problem.changed(barrier=None).at(self.problem.epsilon / 10))
         if result.sphere_radii is not None:
             changes += [self.basis.vector(each) for each in unknown_in_spheres(result)]
+        if self._open_axis is not None:
+            changes.append(unknown_uniform_field(result, self._open_axis))
+            result = replace(result, notes=(*result.notes, *open_axis_notes(result, self._open_axis)))
         edges = BandEdges(self.solution, result)
         errors = edges.errors(bias, changes, uniform)
         errors, notes = checked_gap_errors(result, self.reference.true_levels, errors)
@@ -240,7 +247,8 @@ class ErrorAnalysis:
     def applied(self) -> Inversion:
         """The result, with all its errors."""
         errors = self._parts()
-        mismatch = level_mismatch(self.result, self.reference.true_levels, errors.total)
+        comparable = self.reference.true_levels if self._open_axis is None else None
+        mismatch = level_mismatch(self.result, comparable, errors.total)
         uniform = _OF_LEVELS * mismatch
         if mismatch:
             errors = replace(errors, noise=Uncertainty(value=errors.noise.value + uniform, kind="estimate"))

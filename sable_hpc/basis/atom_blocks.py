@@ -1,4 +1,4 @@
-"""The projectors' order, and the real symmetric matrices that couple only those of one atom, such as D."""
+"""The projectors' order, and the Hermitian matrices that couple only those of one atom, such as D."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -24,12 +24,12 @@ class Species:
     rows: slice
 
 
-def species_of(system: System) -> Iterator[Species]:
+def species_of(system: System, as_spinors: bool = False) -> Iterator[Species]:
     elements = np.array([atom.element for atom in system.atoms])
     first = 0
     for element, pseudopotential in system.pseudopotentials.items():
         atoms = np.flatnonzero(elements == element)
-        width = len(pseudopotential.rows[0])
+        width = len(pseudopotential.spinor_states[0] if as_spinors else pseudopotential.rows[0])
         yield Species(pseudopotential, atoms, width, slice(first, first + len(atoms) * width))
         first += len(atoms) * width
 
@@ -37,7 +37,9 @@ def species_of(system: System) -> Iterator[Species]:
 @dataclass(frozen=True, eq=False)
 class AtomBlocks:
     species: list[Species]
-    blocks: list[Array]  # of each species: (1 or spin, atom, i, j)
+    blocks: list[
+        Array
+    ]  # of each species: (1 or spin, atom, i, j); transposed, which matters for spinors alone
     xp: Any
 
     def __add__(self, other: "AtomBlocks") -> "AtomBlocks":
@@ -49,6 +51,7 @@ class AtomBlocks:
 
     def acting(self, spins: Array, kind: Any) -> Coupled:
         """On the projections of whole atoms, in blocks with these `spins`, and in the type `kind`."""
+        kind = np.result_type(kind, np.complex64) if self.blocks[0].dtype.kind == "c" else kind
         matrices = [(each if len(each) == 1 else each[spins]).astype(kind) for each in self.blocks]
 
         def coupled(projections: Array, first: int) -> Array:

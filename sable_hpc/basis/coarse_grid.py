@@ -17,7 +17,7 @@ class CoarseGrid:
         shape = smallest_grid(np.unique(np.concatenate([m, basis.m]), axis=0))
         self.components = basis.backend.to_device(held)
         self.field_fft = transform(basis.backend, m, shape)
-        self.orbital_fft = transform(basis.backend, basis.m, shape)
+        self.orbital_fft = basis.spin.transform(transform(basis.backend, basis.m, shape))
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis) -> "CoarseGrid":

@@ -9,7 +9,7 @@ from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
-from sable_hpc.runtime.backend import Array, squares
+from sable_hpc.runtime.backend import Array
 
 
 def _augmentation(
@@ -27,14 +27,11 @@ def _on_grid(basis: PlaneWaveBasis, orbitals: Array, weights: Array, partners: A
     bands = orbitals.shape[1]
 
     def partial(place: tuple[slice, slice]) -> Array:
-        values = fft.to_grid(orbitals[place])
-        if partners is None:
-            products = squares(values)
-        else:
-            products = (values.conj() * fft.to_grid(partners[place])).real
         own = weights[:, place[0], place[1]]
         count = own.shape[1] * own.shape[2]
-        return own.reshape(len(own), count) @ products.reshape(count, fft.points)
+        values = fft.to_grid(orbitals[place]).reshape(count, fft.points)
+        second = None if partners is None else fft.to_grid(partners[place]).reshape(count, fft.points)
+        return basis.spin.summed(own.reshape(len(own), count), values, second)
 
     places = [
         (ks, some)
@@ -87,7 +84,7 @@ def wave_vectors(basis: PlaneWaveBasis) -> Array:
     """k + G, as (axis, local k, G)."""
 
     def make() -> Array:
-        momenta = (basis.k.fractional[:, None] + basis.m) @ basis.system.cell.reciprocal
+        momenta = (basis.k.fractional[:, None] + basis.m_of_coefficients) @ basis.system.cell.reciprocal
         return basis.backend.to_device(momenta.transpose(2, 0, 1).copy())
 
     return basis.cached("wave vectors", make)

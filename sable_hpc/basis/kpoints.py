@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sable_hpc.basis.spin import ELECTRONS_PER_ORBITAL
+from sable_hpc.basis.spin import Spin
 from sable_hpc.runtime.backend import Array, Backend
 from sable_hpc.runtime.comm import Communicator, shares
 
@@ -23,17 +23,19 @@ class KPoints:
         points: np.ndarray,
         weights: np.ndarray,
         partners: np.ndarray | None,
-        spins: int,
+        spin: Spin,
         backend: Backend,
         comm: Communicator,
         in_teams: bool = False,
     ) -> None:
-        self.backend, self.comm, self.spins = backend, comm, spins
+        self.backend, self.comm = backend, comm
+        self.spins = spins = spin.blocks
+        self._kind_of_spin = spin
         self.points, self.point_weights, self.partners = points, weights, partners
         self.whole = np.tile(points, (spins, 1))
         own = np.arange(len(self.whole))
         if partners is not None:
-            partners = np.concatenate([partners + spin * len(points) for spin in range(spins)])
+            partners = np.concatenate([partners + each * len(points) for each in range(spins)])
         partners = own if partners is None else partners
         self.solved = np.flatnonzero(partners <= own)
         source = np.searchsorted(self.solved, np.maximum(partners, own))
@@ -53,7 +55,7 @@ class KPoints:
         self.weights = backend.to_device(self.multiplicity[self.mine] / len(self.whole))
         # The electrons per cell in a full band.
         self.capacity = backend.to_device(
-            ELECTRONS_PER_ORBITAL * self.multiplicity[self.mine] / len(self.whole)
+            spin.electrons_per_orbital * self.multiplicity[self.mine] / len(self.whole)
         )
         self.host_spin = (self.solved // len(points))[self.mine]
         self.spin = backend.to_device(self.host_spin)
@@ -63,7 +65,7 @@ class KPoints:
 
     def on(self, comm: Communicator, in_teams: bool = False) -> "KPoints":
         return KPoints(
-            self.points, self.point_weights, self.partners, self.spins, self.backend, comm, in_teams
+            self.points, self.point_weights, self.partners, self._kind_of_spin, self.backend, comm, in_teams
         )
 
     @property

@@ -57,13 +57,13 @@ class Mesh:
         return replace(self, points=points[first], weights=np.bincount(place, weights) / weights.sum())
 
     def completed(self, rotations: np.ndarray) -> "Mesh":
-        """With all its images under the rotations (n, 3, 3) and time reversal.
+        """With all its images under the rotations (n, 3, 3), among which time reversal is -1.
 
         This is the set that a symmetrised density samples. It is larger than a shifted mesh that lacks
         the crystal's symmetry.
         """
-        images = (self.points @ with_time_reversal(rotations)).reshape(-1, 3)
-        return self._merged(images, np.tile(self.weights, 2 * len(rotations)), keys(images))
+        images = (self.points @ rotations).reshape(-1, 3)
+        return self._merged(images, np.tile(self.weights, len(rotations)), keys(images))
 
     def is_kept_by(self, rotation: np.ndarray) -> bool:
         own, moved = keys(self.points), keys(self.points @ rotation)
@@ -76,5 +76,5 @@ class Mesh:
         """One point of each star, with the star's weight."""
         points = folded(self.points, cell)
         order = np.argsort(-np.round(points @ cell.reciprocal @ _WEDGE, 9), kind="stable")
-        stars = np.min([keys(points @ rotation) for rotation in with_time_reversal(rotations)], axis=0)
+        stars = np.min([keys(points @ rotation) for rotation in rotations], axis=0)
         return self._merged(points[order], self.weights[order], stars[order])

@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sable_hpc.basis import sizes, waves
+from sable_hpc.basis.atom_blocks import species_of
 from sable_hpc.basis.field import Field, FieldSpace
 from sable_hpc.basis.grid import smallest_grid, transform
 from sable_hpc.basis.kpoints import KPoints
 from sable_hpc.basis.mesh import Mesh, folded
 from sable_hpc.basis.settings import Settings
 from sable_hpc.basis.spin import Spin
+from sable_hpc.basis.spinors import spin_of
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.basis.vectors import FieldVectors
 from sable_hpc.errors import InputError, integer, number
@@ -101,12 +103,19 @@ class PlaneWaveBasis(FieldVectors):
         self.comm = as_communicator(comm)
         self.backend = select_backend(backend, self.comm)
         self.xp = self.backend.xp
-        self.spin = Spin(self.backend, len(system.bands_filled), len(system.bands_filled))
+        self.spin = spin_of(system, self.backend)
         sizes.check_orbitals_fit(
-            cell, self.g_cut * unit, self.occupied, self.comm.size, *self.backend.memory(self.comm)
+            cell,
+            self.g_cut * unit,
+            self.occupied * self.spin.parts,
+            self.comm.size,
+            *self.backend.memory(self.comm),
         )
         self.applications = Tally()  # of a Hamiltonian to one orbital, on this rank
-        self.mesh, self.group = _mesh or Mesh.even(self.n_bvk, self.shift), SpaceGroup.trivial()
+        self.mesh, self.group = (
+            _mesh or Mesh.even(self.n_bvk, self.shift),
+            SpaceGroup.trivial(system.non_collinear),
+        )
         if system.atoms:
             self._prepare_crystal(density_cut, matrix_free)
             self._find_symmetry(symmetry is not False, _mesh is None, _group)
@@ -161,20 +170,20 @@ class PlaneWaveBasis(FieldVectors):
             group = group.keeping(group.asymmetry(self._added_potential, scale) <= EXACT_SYMMETRY)
         if complete:  # by the rotations that keep the unshifted mesh, so that a mesh through Γ stays as it is
             centred = Mesh.even(self.n_bvk, (False,) * 3)
-            self.mesh = self.mesh.completed(np.array([r for r in group.point_group if centred.is_kept_by(r)]))
+            self.mesh = self.mesh.completed(np.array([r for r in group.on_k if centred.is_kept_by(r)]))
         if wanted:
             self.group = self._keeping_mesh(group, self.mesh)
 
     @staticmethod
     def _keeping_mesh(group: SpaceGroup, mesh: Mesh) -> SpaceGroup:
-        kept = {rotation.tobytes() for rotation in group.point_group if mesh.is_kept_by(rotation)}
-        return group.keeping([rotation.tobytes() in kept for rotation in group.rotations])
+        kept = {rotation.tobytes() for rotation in group.on_k if mesh.is_kept_by(rotation)}
+        return group.keeping([rotation.tobytes() in kept for rotation in group.signed_rotations])
 
     def _blocks(self, mesh: Mesh) -> KPoints:
         partners = None if self.settings.cut_follows_k else mesh.mirror_images()
         if self.settings.cut_follows_k:
-            mesh = mesh.reduced(self.group.point_group, self.system.cell)
-        return KPoints(mesh.points, mesh.weights, partners, self.spin.blocks, self.backend, self.comm)
+            mesh = mesh.reduced(self.group.on_k, self.system.cell)
+        return KPoints(mesh.points, mesh.weights, partners, self.spin, self.backend, self.comm)
 
     def _settle(self, k: KPoints) -> None:
         """Set all that depends on the k-points or on the ranks."""
@@ -184,6 +193,7 @@ class PlaneWaveBasis(FieldVectors):
         self._cache: dict[Any, Any] = {}
         if self.settings.cut_follows_k:
             self.m, self.fewest_waves = waves.union_of_spheres(self.system.cell, self.e_cut, k.points)
+            self.fewest_waves *= self.spin.parts
         else:
             self.fewest_waves = int(waves.within(self.shell_energies, self.e_cut).sum())
         if self.fewest_waves <= self.occupied:
@@ -192,9 +202,9 @@ class PlaneWaveBasis(FieldVectors):
                 f"but {self.cutoff_key} = {getattr(self, self.cutoff_key):g} gives only {self.fewest_waves} "
                 f"plane wave(s): raise {self.cutoff_key}"
             )
-        self.size = len(self.m)
+        self.size = self.spin.parts * len(self.m)  # coefficients of an orbital
         self.band_count = self.settings.band_count(self.occupied, self.fewest_waves)
-        self.orbital_fft = transform(self.backend, self.m, self.grid_shape)
+        self.orbital_fft = self.spin.transform(transform(self.backend, self.m, self.grid_shape))
 
     def _changed(self, k: KPoints | None = None, **attributes: Any) -> "PlaneWaveBasis":
         other = object.__new__(PlaneWaveBasis)
@@ -213,7 +223,7 @@ class PlaneWaveBasis(FieldVectors):
     def at(self, points: np.ndarray, weights: np.ndarray | None = None) -> "PlaneWaveBasis":
         """At the given k-points (n, d), every one solved for."""
         weights = np.full(len(points), 1 / len(points)) if weights is None else weights
-        return self._changed(KPoints(points, weights, None, self.k.spins, self.backend, self.comm))
+        return self._changed(KPoints(points, weights, None, self.spin, self.backend, self.comm))
 
     def in_first_zone(self, points: np.ndarray) -> np.ndarray:
         """The images of k-points (n, d) that the plane waves are centred on."""
@@ -225,7 +235,7 @@ class PlaneWaveBasis(FieldVectors):
         """With the mesh reduced by a subgroup only."""
         if group is self.group:
             return self
-        key = group.rotations.tobytes(), group.translations.tobytes()
+        key = group.rotations.tobytes(), group.translations.tobytes(), group.signed_rotations.tobytes()
         return self.cached(key, lambda: self._changed(group=group))
 
     def with_symmetry_of(
@@ -235,16 +245,15 @@ class PlaneWaveBasis(FieldVectors):
         if len(self.group) == 1:
             return self, np.zeros(1)
         scale = fields[0].norm("X")
-        changes = np.max([self.group.asymmetry(field, scale) for field in fields], axis=0)
+        parts: Sequence[Any] = [fields[0], fields[1:]] if len(fields) == 4 else fields
+        changes = np.max([self.group.asymmetry(each, scale) for each in parts], axis=0)
         return self.with_group(self.group.keeping(changes <= tolerance)), changes
 
     def with_one_potential(self) -> "PlaneWaveBasis":
         """With fields of one component: both spins share a potential, and only their total density counts."""
         if self.spin.components == 1:
             return self
-        return self.cached(
-            "shared", lambda: self._changed(self.k, spin=Spin(self.backend, self.spin.blocks, 1))
-        )
+        return self.cached("shared", lambda: self._changed(self.k, spin=self.spin.with_one_potential()))
 
     def with_unpaired(self, unpaired: float, moments: Sequence[float] | None = None) -> "PlaneWaveBasis":
         """With two spins and this moment; and with these to start from on the atoms."""
@@ -257,7 +266,7 @@ class PlaneWaveBasis(FieldVectors):
     def with_mesh(self, counts: tuple[int, ...]) -> "PlaneWaveBasis":
         """On another even mesh, with the same fields."""
         mesh = Mesh.even(counts, self.shift)
-        mesh = mesh.completed(self.group.point_group) if self.settings.cut_follows_k else mesh
+        mesh = mesh.completed(self.group.on_k) if self.settings.cut_follows_k else mesh
         return self._changed(mesh=mesh, n_bvk=counts)
 
     def with_lower_cut(self, e_cut: float) -> "PlaneWaveBasis":
@@ -327,7 +336,7 @@ class PlaneWaveBasis(FieldVectors):
             k_points=len(self.k.whole),
             local_k_points=-(-self.k.count // ranks),
             bands=self.band_count,
-            projectors=sum(len(system.pseudopotentials[atom.element].rows[0]) for atom in system.atoms),
+            projectors=sum(len(each.atoms) * each.width for each in species_of(system, system.has_spinors)),
             dense=not self.matrix_free,
             has_atoms=bool(system.atoms),
             has_large_blocks=self.settings.has_large_blocks,
@@ -340,10 +349,17 @@ class PlaneWaveBasis(FieldVectors):
         with self.comm.guarded(), self.backend.working():
             yield
 
+    @property
+    def m_of_coefficients(self) -> np.ndarray:
+        """`m`, once for each component of an orbital."""
+        return np.tile(self.m, (self.spin.parts, 1))
+
     @cached_property
     def kinetic(self) -> Array:
         """|k + G|² / 2, of shape (local k, G)."""
-        return self.backend.to_device(waves.kinetic_energies(self.system.cell, self.k.fractional, self.m))
+        return self.backend.to_device(
+            waves.kinetic_energies(self.system.cell, self.k.fractional, self.m_of_coefficients)
+        )
 
     @cached_property
     def mask(self) -> Array | None:
@@ -353,18 +369,18 @@ class PlaneWaveBasis(FieldVectors):
     @cached_property
     def shell_energies(self) -> np.ndarray:
         """|G|² / 2 of the plane waves, in basis order, on the host."""
-        return 0.5 * ((self.m @ self.system.cell.reciprocal) ** 2).sum(axis=1)
+        return 0.5 * ((self.m_of_coefficients @ self.system.cell.reciprocal) ** 2).sum(axis=1)
 
     def low_block(self, count: int) -> tuple[Array, Array]:
         """The `count` plane waves of least |G|, in basis order, and the field index of each G - G'."""
 
         def make() -> tuple[Array, Array]:
             low = np.sort(np.argsort(self.shell_energies, kind="stable")[:count])
-            index = self.fields.index(self.m[low, None] - self.m[low])
+            index = self.fields.index(self.m_of_coefficients[low, None] - self.m_of_coefficients[low])
             return self.backend.to_device(low), self.backend.to_device(index % len(self.fields.m))
 
         return self.cached(("low block", count), make)
 
     def __repr__(self) -> str:
         mesh = "×".join(map(str, self.n_bvk))
-        return f"PlaneWaveBasis({self.size} plane waves, {mesh} k-points, {self.backend.name})"
+        return f"PlaneWaveBasis({len(self.m)} plane waves, {mesh} k-points, {self.backend.name})"

@@ -14,6 +14,8 @@ from sable_hpc.basis.layout import EVERY, LargeLayout, Layout, working_layouts
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.sizes import KEPT_PROJECTOR_BYTES
+from sable_hpc.basis.spinor_projectors import SpinorProjectors
+from sable_hpc.basis.spinors import Spinors
 from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.runtime.backend import Array, complex_type, dagger
 from sable_hpc.runtime.comm import shares
@@ -40,13 +42,18 @@ class Projectors:
 
     def __init__(self, basis: PlaneWaveBasis) -> None:
         self.basis = basis
-        self.species = list(species_of(basis.system))
+        self.species = list(species_of(basis.system, basis.system.has_spinors))
         self.count = self.species[-1].rows.stop
         to_device = basis.backend.to_device
-        self._forms = [self._form_factors(each.pseudopotential) for each in self.species]
+        self._as_spinors = None
+        if isinstance(spin := basis.spin, Spinors):
+            self._as_spinors = [
+                SpinorProjectors(each.pseudopotential, spin, basis.backend) for each in self.species
+            ]
+        self._forms = [self._form_factors(place) for place in range(len(self.species))]
         # exp(-iG·τ) is a product over the axes. As one table it would outgrow a rank's orbitals.
         lowest = basis.m.min(axis=0)
-        self._places = to_device((basis.m - lowest).T)
+        self._places = to_device((basis.m_of_coefficients - lowest).T)
         steps = lowest[:, None] + np.arange(np.ptp(basis.m, axis=0).max() + 1)
         positions = [basis.system.positions[each.atoms] for each in self.species]
         self._axis_phases = [to_device(np.exp(-2j * np.pi * each[:, :, None] * steps)) for each in positions]
@@ -60,15 +67,17 @@ class Projectors:
     def of(cls, basis: PlaneWaveBasis) -> "Projectors":
         return basis.cached("projectors", lambda: cls(basis))
 
-    def _form_factors(self, own: Pseudopotential) -> Array:
+    def _form_factors(self, species: int) -> Array:
         """(-i)^l F / √Ω, as (k, projector of one atom, G)."""
-        basis = self.basis
+        basis, own = self.basis, self.species[species].pseudopotential
         assert basis.mask is not None
         momenta = (basis.k.fractional[:, None, :] + basis.m) @ basis.system.cell.reciprocal
         forms = own.form_factors(momenta).swapaxes(0, 1) / np.sqrt(basis.system.cell.volume)
         # The factor cancels, and the table stays real, unless two l are coupled or β is to be real.
         if basis.system.is_augmented or basis.settings.has_large_blocks:
             forms = forms * (-1j) ** own.angular_momenta[own.rows[0], None]
+        if self._as_spinors is not None:
+            forms = self._as_spinors[species].form_factors(forms)
         return basis.backend.to_device(np.ascontiguousarray(forms)) * basis.mask[:, None]
 
     def _formed(
@@ -132,7 +141,9 @@ class Projectors:
         return self.basis.backend.join(block, self.layouts())
 
     def blocks(self, by_species: list[Array]) -> AtomBlocks:
-        """From each species' (1 or spin, atom, i, j)."""
+        """From each species' (1, spin or component, atom, i, j), between its scalar projectors."""
+        if self._as_spinors is not None:
+            by_species = [own.coupling(each) for own, each in zip(self._as_spinors, by_species, strict=True)]
         return AtomBlocks(self.species, by_species, self.basis.xp)
 
     def of_every_atom(self, matrix: Callable[[Pseudopotential], np.ndarray]) -> AtomBlocks:
@@ -147,12 +158,19 @@ class Projectors:
         """Σ weights Re ⟨ψ|β_i⟩⟨β_j|ψ⟩ of each species, as (c, atom, i, j), for `weights` (c, k, band)."""
         states = weights.shape[1] * weights.shape[2]
         found = []
-        for each in self.species:
+        for place, each in enumerate(self.species):
             left, right = (
                 part[:, :, each.rows].reshape(states, len(each.atoms), each.width).swapaxes(0, 1)
                 for part in (projections, projections if partners is None else partners)
             )
-            found.append((dagger(left) @ (weights.reshape(len(weights), 1, states, 1) * right)).real)
+            if self._as_spinors is None:
+                found.append((dagger(left) @ (weights.reshape(len(weights), 1, states, 1) * right)).real)
+            else:
+                found.append(
+                    self._as_spinors[place].occupancies(
+                        dagger(left) @ (weights[0].reshape(states, 1) * right)
+                    )
+                )
         return found
 
 

@@ -32,7 +32,11 @@ class RealWaves:
     @classmethod
     def at(cls, basis: PlaneWaveBasis, point: np.ndarray) -> "RealWaves | None":
         """None where orbitals cannot be real, or are too few to gain."""
-        if not basis.settings.has_large_blocks or not are_own_mirror_images(point):
+        if (
+            not basis.settings.has_large_blocks
+            or basis.system.has_spinors
+            or not are_own_mirror_images(point)
+        ):
             return None
         return basis.cached(("real waves", point.tobytes()), lambda: cls(basis, point))
 

@@ -12,7 +12,8 @@ from sable_hpc.basis.field import Field, FieldSpace
 from sable_hpc.basis.grid import Transform, from_hartley, to_hartley
 from sable_hpc.basis.kpoints import KPoints
 from sable_hpc.basis.spin import Spin, SpinField
-from sable_hpc.basis.symmetry import SpaceGroup, Symmetriser
+from sable_hpc.basis.symmetrisers import AxialSymmetriser, Symmetriser
+from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Array, Backend
 
@@ -38,18 +39,28 @@ class FieldVectors:
 
     @cached_property
     def varying(self) -> Array:
-        """False at G = 0, where the count of electrons fixes a density, and a potential is arbitrary."""
-        return self.g_squared > 0
+        """False at G = 0, where the count of electrons fixes a density, and a potential is arbitrary.
+
+        Spinors have only one count, so that the mean of their magnetisation varies.
+        """
+        return (self.g_squared > 0) | (~self.is_charge & self.spin.has_directions)
+
+    @cached_property
+    def is_charge(self) -> Array:
+        return self.xp.arange(len(self.g_squared)) < len(self.fields.m)
 
     @cached_property
     def hartree_kernel(self) -> Array:
         """w(G) in the component of the charge, and zero in that of the spin."""
-        charge = self.xp.arange(len(self.g_squared)) < len(self.fields.m)
-        return self.system.interaction(self.g_squared) * charge
+        return self.system.interaction(self.g_squared) * self.is_charge
 
     @cached_property
     def _symmetriser(self) -> Symmetriser:
         return Symmetriser(self.group, self.fields, self.backend)
+
+    @cached_property
+    def _axial_symmetriser(self) -> AxialSymmetriser:
+        return AxialSymmetriser(self.group, self.fields, self.backend)
 
     def by_component(self, vector: Array) -> Array:
         return vector.reshape((*vector.shape[:-1], self.spin.components, len(self.fields.m)))
@@ -58,7 +69,11 @@ class FieldVectors:
         """The part of a vector that has the symmetry by which the mesh is reduced."""
         if len(self.group) == 1:
             return vector
-        return self._symmetriser(self.by_component(vector)).reshape(vector.shape)
+        components = self.by_component(vector)
+        if not self.spin.has_directions:
+            return self._symmetriser(components).reshape(vector.shape)
+        parts = self._symmetriser(components[..., :1, :]), self._axial_symmetriser(components[..., 1:, :])
+        return self.xp.concatenate(parts, axis=-2).reshape(vector.shape)
 
     def vector(self, field: Field | SpinField) -> Array:
         """Components that the field lacks are zero, and those that the basis lacks are left out."""

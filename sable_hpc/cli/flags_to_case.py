@@ -66,7 +66,7 @@ def _pseudopotentials(words: list[str]) -> Any:
 
 
 def _system(arguments: Namespace) -> dict[str, Any]:
-    system = _given(arguments, "electrons", "unpaired", "gamma", "strength", "interaction")
+    system = _given(arguments, "electrons", "unpaired", "spin_orbit", "gamma", "strength", "interaction")
     if arguments.lattice is not None:
         if len(arguments.lattice) not in (1, 4, 9):
             raise InputError("--lattice takes a length, or 4 or 9 numbers: the lattice vectors, row by row")

@@ -31,6 +31,12 @@ def _add_system(command: Any) -> None:
     )
     add("--unpaired", type=float, help="Set the number of electrons of spin up less those of spin down.")
     add(
+        "--spin-orbit",
+        action="store_const",
+        const=True,
+        help="Use spinors with spin-orbit coupling, for a density on a grid.",
+    )
+    add(
         "--pseudopotentials",
         nargs="+",
         metavar="FOLDER",

@@ -29,11 +29,25 @@ class Atom:
     """An `element`, or a label such as "Fe2", at a fractional `position`.
 
     `moment`, in electrons, only starts a ground state with spin: opposite ones lead to an antiferromagnet.
+    Three Cartesian components give it a direction.
     """
 
     element: str
     position: tuple[float, ...]
-    moment: float = 0.0
+    moment: Any = 0.0
+
+    @property
+    def moment_vector(self) -> np.ndarray:
+        """A number lies along z."""
+        return np.array(self.moment if np.ndim(self.moment) else [0, 0, self.moment], dtype=float)
+
+
+def _moment(given: Any) -> Any:
+    if not isinstance(given, list | tuple | np.ndarray):
+        return number("moment", given)
+    if (vector := finite_array("moment", given)).shape != (3,):
+        raise InputError("moment must be a number, or three Cartesian components")
+    return tuple(vector.tolist())
 
 
 def _atom(entry: Any) -> Atom:
@@ -48,7 +62,7 @@ def _atom(entry: Any) -> Atom:
     position = finite_array("position", entry["position"])
     if position.shape != (3,):
         raise InputError("position must be three fractions of the lattice vectors")
-    return Atom(entry["element"], tuple(position.tolist()), number("moment", entry.get("moment", 0.0)))
+    return Atom(entry["element"], tuple(position.tolist()), _moment(entry.get("moment", 0.0)))
 
 
 def is_ase(atoms: Any) -> bool:

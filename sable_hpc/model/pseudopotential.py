@@ -9,21 +9,19 @@ from numpy.polynomial import chebyshev
 from sable_hpc.errors import InputError
 from sable_hpc.model.harmonics import gaunt, real_harmonics
 from sable_hpc.model.radial_grid import RadialGrid
+from sable_hpc.model.spinors import spin_angle_functions
 
 HIGHEST_L = 3
 
 
-def _diagonalised(
-    projectors: np.ndarray, momenta: np.ndarray, coupling: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same operator with a diagonal D, and without the projectors that it does not use."""
-    diagonal = np.zeros(len(momenta))
-    for momentum in set(momenta.tolist()):
-        own = momenta == momentum
+def _diagonalised(projectors: np.ndarray, kinds: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+    """The diagonal of D, for which the `projectors` of each kind are mixed in place."""
+    diagonal = np.zeros(len(kinds))
+    for kind in set(kinds.tolist()):
+        own = kinds == kind
         diagonal[own], mixing = np.linalg.eigh(coupling[np.ix_(own, own)])
         projectors[own] = mixing.T @ projectors[own]
-    used = diagonal != 0
-    return projectors[used], momenta[used], np.diag(diagonal[used])
+    return diagonal
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -55,6 +53,8 @@ class Pseudopotential:
     partial_waves: PartialWaves | None = None
     reach: int = 0  # the points over which an augmented data set's β and Q are integrated
     counts_last_point: bool = True  # whether an even number of them counts in full, as from pw.x 7.5 on
+    total_momenta: np.ndarray | None = None  # (p,): j, if it has spin-orbit coupling; 0 stands for both
+    relativistic: "Pseudopotential | None" = None  # the one with spin-orbit coupling that it was made from
 
     @classmethod
     def from_tables(
@@ -70,6 +70,7 @@ class Pseudopotential:
         atomic_density: np.ndarray | None = None,
         augmentation: np.ndarray | None = None,
         partial_waves: PartialWaves | None = None,
+        total_momenta: list[float] | None = None,
     ) -> "Pseudopotential":
         """From projectors (l, r β) coupled by the matrix D. Without `augmentation` D is diagonalised."""
         if len(r) < 3 or (np.diff(r) <= 0).any() or r[0] < 0 or len(steps) < len(r) or len(local) < len(r):
@@ -86,8 +87,16 @@ class Pseudopotential:
             return np.pad(known, [(0, 0)] * (known.ndim - 1) + [(0, len(grid.r) - known.shape[-1])])
 
         table = np.reshape([on_grid(values) for _, values in projectors], (len(momenta), len(grid.r)))
+        totals = np.array(total_momenta or [0.0] * len(momenta))
         if augmentation is None:
-            table, momenta, coupling = _diagonalised(table, momenta, coupling)
+            diagonal = _diagonalised(table, momenta + 1j * totals, coupling)
+            used = diagonal != 0
+            table, momenta, totals, coupling = (
+                table[used],
+                momenta[used],
+                totals[used],
+                np.diag(diagonal[used]),
+            )
         if partial_waves is not None:
             tables = {
                 name: on_grid(getattr(partial_waves, name)) for name in ("all_electron", "smooth", "core")
@@ -100,6 +109,7 @@ class Pseudopotential:
             local=on_grid(local),
             projectors=table,
             angular_momenta=momenta,
+            total_momenta=totals if total_momenta else None,
             coupling=coupling * (momenta[:, None] == momenta),
             core=on_grid(core),
             atomic_density=on_grid(atomic_density),
@@ -193,6 +203,30 @@ class Pseudopotential:
         momenta = self.angular_momenta
         harmonics = [np.arange(each**2, (each + 1) ** 2) for each in momenta]
         return np.repeat(np.arange(len(momenta)), 2 * momenta + 1), np.concatenate([momenta[:0], *harmonics])
+
+    @property
+    def spinor_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each projector as a spinor: its p, and its amounts (spinor, spin, row) of the scalar `rows`."""
+        owners = self.rows[0]
+        totals = 0.0 * self.angular_momenta if self.total_momenta is None else self.total_momenta
+        projectors: list[int] = []
+        states = [np.zeros((0, 2, len(owners)), dtype=complex)]
+        for place, (momentum, total) in enumerate(zip(self.angular_momenta.tolist(), totals, strict=True)):
+            functions = spin_angle_functions(momentum, float(total))
+            projectors += [place] * len(functions)
+            states.append(functions @ np.eye(len(owners))[owners == place])
+        return np.array(projectors, dtype=int), np.concatenate(states)
+
+    def suited(self, spin_orbit: bool) -> "Pseudopotential":
+        """The version for a calculation with or without spin-orbit coupling."""
+        if spin_orbit and self.relativistic is not None:
+            return replace(self.relativistic, name=self.name)
+        if not spin_orbit and self.total_momenta is not None:
+            raise InputError(
+                f"{self.name} is fully relativistic, and its two j cannot be averaged: it needs spin-orbit "
+                "coupling (spin_orbit), or use a scalar version"
+            )
+        return self if self.relativistic is None else replace(self, relativistic=None)
 
     def between_rows(self, matrix: np.ndarray) -> np.ndarray:
         """A matrix between projectors, (p, p), as one between rows that keeps l and m."""

@@ -37,6 +37,8 @@ class Samples(Potential):
     )
     needs_symmetrising: bool = False  # as a mean over twists that each stand for a star of them
     is_paw: bool = False  # a pseudo-density with compensation charges, as VASP's is
+    has_spinors: bool = False  # whether the calculation had
+    magnetisation_vector: np.ndarray | None = None  # (3, n_1, n_2, n_3), of non-collinear spins
 
     @property
     def lattice(self) -> np.ndarray:

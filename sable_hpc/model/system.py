@@ -49,6 +49,9 @@ class System:
         interaction: "coulomb", the default with atoms, or "yukawa".
         unpaired: Electrons of spin up less those of spin down. Given, even as 0, the spins are free
             to differ, and each keeps its own count.
+        spin_orbit: Whether orbitals are spinors, with the pseudopotentials' spin-orbit coupling.
+        non_collinear: Whether they are spinors with a magnetisation, whose direction is free. That is so by
+            default if an atom's "moment" has three components, or has any with `spin_orbit`.
     """
 
     def __init__(
@@ -64,6 +67,8 @@ class System:
         pseudopotentials: Any = None,
         interaction: str | None = None,
         unpaired: float | None = None,
+        spin_orbit: bool = False,
+        non_collinear: bool | None = None,
     ) -> None:
         if lattice is None and not is_ase(atoms):
             raise InputError("lattice is missing")
@@ -72,7 +77,11 @@ class System:
         elements = list(dict.fromkeys(atom.element for atom in self.atoms))
         if bool(elements) != bool(pseudopotentials):
             raise InputError("atoms and pseudopotentials must be given together")
-        self.pseudopotentials = self._look_up(pseudopotentials, elements) if elements else {}
+        found = self._look_up(pseudopotentials, elements) if elements else {}
+        self.spin_orbit = bool(spin_orbit)
+        self.pseudopotentials = {element: each.suited(self.spin_orbit) for element, each in found.items()}
+        self.non_collinear = self._has_directions() if non_collinear is None else bool(non_collinear)
+        self._check_spinors(unpaired)
         self.electrons = self._count(electrons)
         self.unpaired = None if unpaired is None else _whole_if_near(number("unpaired", unpaired))
         if abs(self.unpaired or 0) > self.electrons:
@@ -102,8 +111,15 @@ class System:
         return np.reshape([atom.position for atom in self.atoms], (-1, 3))
 
     @property
+    def has_spinors(self) -> bool:
+        """Whether each orbital has two components, and holds one electron."""
+        return self.spin_orbit or self.non_collinear
+
+    @property
     def bands_filled(self) -> tuple[float, ...]:
-        """How many bands the electrons fill: one number if they are paired, and else up and down."""
+        """How many bands the electrons fill: one number, or with `unpaired` up and down."""
+        if self.has_spinors:
+            return (self.electrons,)
         if self.unpaired is None:
             return (_whole_if_near(self.electrons / 2),)
         return tuple(_whole_if_near((self.electrons + sign * self.unpaired) / 2) for sign in (1, -1))
@@ -146,6 +162,27 @@ class System:
         """This layer reads no files: the public `System` turns their names into pseudopotentials."""
         return {element: given[element] for element in elements}
 
+    def _has_directions(self) -> bool:
+        return any(np.ndim(atom.moment) or (self.spin_orbit and atom.moment) for atom in self.atoms)
+
+    def _check_spinors(self, unpaired: float | None) -> None:
+        if not self.has_spinors:
+            if self._has_directions():
+                raise InputError("a moment with a direction needs non_collinear")
+            return
+        if not self.atoms:
+            raise InputError("spin_orbit and non_collinear need atoms")
+        if unpaired is not None:
+            raise InputError(
+                "spinors keep no count of each spin: leave out unpaired, and give the atoms moments"
+            )
+        if self.has_paw:
+            raise InputError(
+                "PAW data sets cannot be used with spinors: take norm-conserving or ultrasoft ones"
+            )
+        if self.spin_orbit and all(each.total_momenta is None for each in self.pseudopotentials.values()):
+            raise InputError("spin_orbit needs fully relativistic pseudopotentials, and none of these is")
+
     def _count(self, electrons: float | None) -> Any:
         if not self.atoms:
             if electrons is None:
@@ -175,5 +212,6 @@ class System:
     def __repr__(self) -> str:
         atoms = f", atoms={' '.join(atom.element for atom in self.atoms)}" * bool(self.atoms)
         spin = f", unpaired={self.unpaired or 0:g}" * (self.unpaired is not None)
+        spin += ", spin_orbit=True" * self.spin_orbit + ", non_collinear=True" * self.non_collinear
         electrons = f"electrons={self.electrons}{spin}"
         return f"System(lattice={self.lattice.tolist()}{atoms}, {electrons}, gamma={self.gamma:g})"

@@ -25,8 +25,9 @@ class LocalPotential:
         else:
             self._factors = basis.spin.potentials(basis.on_orbital_grid(vector))
 
-    def _of(self, by_spin: Array, ks: Blocks) -> Array:
-        return by_spin[:1] if self.basis.spin.components == 1 else by_spin[self.basis.k.spin[ks]]
+    def _spins(self, ks: Blocks) -> Array:
+        """Where they do not matter, a device is spared picking them out."""
+        return self.basis.k.spin if self.basis.spin.channels == 1 else self.basis.k.spin[ks]
 
     @cached_property
     def _single_factors(self) -> Array:
@@ -41,15 +42,17 @@ class LocalPotential:
         """`single` precision halves the time of the transforms, and the `coarse` grid does so again."""
         basis = self.basis
         if coarse:
-            fft, factors = CoarseGrid.of(basis).orbital_fft, self._of(self._coarse_factors, ks)
+            fft, factors = CoarseGrid.of(basis).orbital_fft, self._coarse_factors
         else:
-            fft, factors = basis.orbital_fft, self._of(self._single_factors if single else self._factors, ks)
+            fft, factors = basis.orbital_fft, self._single_factors if single else self._factors
+        spins = self._spins(ks)
+        multiply = None if self._by_matrix else basis.spin.multiplier(factors, spins)
 
         def by_matrix(orbitals: Array) -> Array:
             mixed = orbitals - 1j * orbitals[..., ::-1]
             parts = basis.xp.stack([mixed.real, mixed.imag])
             if basis.spin.components > 1:
-                parts = parts @ factors
+                parts = parts @ factors[spins]
             else:
                 parts = (parts.reshape(parts.size // basis.size, basis.size) @ factors[0]).reshape(
                     parts.shape
@@ -60,11 +63,11 @@ class LocalPotential:
         def by_transforms(orbitals: Array) -> Array:
             def some(bands: slice) -> Array:
                 values = fft.to_grid(in_single(orbitals[:, bands]) if single else orbitals[:, bands])
-                values *= factors[:, None]
-                return fft.from_grid(values).astype(orbitals.dtype, copy=False)
+                assert multiply is not None
+                return fft.from_grid(multiply(values)).astype(orbitals.dtype, copy=False)
 
             blocks = basis.backend.blocks(
-                orbitals.shape[1], 16 * len(orbitals) * factors.shape[1] // (1 + single), shared=False
+                orbitals.shape[1], 16 * len(orbitals) * fft.points // (1 + single), shared=False
             )
             parts = basis.backend.map(some, blocks)
             result = parts[0] if len(parts) == 1 else basis.xp.concatenate(parts, axis=1)
@@ -75,4 +78,7 @@ class LocalPotential:
         return by_matrix if self._by_matrix else by_transforms
 
     def matrices(self, count: int, ks: Blocks) -> Array:
-        return self._of(self._coefficients[:, self.basis.low_block(count)[1]], ks)
+        basis = self.basis
+        waves, differences = basis.low_block(count)
+        parts = basis.cached(("parts", count), lambda: waves // len(basis.m))
+        return basis.spin.matrices(self._coefficients[:, differences], self._spins(ks), parts)

@@ -25,6 +25,7 @@ _SHADES = ("0.9", "#FBEFD5")
 _COLUMN = 3.4  # inches, as in a journal of two columns
 _WIDEST = 1.5  # times the height of the curves
 _ARROWS = 12  # points from one to the next
+_ARROW_STEP = 5  # points of a map
 _LONGEST_LEGEND = 14
 _LETTERS_PER_INCH = 18
 _MARKERS = "os^Dv<>P"
@@ -76,6 +77,7 @@ class Map:
     atoms: Sequence[tuple[Any, ...]] = ()  # x, y and the name of each
     circles: Sequence[tuple[Any, ...]] = ()  # x, y and the radius of each PAW sphere's cut
     is_difference: bool = False
+    arrows: np.ndarray | None = None  # (2, n_1, n_2), of a vector whose third component is in `values`
 
 
 @dataclass(frozen=True)
@@ -201,15 +203,30 @@ def _letters(typeset_label: str) -> str:
     return re.sub(r"\\[a-z]+|[${}_^]", "", typeset_label)
 
 
+def _draw_arrows(axes: Any, picture: Map, hidden: np.ndarray, largest: float) -> None:
+    """On the scale of the colours."""
+    assert picture.arrows is not None
+    some = (slice(_ARROW_STEP // 2, None, _ARROW_STEP),) * 2
+    u, v = (np.ma.masked_array(each, hidden)[some] for each in picture.arrows)
+    spacing = _ARROW_STEP * (picture.x[1, 0] - picture.x[0, 0])
+    scale = {"scale": (largest or 1.0) / (1.5 * spacing), "scale_units": "xy", "angles": "xy"}
+    axes.quiver(picture.x[some], picture.y[some], u, v, pivot="middle", width=0.006, minlength=0, **scale)
+
+
 def _draw_map(axes: Any, picture: Map) -> None:
     values = np.ma.masked_array(picture.values, False if picture.hidden is None else picture.hidden)
     colours: dict[str, Any] = {"cmap": "viridis"}
-    if picture.is_difference and values.count():
-        largest = float(np.abs(values).max())
-        colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+    largest = 0.0
+    if picture.is_difference:
         axes.set_facecolor("0.75")  # since white means zero
+    if picture.is_difference and values.count():
+        lengths = 0.0 if picture.arrows is None else np.hypot(*picture.arrows)
+        largest = float(np.hypot(values, lengths).max())
+        colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
     mesh = axes.pcolormesh(picture.x, picture.y, values, shading="nearest", rasterized=True, **colours)
     axes.figure.colorbar(mesh, ax=axes, label=typeset(picture.label))
+    if picture.arrows is not None and values.count():
+        _draw_arrows(axes, picture, np.ma.getmaskarray(values), largest)
     for x, y, radius in picture.circles:
         axes.add_artist(Circle((x, y), radius, fill=False, color="white", linestyle="--", linewidth=0.6))
     for x, y, name in picture.atoms:

@@ -1,10 +1,12 @@
 """Where a crystal's fields are shown: along a chain of its bonds, and in a plane with its atoms marked."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.model.system import System
 from sable_hpc.model.vacuum import empty_spaces
@@ -114,21 +116,50 @@ class CrystalView:
         line = with_band(line, fit, lambda field: field(self._path), last_bands)
         return [line, *(self._map(label, field, fit, name) for name, field in list(fields.items())[:mapped])]
 
-    def _map(self, label: str, field: Field, fit: Result | None, title: str) -> Map:
-        side = np.linspace(-self._half_width, self._half_width, _MAP_POINTS)
-        x, y = np.meshgrid(side, side, indexing="ij")
+    def components(self, label: str, vector: Sequence[Field], band: ErrorBand | None) -> Panel:
+        """A vector's Cartesian ones, along the path."""
+        widths = None if band is None else band(self._path).ravel()
+        curves = [
+            Curve(axis, self._x, each(self._path), error=widths)
+            for axis, each in zip("xyz", vector, strict=True)
+        ]
+        return Panel("along the bonds (bohr)", label, curves, marks=self._ticks)
 
+    def arrows(
+        self,
+        name: str,
+        unit: str,
+        vector: Sequence[Field],
+        fit: Result | None = None,
+        band: ErrorBand | None = None,
+    ) -> Map:
+        """A vector in the plane. It is left out where it lies within its `band`."""
+        space = vector[0].space
+        frame = np.array([*self._axes, np.cross(*self._axes)])
+        *within, normal = map(space.field, frame @ [each.coefficients for each in vector])
+        picture = self._map(f"{name}, out of the plane ({unit})", normal, fit, name)
+        arrows = np.array([self._in_plane(each) for each in within])
+        hidden = picture.hidden
+        if band is not None:
+            hidden = np.hypot(np.hypot(*arrows), picture.values) < np.exp(self._in_plane(band.logarithm))
+        return replace(picture, arrows=arrows, hidden=hidden, is_difference=True)
+
+    @property
+    def _side(self) -> np.ndarray:
+        return np.linspace(-self._half_width, self._half_width, _MAP_POINTS)
+
+    def _in_plane(self, field: Field) -> np.ndarray:
         g = field.m @ self.system.cell.reciprocal
         if self._plane_waves is None:
             self._plane_waves = [
-                np.exp(1j * np.outer(side, g @ axis)).astype(np.complex64) for axis in self._axes
+                np.exp(1j * np.outer(self._side, g @ axis)).astype(np.complex64) for axis in self._axes
             ]
         across, up = self._plane_waves
+        centred = field.coefficients * np.exp(1j * g @ self._centre)
+        return ((across * centred.astype(np.complex64)) @ up.T).real
 
-        def values(of: Field) -> np.ndarray:
-            centred = of.coefficients * np.exp(1j * g @ self._centre)
-            return ((across * centred.astype(np.complex64)) @ up.T).real
-
+    def _map(self, label: str, field: Field, fit: Result | None, title: str) -> Map:
+        x, y = np.meshgrid(self._side, self._side, indexing="ij")
         farthest = np.linalg.norm(self._centre) + np.sqrt(2) * self._half_width
         cells = farthest * np.linalg.norm(self.system.cell.reciprocal, axis=1).max() / (2 * np.pi)
         positions, kinds = _neighbourhood(self.system, int(cells) + 1)
@@ -137,8 +168,8 @@ class CrystalView:
         shown = np.flatnonzero(
             (np.abs(height) < _IN_PLANE) & (np.abs(flat) < 0.95 * self._half_width).all(axis=1)
         )
-        hidden = undetermined(fit, values)
+        hidden = undetermined(fit, self._in_plane)
         cut = np.sqrt(np.maximum(self._radii[kinds] ** 2 - height**2, 0))
         circles = [(*flat[place], cut[place]) for place in np.flatnonzero(cut)]
         atoms = [(*flat[place], self.system.atoms[kinds[place]].element) for place in shown]
-        return Map(x, y, values(field), label, title, hidden, atoms, circles)
+        return Map(x, y, self._in_plane(field), label, title, hidden, atoms, circles)

@@ -14,6 +14,7 @@ from sable_hpc.plots.chart import Chart, Curve, Panel
 from sable_hpc.plots.connection import connection_charts
 from sable_hpc.plots.panels import DISTANCE, against_epsilon, band_panel, with_gap_error
 from sable_hpc.plots.potentials import field_charts, view_of
+from sable_hpc.plots.spins import spin_charts, splitting_panels
 
 _SYMBOLS = {"alpha": "α", "xi": "ξ", "gamma": "γ", "coupling": "λ"}
 _DEEPEST = 0.7  # hartree under the highest occupied level, to which a solid's bands are drawn
@@ -87,7 +88,10 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
         if result is not None and has_bands(result):
             # With exchange in a large basis, bands take as long as a run, so only stored ones are drawn.
             cheap = sampled and (not basis.matrix_free or (atoms and label == "Kohn-Sham"))
-            options = {"points": {1: 20, 2: 8, 3: 10}[basis.system.dimension], "empty": 4 if atoms else 2}
+            options = {
+                "points": {1: 20, 2: 8, 3: 10}[basis.system.dimension],
+                "empty": 4 * basis.spin.parts if atoms else 2,
+            }
             if (
                 structure := results.bands(place)
                 or (bands_to(DRAWN, result, None, **options) if cheap else None)
@@ -100,7 +104,7 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
         panel = band_panel(structures, first, in_ev=atoms, metal=atoms and main.gap == 0)
         if isinstance(main, Inversion) and main.gap and "Kohn-Sham" in structures:
             panel = with_gap_error(panel, structures["Kohn-Sham"], main)
-        yield Chart("bands", "", [panel])
+        yield Chart("bands", "", [panel, *splitting_panels(main, list(structures.values())[-1], panel)])
 
 
 def charts(
@@ -113,7 +117,11 @@ def charts(
     view, kind = view_of(main, cut), results.summary()["reference"]["kind"]
     series = by_series(results).values() if results.runs else ()
     siblings = next((runs for runs in series if any(run is main for run in runs)), [])
-    found = [*field_charts(main, view, comparisons, siblings, kind), *_band_chart(results, position, main)]
+    found = [
+        *field_charts(main, view, comparisons, siblings, kind),
+        *spin_charts(main),
+        *_band_chart(results, position, main),
+    ]
     found = [replace(chart, banner="NOT CONVERGED" * (not main.converged)) for chart in found]
     if position is None:
         return found

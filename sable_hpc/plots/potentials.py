@@ -94,7 +94,7 @@ def _v_xc_chart(
     curves = _potential_curves(main, comparisons, siblings, kind)
     # The functionals' and other results' curves come last, in their order.
     others = [band for each in comparisons for band in each.bands or (None,) * len(each.resolved)]
-    panels = view.panels(label, curves, main, others, len(main.v_xc_components))
+    panels = view.panels(label, curves, main, others, main.basis.spin.channels)
     if isinstance(view, SlabView):
         panels.insert(1, view.density_panel(main))
     return Chart("v_xc", "", panels, footnote=_footnote(main))
@@ -143,7 +143,7 @@ def field_charts(
         }
         bands = [band for each in comparisons for band in each.difference_bands or (None,) * len(each.v_xc)]
         panels = view.panels(
-            "v_xc less a functional's (hartree)", apart, main, bands, len(main.v_xc_components)
+            "v_xc less a functional's (hartree)", apart, main, bands, main.basis.spin.channels
         )
         panels = [replace(each, is_difference=True) if isinstance(each, Map) else each for each in panels]
         yield Chart("comparison", "", panels, footnote=_footnote(main))

@@ -12,6 +12,7 @@ from sable_hpc.references.given import as_reference
 from sable_hpc.references.mean_field import HartreeFock, KohnSham
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.solvers.results import GroundState
+from sable_hpc.solvers.scf.options import refuse_spinors
 
 # Our half is a correction, so it needs neither the last digits nor the search for other minima.
 _OPTIONS: dict[str, Any] = {"tolerance": 1e-7, "stability": False}
@@ -38,6 +39,7 @@ class Baseline:
         if density is None or functional is None:
             raise InputError("a baseline needs both its density and the functional that made that")
         with naming("baseline"):
+            refuse_spinors(reference.basis, "a baseline")
             theirs = as_reference(reference.basis, density)
             if len(theirs.components) < len(reference.components):
                 raise InputError("the density has two spins, so its baseline must have two as well")

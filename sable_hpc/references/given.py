@@ -1,5 +1,6 @@
 """A user's density as a reference: on the basis, with its electron count and its symmetry checked."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from sable_hpc.basis.field import Field
 from sable_hpc.basis.grid import from_hartley, to_hartley
 from sable_hpc.basis.plane_waves import EXACT_SYMMETRY, PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
-from sable_hpc.basis.symmetry import Symmetriser
+from sable_hpc.basis.symmetrisers import AxialSymmetriser, Symmetriser
 from sable_hpc.errors import InputError, finite_array
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.one_centre import Spheres
@@ -25,6 +26,8 @@ from sable_hpc.terms.paw import check_spheres
 RESCALED_BELOW = 1e-3
 # The relative asymmetry in X that the printing of values, or of atoms' positions, explains.
 _PRINTED_SYMMETRY = 1e-5
+_ROUGHLY = {2: 1.0, 4: 0.05}  # of a magnetisation's norm, by the count of components
+_NO_MAGNETISATION = 1e-9  # in L²
 _WITHIN_BARS = 2.0  # standard errors, as a root mean square over the points
 
 
@@ -47,6 +50,7 @@ class CalculatedDensity(Field):
     ramp: tuple[int, float, float] | None = None
     spheres: Spheres | None = None
     baseline: "tuple[Field, str] | None" = None  # the same code's density of a functional, and its name
+    magnetisation_vector: tuple[Field, ...] | None = None
 
 
 def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tuple[str, ...]]:
@@ -105,6 +109,25 @@ def _spins(basis: PlaneWaveBasis, density: Any) -> list[Any]:
     return [density]
 
 
+def _without_vector(basis: PlaneWaveBasis, density: Any) -> tuple[Any, Any]:
+    """The density, and the three components of any non-collinear magnetisation that came with it."""
+    vector = getattr(density, "magnetisation_vector", None)
+    if isinstance(density, Samples) and vector is not None:
+        vector = [replace(density, values=each) for each in vector]
+    is_listed = isinstance(density, list | tuple) or (isinstance(density, np.ndarray) and density.ndim == 4)
+    if is_listed and len(density) == 4 and basis.system.dimension == 3 and np.ndim(density[0]) in (0, 3):
+        density, *vector = density
+    if vector is not None and not basis.spin.has_directions:
+        raise InputError("the density has a non-collinear magnetisation, so the system needs non_collinear")
+    return density, vector
+
+
+def _magnetisation(basis: PlaneWaveBasis, vector: Any, scale: float) -> list[Field]:
+    """Nothing, if it has died away: such a density keeps time reversal, and has one potential."""
+    fields = [scale * as_field(basis, each, "magnetisation")[0] for each in vector]
+    return fields if max(each.norm("L2") for each in fields) > _NO_MAGNETISATION else []
+
+
 def _counted(
     field: Field, wanted: float, name: str, given: Any, basis: PlaneWaveBasis, normalise: bool | None
 ) -> tuple[Field, tuple[str, ...]]:
@@ -147,7 +170,10 @@ def symmetrised(basis: PlaneWaveBasis, fields: list[Field]) -> list[Field]:
     if len(basis.group) == 1:
         return fields
     symmetrise = Symmetriser(basis.group, basis.fields, Backend())
-    return [basis.fields.field(from_hartley(symmetrise(to_hartley(each.coefficients)))) for each in fields]
+    hartley = symmetrise(given := to_hartley(np.array([each.coefficients for each in fields])))
+    if len(fields) == 4:
+        hartley[1:] = AxialSymmetriser(basis.group, basis.fields, Backend())(given[1:])
+    return list(map(basis.fields.field, from_hartley(hartley)))
 
 
 def _is_noise(asymmetry: Field, density: Any, noise_level: float | None) -> bool:
@@ -160,10 +186,18 @@ def _is_noise(asymmetry: Field, density: Any, noise_level: float | None) -> bool
 
 
 def _without_spin_flips(basis: PlaneWaveBasis, fields: list[Field]) -> PlaneWaveBasis:
-    """With the operations that roughly keep the magnetisation. A flip changes it by twice itself."""
-    if len(fields) == 1 or len(basis.group) == 1 or not (size := fields[1].norm("X")):
+    """With the operations that roughly keep the magnetisation. A flip changes it by twice itself, and a
+    rotation by less.
+    """
+    if (
+        len(fields) == 1
+        or len(basis.group) == 1
+        or not (size := math.hypot(*(each.norm("X") for each in fields[1:])))
+    ):
         return basis
-    return basis.with_group(basis.group.keeping(basis.group.asymmetry(fields[1], size) < 1))
+    return basis.with_group(
+        basis.group.keeping(basis.group.asymmetry(fields[1:], size) < _ROUGHLY[len(fields)])
+    )
 
 
 def _symmetric(
@@ -174,6 +208,8 @@ def _symmetric(
     exact = isinstance(first, Field) and not isinstance(first, CalculatedDensity)
     tolerance = EXACT_SYMMETRY if exact else _PRINTED_SYMMETRY
     whole = _without_spin_flips(basis, fields)
+    if len(fields) == 4:  # its magnetic space group, which nothing else has told
+        basis = whole
     symmetric = symmetrised(whole, fields)
     if getattr(density, "needs_symmetrising", False):
         note = f"the twists stand for stars, so their mean was symmetrised by {len(whole.group)} operations"
@@ -212,6 +248,7 @@ def as_reference(
     total_energy = getattr(density, "total_energy", None)
     if basis.system.has_paw:
         check_spheres(spheres := spheres or basis.spheres)
+    density, vector = _without_vector(basis, density)
     if isinstance(density, GroundState):
         local = density.has_local_potential
         total_energy = physical_energy(density)
@@ -233,6 +270,10 @@ def as_reference(
         field, rescaled = _counted(field, count, name, part, basis, normalise)
         fields, notes = [*fields, field], [*notes, *read, *rescaled]
     fields = list(SpinField.from_densities(fields))
+    if vector is not None:
+        fields += _magnetisation(
+            basis, vector, fields[0].integral / as_field(basis, parts[0], "density")[0].integral
+        )
     if isinstance(density, Samples):
         check_atoms(system, fields[0])
     suited, fields, symmetry_notes = _symmetric(basis, fields, density, noise_level)
@@ -246,7 +287,7 @@ def as_reference(
     elif local and (noise_level or not (native or same_basis)):
         local = None
     return Reference(
-        basis=(suited if len(parts) == 2 else suited.with_one_potential()).with_spheres(spheres),
+        basis=(suited if len(fields) > 1 else suited.with_one_potential()).with_spheres(spheres),
         components=SpinField.of(*fields),
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
         native=native,

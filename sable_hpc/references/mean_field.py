@@ -10,7 +10,7 @@ from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham
 from sable_hpc.solvers.scf.oep import oep
-from sable_hpc.solvers.scf.options import check_count, check_free_moment, check_method
+from sable_hpc.solvers.scf.options import check_count, check_free_moment, check_method, refuse_spinors
 from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.exchange_kernel import check_mesh
 from sable_hpc.terms.meta_gga import check_meta_gga
@@ -43,6 +43,7 @@ class OptimisedPotential(Computed):
 
     def check(self, basis: PlaneWaveBasis) -> None:
         check_exchange(basis)
+        refuse_spinors(basis, "the OEP")
         check_count(basis, 0.0)
         check_mesh(basis)
 

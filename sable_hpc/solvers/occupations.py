@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.spin import ELECTRONS_PER_ORBITAL
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.smearing import FERMI_DIRAC, GAUSSIAN, Smearing
 from sable_hpc.operators.state import Filling
@@ -26,7 +25,9 @@ _FAR_BELOW = 1e3  # hartree under the lowest level: the Fermi level of a spin wi
 
 
 def has_whole_bands(basis: PlaneWaveBasis) -> bool:
-    return all(count == int(count) for count in basis.system.bands_filled)
+    system = basis.system
+    together = 2 if system.has_spinors and not system.non_collinear else 1  # as Kramers's pairs are
+    return all(count % together == 0 for count in system.bands_filled)
 
 
 def _whole_bands(basis: PlaneWaveBasis, energies: Array) -> tuple[Filling, float]:
@@ -97,7 +98,7 @@ def global_aufbau(
         full=int((xp.abs(1 - f).max(axis=0) <= _NEGLIGIBLE).sum()),
         fermi_levels=tuple(each.level for each in spins) * (k.spins // len(spins)),
         temperature=temperature,
-        entropy=ELECTRONS_PER_ORBITAL * sum(each.entropy for each in spins) / len(k.whole),
+        entropy=basis.spin.electrons_per_orbital * sum(each.entropy for each in spins) / len(k.whole),
         separation=min(each.separation for each in spins),
         fractional=any(bool((_uneven(each.occupations) > _NEGLIGIBLE).any()) for each in spins),
         smearing=smearing,

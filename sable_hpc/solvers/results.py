@@ -126,9 +126,14 @@ class Result:
         """ρ↑ - ρ↓, if the spins are free."""
         return self.density_components.polarisation
 
+    @property
+    def magnetisation_vector(self) -> tuple[Field, ...] | None:
+        """Of non-collinear spins: the Cartesian components of ⟨σ⟩ per bohr³."""
+        return self.density_components.vector
+
     @cached_property
     def orbitals(self) -> np.ndarray:
-        """(k, band, G), at `basis.m`: the occupied bands and the next.
+        """(k, band, G), at `basis.m`: the occupied bands and the next. A spinor has each G twice.
 
         They are orthonormal, so with ultrasoft or PAW data sets they are S^½ ψ. A large cell's are read from
         its file when they are first asked for. If they are so large that the solver's ranks have kept their
@@ -177,15 +182,16 @@ class Result:
 
     @property
     def moment(self) -> float:
-        """Electrons of spin up less those of spin down, per cell."""
+        """Electrons of spin up less those of spin down, per cell; or the length of the total moment."""
+        if self.magnetisation_vector is not None:
+            return math.hypot(*(each.integral for each in self.magnetisation_vector))
         return self.basis.system.unpaired or 0.0
 
     @property
     def absolute_moment(self) -> float:
-        """The integral of |ρ↑ - ρ↓| over the cell."""
-        if self.magnetisation is None:
-            return 0.0
-        return float(np.abs(self.magnetisation.sample()[1]).mean() * self.basis.system.cell.volume)
+        """The integral of |ρ↑ - ρ↓|, or of the magnetisation's length, over the cell."""
+        squares = sum(np.asarray(each) ** 2 for each in self.density_components.components[1:])
+        return float(np.sqrt(squares).mean() * self.basis.system.cell.volume)
 
     @property
     def error_bands(self) -> tuple[ErrorBand, ...]:
@@ -262,7 +268,7 @@ class GroundState(Result):
 
     @property
     def error_bands(self) -> tuple[ErrorBand, ...]:
-        return () if self.v_x_band is None else (self.v_x_band,) * self.basis.spin.components
+        return () if self.v_x_band is None else (self.v_x_band,) * self.basis.spin.channels
 
     @property
     def v_x(self) -> Field | None:

@@ -27,8 +27,10 @@ def atomic_density(basis: PlaneWaveBasis) -> Array:
         uniform = space.constant(1 / system.cell.volume)
         return basis.vector(SpinField.of(system.electrons * uniform, unpaired * uniform))
     shares = np.array([system.pseudopotentials[atom.element].valence for atom in system.atoms])
-    shares, moments = shares / shares.sum(), np.array([atom.moment for atom in system.atoms])
-    counts = system.electrons * shares, moments + (unpaired - moments.sum()) * shares
+    shares, moments = shares / shares.sum(), np.array([atom.moment_vector for atom in system.atoms]).T
+    if not system.has_spinors:
+        moments = moments[2:] + (unpaired - moments.sum()) * shares
+    counts = system.electrons * shares, *moments
     fields = (system.atomic_sum(Pseudopotential.density_transform, space.m, each) for each in counts)
     return basis.vector(SpinField.of(*map(space.field, fields)))
 

@@ -93,7 +93,7 @@ class Kernel:
         shift = k[:, None, :] - q
         q_squared = self._g_squared + 2 * shift @ self._g + (shift**2).sum(axis=2)[:, :, None]
         return self._values(shift, q_squared) / (
-            self.basis.system.cell.volume * self.basis.orbital_fft.points
+            self.basis.system.cell.volume * math.prod(self.basis.grid_shape)
         )
 
 

@@ -17,7 +17,7 @@ def pays(basis: PlaneWaveBasis, bands: int) -> bool:
     fits = one_k * basis.k.count // basis.k.spins * 2 <= KEPT_GRID_BYTES
     # The two ways use different collectives, so the rank with the most memory decides for all.
     large = 4 * one_k > basis.comm.max(backend.block_bytes)
-    return len(basis.group.point_group) == 1 and fits and large
+    return len(basis.group.point_group) == 1 and fits and large and not basis.system.has_spinors
 
 
 def _has_mirror_image(basis: PlaneWaveBasis, solved: np.ndarray) -> np.ndarray:

@@ -7,7 +7,10 @@ import numpy as np
 from sable_hpc.basis.grid import Transform, transform
 from sable_hpc.basis.mesh import keys
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spinors import by_spin, joined
+from sable_hpc.basis.symmetry import proper_rotations
 from sable_hpc.model.interaction import Mixture
+from sable_hpc.model.spinors import PAULI, spin_rotation
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.exchange_kernel import Kernel, KernelOffTheMesh
 from sable_hpc.terms.term import Action
@@ -23,10 +26,19 @@ class _Images:
     fft: Transform
     phases: Array | float = 1.0
     mirrored: bool = False
+    turn: Array | None = None  # of a spinor's components, before any conjugation
 
     def values(self, orbitals: Array) -> Array:
+        if self.turn is not None:
+            orbitals = joined(self.turn @ by_spin(orbitals))
         values = self.fft.to_grid(orbitals * self.phases)
         return values.conj() if self.mirrored else values
+
+
+def _spinor_turn(basis: PlaneWaveBasis, rotation: np.ndarray, sign: int) -> np.ndarray:
+    """Time reversal is i σ_y and a conjugation."""
+    turn = spin_rotation(proper_rotations(rotation, basis.system.cell)).conj().T
+    return turn if sign > 0 else 1j * PAULI[2] @ turn
 
 
 def _whole_mesh(basis: PlaneWaveBasis) -> list[_Images]:
@@ -35,15 +47,15 @@ def _whole_mesh(basis: PlaneWaveBasis) -> list[_Images]:
         parts = np.arange(len(points)), basis.k_points, basis.k_weights
         return [_Images(to_device(parts[0]), to_device(parts[1]), to_device(parts[2]), basis.orbital_fft)]
     missing, images = dict(zip(keys(basis.mesh.points).tolist(), basis.mesh.weights, strict=True)), []
-    for sign in (1, -1):
-        for rotation, translation in basis.group.cosets:
-            moved = sign * points @ rotation
-            weights = np.array([missing.pop(key, 0.0) for key in keys(moved).tolist()])
-            if (new := np.flatnonzero(weights)).size:
-                fft = transform(basis.backend, basis.m @ rotation, basis.grid_shape)
-                phases = to_device(np.exp(2j * np.pi * basis.m @ translation))
-                q, shares = to_device(moved[new] @ reciprocal), to_device(weights[new])
-                images.append(_Images(to_device(new), q, shares, fft, phases, sign < 0))
+    for sign, rotation, translation in basis.group.with_signs:
+        moved = sign * points @ rotation
+        weights = np.array([missing.pop(key, 0.0) for key in keys(moved).tolist()])
+        if (new := np.flatnonzero(weights)).size:
+            fft = basis.spin.transform(transform(basis.backend, basis.m @ rotation, basis.grid_shape))
+            phases = to_device(np.exp(2j * np.pi * basis.m_of_coefficients @ translation))
+            q, shares = to_device(moved[new] @ reciprocal), to_device(weights[new])
+            turn = to_device(_spinor_turn(basis, rotation, sign)) if basis.system.has_spinors else None
+            images.append(_Images(to_device(new), q, shares, fft, phases, sign < 0, turn))
     return images
 
 
@@ -74,8 +86,10 @@ class PairExchange:
                 source = images.values(orbitals[stored, band])[:, None, :]
                 conjugate, weighted = source.conj(), source * occupations[stored, band][:, None, None]
                 for bands in backend.blocks(total.shape[1], 16 * kernel.size, shared=False):
-                    potentials = fft.convolve(values[:, :, bands] * conjugate, kernel)
-                    potentials *= weighted
+                    potentials = fft.convolve(
+                        basis.spin.pair_densities(values[:, :, bands], conjugate), kernel
+                    )
+                    potentials = basis.spin.times_orbitals(potentials, weighted)
                     total[:, bands] += potentials[:, 0] if len(source) == 1 else potentials.sum(axis=1)
 
         def apply(targets: Array) -> Array:

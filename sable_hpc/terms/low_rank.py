@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from sable_hpc.basis.atom_blocks import AtomBlocks, Coupled
 from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.runtime.backend import Array, complex_type, in_single
+from sable_hpc.runtime.backend import Array, complex_type, dagger, in_single
 from sable_hpc.terms.term import Action, Blocks, Operator
 
 
@@ -79,7 +79,7 @@ class LowRank:
         total: Any = 0
         first = 0
         for piece in self.vectors.at_waves(ks, waves):
-            total = total + coupled(piece.swapaxes(1, 2), first) @ piece.conj()
+            total = total + (coupled(dagger(piece), first) @ piece).conj()
             first += piece.shape[1]
         return total
 

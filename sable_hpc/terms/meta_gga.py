@@ -20,6 +20,8 @@ from sable_hpc.terms.xc import Quadrature, check_has_energy
 
 
 def check_meta_gga(basis: PlaneWaveBasis, functional: Functional) -> None:
+    if functional.of_tau is not None and basis.system.has_spinors:
+        raise InputError(f"the meta-GGA {functional.name} cannot be used with spinors")
     if functional.of_tau is not None and basis.system.is_augmented:
         raise InputError(
             f"the meta-GGA {functional.name} needs norm-conserving pseudopotentials: these are "

@@ -21,7 +21,10 @@ class NonLocal(Term):
             self.operator = LowRank(basis, projectors, projectors.of_every_atom(lambda each: each.coupling))
         else:
             own = [each.pseudopotential for each in projectors.species for _ in each.atoms]
-            diagonal = np.concatenate([np.diag(each.coupling)[each.rows[0]] for each in own])
+            rows = (each.spinor_states[0] if basis.system.has_spinors else each.rows[0] for each in own)
+            diagonal = np.concatenate(
+                [np.diag(each.coupling)[row] for each, row in zip(own, rows, strict=True)]
+            )
             self.operator = LowRank(basis, projectors, basis.backend.to_device(diagonal))
 
     @classmethod

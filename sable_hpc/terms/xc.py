@@ -1,5 +1,7 @@
 """A semilocal functional: E_xc = ∫ e(ρ↑, ρ↓, ∇ρ↑, ∇ρ↓), with the pseudopotentials' core density added."""
 
+from typing import Any
+
 import numpy as np
 
 from sable_hpc.basis.grid import from_hartley, to_hartley, transform
@@ -9,6 +11,7 @@ from sable_hpc.errors import InputError
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.runtime.backend import Array
+from sable_hpc.terms.local_axes import local_axes
 from sable_hpc.terms.term import Electrons, Part, Recipe, Term
 
 _POINT_BYTES = 128  # so that a block of points and the functional's temporaries stay in the cache
@@ -75,11 +78,16 @@ class Quadrature:
         """∂e/∂∇ρ of both spins, along the axis of the `slope`."""
         return 2 * by_sigma[::2] * slope + by_sigma[1] * slope[::-1]
 
+    def divergence(self, fluxes: list[Array]) -> Array:
+        """Its coefficients."""
+        total: Any = 0
+        for axis, flux in enumerate(fluxes):
+            total += 1j * self._wave_vectors[axis] * self.fft.from_grid(flux)
+        return total
+
     def potential(self, by_rho: Array, fluxes: list[Array]) -> Array:
         """∂e/∂ρ - ∇·∂e/∂∇ρ, as a solver's vector."""
-        potentials = self.fft.from_grid(by_rho)
-        for axis, flux in enumerate(fluxes):
-            potentials -= 1j * self._wave_vectors[axis] * self.fft.from_grid(flux)
+        potentials = self.fft.from_grid(by_rho) - self.divergence(fluxes)
         return self.basis.symmetrised(self.basis.spin.potential_of(to_hartley(potentials)).ravel())
 
     def integral(self, total: float) -> float:
@@ -115,8 +123,23 @@ class ExchangeCorrelation(Term):
 
         return float(sum(map(block, self.basis.backend.blocks(grid.fft.points, _POINT_BYTES, shared=False))))
 
+    def _along_local_axes(self, density: Array) -> tuple[float, Array]:
+        grid, xp = self._grid, self.basis.xp
+        components = grid.values(grid.spins(density + grid.core))
+        axes = local_axes(xp, components[1:])
+        along = (axes * components[1:]).sum(axis=0)
+        values = xp.stack([components[0] + along, components[0] - along]) / 2
+        spins = grid.fft.from_grid(values)
+        slopes = [grid.values(spins, axis) for axis in range(3 * self.functional.needs_gradients)]
+        energy = self._pointwise(values, slopes)
+        up, down = values - grid.values(grid.divergence(slopes)) if slopes else values
+        potential = xp.concatenate([(up + down)[None], (up - down) * axes]) / 2
+        return grid.integral(energy), grid.potential(potential, [])
+
     def at(self, density: Array) -> tuple[float, Array]:
         """The energy and the potential of a valence density."""
+        if self.basis.spin.has_directions:
+            return self._along_local_axes(density)
         grid = self._grid
         spins = grid.spins(density + grid.core)
         values = grid.values(spins)

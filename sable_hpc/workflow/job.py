@@ -110,7 +110,7 @@ class Job:
             counts = f"{len(basis.system.atoms)} atom(s), {basis.system.electrons:g} electrons"
             log.info(f"{counts}; pseudopotentials: {names}")
             mesh = f"{len(basis.k_fractional)} of {mesh} by {len(basis.group)} operation(s)"
-        log.info(f"{basis.size} plane waves ({path}), {mesh}, {ranks}")
+        log.info(f"{len(basis.m)} plane waves ({path}), {mesh}, {ranks}")
         log.info(f"backend: {basis.backend.description}")
         notes = getattr(self.setup.source, "notes", ())
         for note in (*(notes if self.setup.baseline is None else lasting_notes(notes)), *self.setup.notes):

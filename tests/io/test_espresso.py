@@ -167,8 +167,6 @@ def replacing(old, new):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("data-file-schema.xml", replacing("<spinorbit>false", "<spinorbit>true"), "spin-orbit"),
-        ("data-file-schema.xml", replacing("<noncolin>false", "<noncolin>true"), "non-collinear"),
         (
             "data-file-schema.xml",
             replacing("<qes:espresso", '<!DOCTYPE a [<!ENTITY b "c">]><qes:espresso'),

@@ -158,7 +158,7 @@ class Reference(Source):
 class AtomEntry(Table):
     element: str
     position: list[Number]
-    moment: Number = 0.0
+    moment: Number | list[Number] = 0.0
 
 
 class SystemTable(Table):
@@ -167,6 +167,8 @@ class SystemTable(Table):
     pseudopotentials: str | dict[str, str] | None = None
     electrons: Annotated[int | Number, BeforeValidator(_whole)] | None = None
     unpaired: Number | None = None
+    spin_orbit: bool | None = None
+    non_collinear: bool | None = None
     interaction: Literal["coulomb", "yukawa"] | None = None
     gamma: Positive = 1.0
     strength: NonNegative | None = None

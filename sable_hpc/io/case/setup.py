@@ -18,7 +18,7 @@ from sable_hpc.io.case import schema
 from sable_hpc.io.case.case import Case
 from sable_hpc.io.codes import calculation
 from sable_hpc.io.codes.output import CodeOutput
-from sable_hpc.io.codes.pseudopotentials import System, locate
+from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, locate
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.model import potentials
 from sable_hpc.model.samples import Samples
@@ -121,6 +121,11 @@ def _own_basis(
             keys["pseudopotentials"] = places = {
                 each: locate(table.pseudopotentials, each, case.folder) for each in dict.fromkeys(elements)
             }
+        if samples is not None and samples.has_spinors and places:
+            keys.setdefault(
+                "spin_orbit", any(has_spin_orbit_part(place, each) for each, place in places.items())
+            )
+            keys.setdefault("non_collinear", samples.magnetisation_vector is not None)
         system = System(**keys)
         if samples is not None and samples.magnetisation is not None and system.unpaired is None:
             smeared = bool(inversion and inversion.temperature)
@@ -261,7 +266,7 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         note for term in basis.system.potential if isinstance(term, Samples) for note in term.notes
     ]
     if len(basis.group) > 1 and inversion is not None and (any(inversion.noise) or inversion.perturbation):
-        basis = basis.with_group(SpaceGroup.trivial())
+        basis = basis.with_group(SpaceGroup.trivial(basis.system.non_collinear))
         notes.append("the crystal's symmetry is not used, since the perturbations lack it")
     with naming("basis"):
         basis.check_memory()

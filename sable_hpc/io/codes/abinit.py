@@ -119,7 +119,7 @@ def _from_netcdf(data: bytes) -> dict[str, Any]:
         "tsmear": "smearing_width",
     }
     plain = "usepaw occopt ecutsm ecut_eff tphysel nelect kptopt icoulomb kptrlatt_orig shiftk_orig"
-    plain += " zionpsp density ixc residm pertcase etot"
+    plain += " so_psp symafm zionpsp density ixc residm pertcase etot"
     with _netcdf_variables(data) as (file, spinors):
         head: dict[str, Any] = {
             name: np.array(file[names.get(name, name)][...]) for name in [*names, *plain.split()]
@@ -167,10 +167,8 @@ def _refuse_what_cannot_be_inverted(head: dict[str, Any]) -> None:
         raise InputError(
             "the calculation uses ABINIT's PAW data sets. PAW can be inverted only from Quantum ESPRESSO"
         )
-    if head["nspinor"] == 2 or head["nspden"] == 4:
-        raise InputError(
-            "the calculation has spin-orbit coupling or non-collinear spin, which cannot be inverted"
-        )
+    if head["nspinor"] == 2 and len({bool(each) for each in head["so_psp"]}) > 1:
+        raise InputError("only some of its atoms have spin-orbit coupling (so_psp), which cannot be inverted")
     if head["kptopt"] < 0:
         raise InputError(
             "its k-points are a band path (kptopt < 0), not the mesh that made the density: give the _DEN "
@@ -193,6 +191,8 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
     symbols = [SYMBOLS[round(number)] for number in head["znucltypat"]]
     labels = [symbol + str(i + 1) * (symbols.count(symbol) > 1) for i, symbol in enumerate(symbols)]
     rotations = np.reshape(head["symrel"], (-1, 3, 3)).swapaxes(1, 2).astype(int)
+    if is_magnetic := len(grids) == 4:
+        rotations *= np.reshape(head["symafm"], (-1, 1, 1))
     counts = np.abs(np.reshape(head["kptrlatt_orig"], (3, 3))).max(axis=1).clip(1)
     points, weights = np.reshape(head["kptns"], (-1, 3)), np.array(head["wtk"])
     differing = {
@@ -228,7 +228,11 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         electrons=float(head["nelect"]),
         e_cut=e_cut,
         density_cut=4 * e_cut,
-        mesh=sampled_mesh(cell, points, weights, rotations, counts, np.ravel(head["shiftk_orig"])[:3] != 0),
+        mesh=sampled_mesh(
+            cell, points, weights, rotations, counts, np.ravel(head["shiftk_orig"])[:3] != 0, is_magnetic
+        ),
+        has_spinors=bool(head["nspinor"] == 2),
+        spin_orbit=bool(head["nspinor"] == 2 and np.any(head["so_psp"])),
         m=m,
         densities=np.fft.fftn(grids, axes=(1, 2, 3), norm="forward")[:, m[:, 2], m[:, 1], m[:, 0]],
         **_occupations(head),

@@ -18,7 +18,7 @@ _HARMLESS = re.compile(
     | ecutsm|enunit|etotal|expert_user|fband|fcart|fred|genafm|iatfix[xyz]?|icoulomb|iprcel|iscf|istwfk|ixc
     | jdtset|max_ncpus|maxnsym|mband|mem_test|natfix[xyz]?|natom|natrd|nband|nbdblock|nbdbuf|ndtset|ngkpt
     | nkpt|nline|nshiftk|nspden|nspinor|nsppol|nstep|nsym|ntime|ntypat|occ|occopt|one|optcell|optforces
-    | optstress|ortalg|pseudos|ptgroupma|restartxf|rprim|scalecart|spinat|spinmagntarget|strfact|strten
+    | optstress|ortalg|pseudos|ptgroupma|restartxf|rprim|scalecart|so_psp|spinat|spinmagntarget|strfact|strten
     | structure|timopt|tnons|tphysel|tsmear|typat|udtset|use_gemm_nonlop|useylm|vel|wfoptalg|wtk|xangst
     | xcart|xred|znucl""",
     re.VERBOSE,

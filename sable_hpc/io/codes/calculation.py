@@ -16,7 +16,7 @@ from sable_hpc.io.codes import espresso
 from sable_hpc.io.codes.abinit import is_abinit, read_abinit
 from sable_hpc.io.codes.espresso_paw import read_spheres
 from sable_hpc.io.codes.output import CodeOutput
-from sable_hpc.io.codes.pseudopotentials import System, locate
+from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, locate
 from sable_hpc.io.codes.pyscf_objects import is_pyscf, read_pyscf
 from sable_hpc.io.text import read_bytes
 from sable_hpc.model.libxc import functional_named
@@ -117,6 +117,31 @@ def _pseudopotential_notes(output: CodeOutput, places: dict[str, Any], system: A
     return notes
 
 
+def _spinors(output: CodeOutput, places: dict[str, Any]) -> tuple[dict[str, bool], list[str]]:
+    """The keys of the system, and notes."""
+    if not output.has_spinors:
+        return {}, []
+    lacking = [
+        element
+        for element, place in places.items()
+        if output.spin_orbit and not has_spin_orbit_part(place, element)
+    ]
+    spin_orbit = output.spin_orbit and len(lacking) < len(places)
+    note = (
+        f"the calculation has spin-orbit coupling, but none was read for {', '.join(lacking)}. It is read "
+        "from fully relativistic UPF and psp8 files, and v_xc absorbs that of any other kind"
+    )
+    keys = {"spin_orbit": spin_orbit, "non_collinear": len(output.densities) == 4 or not spin_orbit}
+    return keys, [note] * bool(lacking)
+
+
+def _spin_fields(space: FieldSpace, spin: list[np.ndarray]) -> dict[str, Any]:
+    fields = tuple(map(space.field, spin))
+    return (
+        {"magnetisation_vector": fields} if len(fields) == 3 else {"magnetisation": next(iter(fields), None)}
+    )
+
+
 def assemble(
     output: CodeOutput, system_keys: dict[str, Any], basis_keys: dict[str, Any], folder: Path = Path()
 ) -> Calculation:
@@ -135,7 +160,8 @@ def assemble(
         whole = not output.temperature and abs(counts[1] - round(counts[1])) < _COUNT_ERROR
         own["unpaired"] = round(counts[1]) if whole else float(counts[1] * output.electrons / counts[0])
     places = locate_pseudopotentials(output, system_keys.get("pseudopotentials"), folder)
-    own |= system_keys | {"pseudopotentials": places}
+    spinor_keys, spinor_notes = _spinors(output, places)
+    own |= spinor_keys | system_keys | {"pseudopotentials": places}
     system = System(**own)
     if system.is_augmented and output.version < (7, 5):
         older = {
@@ -143,7 +169,7 @@ def assemble(
         }
         own["pseudopotentials"] = older
         system = System(**own)
-    notes = [*output.notes, *_pseudopotential_notes(output, places, system)]
+    notes = [*output.notes, *spinor_notes, *_pseudopotential_notes(output, places, system)]
     boundary_energy = 0.0
     for correction in output.corrections:
         potential, energy = correction.at(system, output.m, output.densities[0])
@@ -181,7 +207,7 @@ def assemble(
     density = CalculatedDensity(
         space,
         total,
-        magnetisation=space.field(spin[0]) if spin else None,
+        **_spin_fields(space, spin),
         temperature=output.temperature,
         smearing=output.smearing,
         unknown_occupations=output.unknown_occupations,
@@ -209,7 +235,7 @@ def bare_density(output: CodeOutput, gamma: float, values: np.ndarray | None = N
     total, *spin = (
         lookup(output.m, each, space.m) for each in (output.densities if values is None else values)
     )
-    return CalculatedDensity(space, total, space.field(spin[0]) if spin else None, native=False)
+    return CalculatedDensity(space, total, **_spin_fields(space, spin), native=False)
 
 
 def _from_pyscf(

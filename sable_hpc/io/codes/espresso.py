@@ -68,7 +68,12 @@ def _version(root: Element) -> tuple[int, ...]:
 def _mesh(output: Element, cell: Lattice, alat: float) -> Mesh:
     bands, symmetries = _child(output, "band_structure"), _child(output, "symmetries")
     points = bands.findall("ks_energies/k_point")
-    rotations = [_numbers(each) for each in symmetries.findall("symmetry/rotation")]
+    is_magnetic = is_on(bands, "noncolin") and is_on(output, "magnetization/do_magnetization")
+    rotations = [
+        _numbers(each, "rotation")
+        * (-1 if is_magnetic and _child(each, "info").get("time_reversal") == "true" else 1)
+        for each in symmetries.findall("symmetry")
+    ]
     grid = bands.find("starting_k_points/monkhorst_pack")
     even = {} if grid is None else grid.attrib
     return sampled_mesh(
@@ -78,6 +83,7 @@ def _mesh(output: Element, cell: Lattice, alat: float) -> Mesh:
         np.rint(rotations[: int(_numbers(symmetries, "nsym")[0])]).astype(int).reshape(-1, 3, 3),
         [int(even.get(f"nk{axis}", 1)) for axis in "123"],
         [int(even.get(f"k{axis}", 0)) for axis in "123"],
+        is_magnetic,
     )
 
 
@@ -130,7 +136,8 @@ def _read_density(path: Path) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]
                 vectors = np.array(
                     [np.ravel(labels[f"bg{axis}"]) for axis in "123"] if "bg1" in labels else []
                 )
-                rho = [np.ravel(file[name][()]).view(float) for name in ("rhotot_g", "rhodiff_g")[:spins]]
+                names = ("rhotot_g", "m_x", "m_y", "m_z") if spins == 4 else ("rhotot_g", "rhodiff_g")[:spins]
+                rho = [np.ravel(file[name][()]).view(float) for name in names]
         densities = finite_array("the density", rho).view(complex).reshape(spins, len(m))
     except InputError:
         raise
@@ -140,7 +147,7 @@ def _read_density(path: Path) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]
 
 
 def _density(
-    folder: Path, cell: Lattice, alat: float, density_cut: float, spins: int, moving: bool
+    folder: Path, cell: Lattice, alat: float, density_cut: float, spins: tuple[int, ...], moving: bool
 ) -> dict[str, Any]:
     """The cell of a `moving` run may have changed since its waves were chosen."""
     path = next((folder / name for name in DENSITIES if (folder / name).exists()), None)
@@ -154,7 +161,7 @@ def _density(
         same_cell = not vectors.size or any(np.allclose(vectors, each, atol=1e-6) for each in units)
         reach = ((m @ cell.reciprocal) ** 2).sum(axis=1).max(initial=0) / 2
         same_waves = moving or (same_cell and 0.5 * density_cut < reach < 1.001 * density_cut)
-        if not same_waves or len(densities) != spins:
+        if not same_waves or len(densities) not in spins:
             raise InputError(
                 f"its cell, cut-off or spins are not those of {SCHEMA}: it is damaged, or of another run"
             )
@@ -245,6 +252,8 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
             for species in _child(output, "atomic_species").findall("species")
         },
         "version": _version(root),
+        "has_spinors": is_on(bands, "noncolin"),
+        "spin_orbit": is_on(bands, "spinorbit"),
         "functional": output.findtext("dft/functional", "").strip(),
         "electrons": float(_numbers(bands, "nelec")[0]),
         "e_cut": float(_numbers(output, "basis_set/ecutwfc")[0]),
@@ -255,7 +264,7 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
         "cell": cell,
         "alat": alat,
         "density_cut": fields["density_cut"],
-        "spins": 1 + is_on(bands, "lsda"),
+        "spins": (1, 4) if is_on(bands, "noncolin") else (1 + is_on(bands, "lsda"),),
     }
     return fields, grid | {"moving": calculation == "vc-md"}
 

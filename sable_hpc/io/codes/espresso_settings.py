@@ -10,8 +10,6 @@ from xml.etree.ElementTree import Element
 from sable_hpc.errors import InputError
 
 _REFUSED = {
-    "output/band_structure/spinorbit": "spin-orbit coupling",
-    "output/band_structure/noncolin": "non-collinear spin",
     "input/twoch_/twochem": "two chemical potentials (twochem), so its density is no ground state's",
 }
 # No local potential stands for these. Each is named with the element that switches it on.

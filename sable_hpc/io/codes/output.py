@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.basis.mesh import Mesh
+from sable_hpc.basis.mesh import Mesh, with_time_reversal
 from sable_hpc.errors import InputError
 from sable_hpc.io.codes.espresso_boundaries import Correction
 from sable_hpc.io.codes.pseudopotentials import SUFFIXES
@@ -32,7 +32,9 @@ class CodeOutput:
     density_cut: float
     mesh: Mesh | None  # every point that the density samples, if the files still tell
     m: np.ndarray  # (G, 3)
-    densities: np.ndarray  # (1 or 2, G): the total, and up less down
+    densities: np.ndarray  # (1, 2 or 4, G): the total, and up less down or the magnetisation's vector
+    has_spinors: bool = False
+    spin_orbit: bool = False
     baseline: np.ndarray | None = None  # the same, of a simple functional
     temperature: float = 0.0
     smearing: str = "fermi-dirac"
@@ -73,9 +75,18 @@ def fortran_records(data: bytes) -> list[bytes]:
 
 
 def sampled_mesh(
-    cell: Lattice, points: np.ndarray, weights: np.ndarray, rotations: np.ndarray, counts: Any, shift: Any
+    cell: Lattice,
+    points: np.ndarray,
+    weights: np.ndarray,
+    rotations: np.ndarray,
+    counts: Any,
+    shift: Any,
+    is_magnetic: bool = False,
 ) -> Mesh:
-    """A code's irreducible k-points, with their images under the rotations that it symmetrised by."""
+    """A code's irreducible k-points, with their images under the rotations that it symmetrised by.
+
+    Time reversal is added, unless the density `is_magnetic`: a rotation that comes with it is then negated.
+    """
     metric = cell.reciprocal @ cell.reciprocal.T
     kept = np.allclose(
         rotations @ metric @ rotations.swapaxes(1, 2), metric, atol=1e-3 * np.abs(metric).max()
@@ -83,4 +94,4 @@ def sampled_mesh(
     if not kept or len(rotations) == 0 or len(points) == 0 or not weights.sum() > 0 or (weights < 0).any():
         raise InputError("its k-points or its symmetries are damaged")
     own = Mesh(tuple(map(int, counts)), tuple(map(bool, shift)), points[weights > 0], weights[weights > 0])
-    return own.completed(np.unique(rotations, axis=0))
+    return own.completed(np.unique(rotations if is_magnetic else with_time_reversal(rotations), axis=0))

@@ -96,6 +96,11 @@ def _loaded(place: Any, element: str) -> Pseudopotential:
     return found
 
 
+def has_spin_orbit_part(place: Any, element: str) -> bool:
+    found = _loaded(place, element)
+    return found.relativistic is not None or found.total_momenta is not None
+
+
 class System(system.System):
     __doc__ = system.System.__doc__
 

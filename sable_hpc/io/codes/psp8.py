@@ -1,6 +1,8 @@
 """Norm-conserving pseudopotentials in ABINIT's formats. Format 8 is in hartree, on an even radial grid."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -67,14 +69,26 @@ def _read(lines: Iterator[str]) -> Pseudopotential:
     if local is None:
         next(lines)
         local = _block(lines, size, "local part")
-    for _ in filter(None, spin_orbit):
-        next(lines)
-        _block(lines, size, "spin-orbit projectors")
+    coupled, couplings, totals = list(projectors), list(strengths), [0.0] * len(projectors)
+    for degree, count in enumerate(map(int, spin_orbit), 1):
+        if not count:
+            continue
+        energies = _leading_numbers(next(lines))[1 : 1 + count]
+        columns = _block(lines, size, "spin-orbit projectors")[1 : 1 + count]
+        for total, l_dot_s in ((degree + 0.5, degree / 2), (degree - 0.5, -(degree + 1) / 2)):
+            coupled += [(degree, column) for column in columns]
+            couplings += [l_dot_s * each for each in energies]
+            totals += [total] * count
     r = local[0]
     core = _block(lines, size, "core density")[1] / (4 * np.pi) if core_size > 0 else None
     density = r**2 * _block(lines, size, "valence density")[1] if extension % 2 else None
-    tables = r, np.gradient(r), local[1], projectors, np.diag(strengths), core, density
-    return Pseudopotential.from_tables(SYMBOLS[int(number)], valence, *tables)
+    made_of = partial(Pseudopotential.from_tables, SYMBOLS[int(number)], valence, r, np.gradient(r), local[1])
+    scalar = made_of(projectors, np.diag(strengths), core, density)
+    if not any(totals):
+        return scalar
+    return replace(
+        scalar, relativistic=made_of(coupled, np.diag(couplings), core, density, total_momenta=totals)
+    )
 
 
 def read_psp8(text: str) -> Pseudopotential:

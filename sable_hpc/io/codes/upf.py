@@ -1,6 +1,7 @@
 """Pseudopotentials in the Unified Pseudopotential Format, versions 1 and 2. Its energies are in rydberg."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -102,12 +103,15 @@ def _total_momenta(text: str, header: dict[str, str], count: int) -> list[float]
 
 def _averaged_over_j(
     projectors: Projectors, coupling: np.ndarray, totals: list[float]
-) -> tuple[Projectors, np.ndarray]:
-    """As pw.x does without spin-orbit coupling: each pair of j becomes one projector, weighted by 2j + 1."""
+) -> tuple[Projectors, np.ndarray] | None:
+    """As pw.x does without spin-orbit coupling: each pair of j becomes one projector, weighted by 2j + 1.
+
+    None if they do not come in such pairs.
+    """
     merged, diagonal, places = [], [], iter(range(len(projectors)))
     for first in places:
         momentum = projectors[first][0]
-        pair = [first, next(places)] if momentum else [first]
+        pair = [first, next(places, first)] if momentum else [first]
         shares = np.array([(totals[i] + 0.5) / (2 * momentum + 1) for i in pair])
         strengths = coupling[pair, pair]
         if (
@@ -115,9 +119,7 @@ def _averaged_over_j(
             or projectors[pair[-1]][0] != momentum
             or strengths.prod() < 0 < momentum
         ):
-            raise InputError(
-                "it is fully relativistic, and its two j cannot be averaged: use a scalar version"
-            )
+            return None
         diagonal.append(shares @ strengths)
         factors = shares * np.sqrt(strengths / (diagonal[-1] or 1.0))
         size = max(len(projectors[i][1]) for i in pair)
@@ -141,27 +143,36 @@ def _read(text: str) -> Pseudopotential:
         projectors, coupling = _projectors_of_version_2(text, count, size, sphere)
     if len(projectors) != count:
         raise InputError(f"it has {len(projectors)} of its {count} projectors")
-    if totals := _total_momenta(text, header, count):
-        if kind != "norm-conserving":
-            raise InputError(f"it is a fully relativistic {kind} data set, which needs spin-orbit coupling")
-        projectors, coupling = _averaged_over_j(projectors, coupling, totals)
+    totals = _total_momenta(text, header, count)
     if kind != "norm-conserving" and count:
         reader = upf_augmentation.charges_of_version_1 if old else upf_augmentation.charges_of_version_2
         charges = reader(text, r, np.array([momentum for momentum, _ in projectors]))
         charges[..., sphere or max(len(values) for _, values in projectors) :] = 0
-    return Pseudopotential.from_tables(
-        header["element"],
-        float(numbers_in(header["z_valence"], "z_valence")[0]),
-        r,
-        table(text, "PP_RAB", size),
-        _RYDBERG * table(text, "PP_LOCAL", size),
-        projectors,
-        _RYDBERG * coupling,
-        table(text, "PP_NLCC", size) if is_true(header.get("core_correction", "")) else None,
-        table(text, "PP_RHOATOM", size),
-        charges,
-        waves,
-    )
+    if not all(
+        abs(abs(j - momentum) - 0.5) < 1e-6 and j > 0
+        for j, (momentum, _) in zip(totals, projectors, strict=False)
+    ):
+        raise InputError("it is damaged: a projector's j is not its l ± ½")
+
+    def made_of(projectors: Projectors, coupling: np.ndarray, totals: list[float]) -> Pseudopotential:
+        return Pseudopotential.from_tables(
+            header["element"],
+            float(numbers_in(header["z_valence"], "z_valence")[0]),
+            r,
+            table(text, "PP_RAB", size),
+            _RYDBERG * table(text, "PP_LOCAL", size),
+            projectors,
+            _RYDBERG * coupling,
+            table(text, "PP_NLCC", size) if is_true(header.get("core_correction", "")) else None,
+            table(text, "PP_RHOATOM", size),
+            charges,
+            waves,
+            totals,
+        )
+
+    whole = made_of(projectors, coupling, totals)
+    averaged = _averaged_over_j(projectors, coupling, totals) if totals and charges is None else None
+    return whole if averaged is None else replace(made_of(*averaged, []), relativistic=whole)
 
 
 def read_upf(text: str) -> Pseudopotential:

@@ -20,8 +20,13 @@ def _mapped(samples: Samples, change: Callable[[np.ndarray], np.ndarray], note: 
     """With a linear map applied to the values, to the magnetisation and to the errors."""
     spin = None if samples.magnetisation is None else change(samples.magnetisation)
     draws = None if samples.errors is None else np.array([change(each) for each in samples.draws(DRAWS)])
+    vector = samples.magnetisation_vector
     changed = replace(
-        samples, values=change(samples.values), magnetisation=spin, notes=(*samples.notes, note)
+        samples,
+        values=change(samples.values),
+        magnetisation=spin,
+        magnetisation_vector=None if vector is None else np.array([change(each) for each in vector]),
+        notes=(*samples.notes, note),
     )
     return with_deviations(changed, draws)
 
@@ -84,9 +89,11 @@ def extrapolated(mixed: Samples, variational: Samples) -> Samples:
     )
     if not same_cell or mixed.values.shape != variational.values.shape:
         raise InputError("the VMC density must have the cell and the grid of the DMC one")
-    spin = mixed.magnetisation
-    if spin is not None:
-        spin = 2 * spin - (0 if variational.magnetisation is None else variational.magnetisation)
+
+    def of_spin(name: str) -> np.ndarray | None:
+        ours, theirs = getattr(mixed, name), getattr(variational, name)
+        return None if ours is None else 2 * ours - (0 if theirs is None else theirs)
+
     # The two runs are independent, so any pairing of their draws is a draw of the difference.
     draws = [
         factor * np.roll(np.resize(each.draws(DRAWS), (DRAWS, *each.values.shape)), place, axis=0)
@@ -97,7 +104,13 @@ def extrapolated(mixed: Samples, variational: Samples) -> Samples:
         *dict.fromkeys([*mixed.notes, *variational.notes]),
         "the density is the extrapolation 2 DMC - VMC",
     )
-    found = replace(mixed, values=2 * mixed.values - variational.values, magnetisation=spin, notes=notes)
+    found = replace(
+        mixed,
+        values=2 * mixed.values - variational.values,
+        magnetisation=of_spin("magnetisation"),
+        magnetisation_vector=of_spin("magnetisation_vector"),
+        notes=notes,
+    )
     return with_deviations(found, np.sum(draws, axis=0) if draws else None)
 
 
@@ -105,3 +118,9 @@ def magnetisation_if_real(up: np.ndarray, down: np.ndarray, cell: Lattice) -> np
     """A Monte Carlo run counts the two spins apart even where they differ only by noise."""
     moment = abs((up - down).mean()) * cell.volume
     return up - down if moment > 0.01 or _norm(up - down, cell) > 0.05**2 * _norm(up + down, cell) else None
+
+
+def vector_if_real(vector: np.ndarray, total: np.ndarray, cell: Lattice) -> np.ndarray | None:
+    """Likewise for the magnetisation of spinors."""
+    each_real = (magnetisation_if_real(total + each, total - each, cell) is not None for each in vector)
+    return vector if any(each_real) else None

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sable_hpc.errors import InputError
+from sable_hpc.errors import InputError, finite_array
 from sable_hpc.io.fields import monte_carlo
 from sable_hpc.io.fields.qmcpack_input import Histogram, read_input
 from sable_hpc.io.fields.qmcpack_run import Twists, stands_for_stars
@@ -31,6 +31,7 @@ class _Blocks:
     spins: list[Any]  # datasets (block, bin)
     shape: tuple[int, ...]
     energies: np.ndarray | None
+    magnetisation: Any  # a dataset (block, bin and axis), if the run has spinors and measures it
 
     def __len__(self) -> int:
         return len(self.spins[0])
@@ -61,7 +62,8 @@ def _opened(path: Path, histogram: Histogram) -> Iterator[_Blocks]:
                     f"{histogram.source.name}"
                 )
             energies = file["LocalEnergy/value"][()].reshape(-1, 1) if "LocalEnergy/value" in file else None
-            yield _Blocks(path, spins, histogram.shape, energies)
+            vector = file["MagnetizationDensity/value"] if histogram.has_magnetisation else None
+            yield _Blocks(path, spins, histogram.shape, energies, vector)
     except InputError:
         raise
     except (OSError, LookupError, ValueError, RuntimeError, TypeError) as error:
@@ -108,6 +110,14 @@ def _mean_and_runs(blocks: _Blocks, first: int) -> tuple[np.ndarray, np.ndarray]
     return total / len(kept), np.array(runs)
 
 
+def _mean_magnetisation(blocks: _Blocks, first: int) -> np.ndarray | float:
+    """Per bin, as (axis, n_1, n_2, n_3)."""
+    if blocks.magnetisation is None:
+        return 0.0
+    total = sum(blocks.magnetisation[each].reshape(*blocks.shape, 3) for each in range(first, len(blocks)))
+    return np.moveaxis(finite_array("MagnetizationDensity", total), -1, 0) / (len(blocks) - first)
+
+
 def _common_input(paths: list[Path]) -> Histogram:
     first, *others = map(read_input, paths)
     for path, other in zip(paths[1:], others, strict=True):
@@ -127,11 +137,13 @@ def read_qmcpack(path: Path) -> Samples:
     per_bin = math.prod(histogram.shape) / histogram.volume
     mean = np.zeros((2, *histogram.shape))
     deviations = np.zeros((monte_carlo.DRAWS, *histogram.shape))
+    vector = np.zeros((3, *histogram.shape))
     dropped = counted = 0
     for place, (each, weight) in enumerate(zip(twists.paths, twists.weights, strict=True)):
         with _opened(each, histogram) as blocks:
             first = _first_in_equilibrium(blocks, histogram)
             own_mean, runs = _mean_and_runs(blocks, first)
+            vector += weight * per_bin * _mean_magnetisation(blocks, first)
             counted += len(blocks)
         dropped += first
         mean += weight * per_bin * own_mean
@@ -148,7 +160,17 @@ def read_qmcpack(path: Path) -> Samples:
         None if histogram.has_spinors else monte_carlo.magnetisation_if_real(mean[0], mean[1], histogram.cell)
     )
     samples = Samples(mean.sum(axis=0), histogram.cell, centre, notes, histogram.atoms, spin)
-    samples = replace(samples, needs_symmetrising=stands_for_stars(path))
+    samples = replace(
+        samples,
+        needs_symmetrising=stands_for_stars(path),
+        has_spinors=histogram.has_spinors,
+        magnetisation_vector=monte_carlo.vector_if_real(vector, samples.values, histogram.cell),
+    )
+    if samples.needs_symmetrising and samples.magnetisation_vector is not None:
+        raise InputError(
+            "symmetry has reduced its twists, and a non-collinear magnetisation does not tell by which "
+            "operations: run all the twists"
+        )
     noisy = np.abs(deviations).max() > 1e-12 * mean.max()
     samples = monte_carlo.from_histogram(monte_carlo.with_deviations(samples, deviations if noisy else None))
     if histogram.volume > 1.5 * histogram.primitive.volume:  # the atoms repeat, even if the bins do not

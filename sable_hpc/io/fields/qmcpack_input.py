@@ -31,6 +31,7 @@ class Histogram:
     primitive: Lattice
     volume: float  # of the simulation's cell, all of whose electrons fall into the bins
     has_spinors: bool
+    has_magnetisation: bool  # of spinors, in the same bins
     source: Path
     notes: tuple[str, ...]
 
@@ -131,6 +132,20 @@ def _estimator(root: Element, series: int | None) -> Element:
     return found[-1]
 
 
+def _has_magnetisation(root: Element, density: Element) -> bool:
+    found = [
+        each for each in root.iter("estimator") if each.get("type", "").lower() == "magnetizationdensity"
+    ]
+    for name in ("grid", "dr", "corner", "center", "cell") if found else ():
+        sizes = (_parameter(each, name, 9 if name == "cell" else 3) for each in (found[-1], density))
+        ours, theirs = (np.zeros(1) if each is None else each for each in sizes)
+        if not np.allclose(ours, theirs):
+            raise InputError(
+                f"its MagnetizationDensity has another {name} than its density: give both the same"
+            )
+    return bool(found)
+
+
 def _parameter(parent: Element, name: str, count: int) -> np.ndarray | None:
     if (found := parent.find(f".//parameter[@name='{name}']")) is None:
         return None
@@ -192,6 +207,7 @@ def _histogram(path: Path, series: int | None) -> Histogram:
         primitive=primitive,
         volume=simulation.volume,
         has_spinors=has_spinors(root),
+        has_magnetisation=_has_magnetisation(root, estimator),
         source=path,
         notes=tuple(setting_notes(root, estimator)),
     )

@@ -57,8 +57,8 @@ def setting_notes(root: Element, estimator: Element) -> list[str]:
         )
     if has_spinors(root):
         notes.append(
-            "the run has spinors, so its total density was read. The inversion lacks spin-orbit coupling: "
-            "v_xc absorbs it"
+            "the run has spinors. Its spin-orbit coupling is reproduced if the system has spin_orbit, which "
+            "is the default with fully relativistic pseudopotentials; else v_xc absorbs it"
         )
     unknown = _unknown_parameters(box, _CELL) + _unknown_parameters(estimator, _HISTOGRAM)
     unknown += _unknown_particles(root) + _unknown_terms(root)

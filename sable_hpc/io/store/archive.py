@@ -29,7 +29,7 @@ from sable_hpc.runtime.comm import Communicator, shares
 from sable_hpc.runtime.stored_rows import OnDisk
 from sable_hpc.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PROGRAM = "sable_hpc"
 
 

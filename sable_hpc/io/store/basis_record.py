@@ -44,6 +44,8 @@ def encode_basis(basis: PlaneWaveBasis) -> Record:
     }
     if system.unpaired is not None:
         record["unpaired"] = system.unpaired
+    if system.has_spinors:
+        record |= {"spin_orbit": system.spin_orbit, "non_collinear": system.non_collinear}
     if not system.atoms:
         return record
     species = list(system.pseudopotentials)
@@ -53,7 +55,9 @@ def encode_basis(basis: PlaneWaveBasis) -> Record:
         "density_cut": basis.density_cut,
         "atoms/species": np.array([species.index(atom.element) for atom in system.atoms]),
         "atoms/positions": system.positions,
-        "atoms/moments": np.array([atom.moment for atom in system.atoms]),
+        "atoms/moments": np.array(
+            [atom.moment_vector if system.non_collinear else atom.moment for atom in system.atoms]
+        ),
         "mesh/points": basis.mesh.points,
         "mesh/weights": basis.mesh.weights,
         **encode(basis.group, "symmetry/"),
@@ -90,7 +94,17 @@ def _crystal(record: Record) -> Record:
 
 
 def decode_basis(record: Record) -> PlaneWaveBasis:
-    names = "lattice", "electrons", "gamma", "strength", "periodic", "interaction", "unpaired"
+    names = (
+        "lattice",
+        "electrons",
+        "gamma",
+        "strength",
+        "periodic",
+        "interaction",
+        "unpaired",
+        "spin_orbit",
+        "non_collinear",
+    )
     keys, m = {name: record[name] for name in names if name in record}, record["field_m"]
     options = {"n_bvk": record["n_bvk"], "shift": record.get("shift", False), "backend": "numpy"}
     if "atoms/species" not in record:
@@ -100,7 +114,9 @@ def decode_basis(record: Record) -> PlaneWaveBasis:
     added = record["v_ext"] - System(**keys).atomic_sum(Pseudopotential.local_transform, m)
     system = System(**keys, potential=Tabulated(m, added) if np.abs(added).max() > 1e-12 else None)
     mesh = Mesh(tuple(record["n_bvk"]), tuple(record["shift"]), record["mesh/points"], record["mesh/weights"])
-    group = SpaceGroup(record["symmetry/rotations"], record["symmetry/translations"])
+    group = SpaceGroup(
+        record["symmetry/rotations"], record["symmetry/translations"], record.get("symmetry/reversals")
+    )
     basis = PlaneWaveBasis(
         system, **options, e_cut=record["e_cut"], density_cut=record["density_cut"], _mesh=mesh, _group=group
     )

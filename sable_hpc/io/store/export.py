@@ -21,6 +21,7 @@ from sable_hpc.io.store.volume_text import cube_text, xsf_text
 from sable_hpc.solvers.results import GroundState, Result
 
 _ATTRIBUTES = {"rho_ref": "reference", "rho": "density"}
+_SUFFIXES = {1: [""], 2: ["_up", "_down"], 3: ["_x", "_y", "_z"]}
 
 
 def _word(comparison: Comparison) -> str:
@@ -33,18 +34,22 @@ def _resolved_name(comparison: Comparison) -> str:
 
 def _bands(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tuple[ErrorBand, ...]]:
     found = {"v_xc_band": result.error_bands}
+    if isinstance(result, Inversion) and result.b_xc_band is not None and result.torque_band is not None:
+        found |= {"b_xc_band": (result.b_xc_band,), "torque_band": (result.torque_band,)}
     found |= {_resolved_name(each) + "_band": each.difference_bands for each in comparisons}
     return {name: bands for name, bands in found.items() if bands}
 
 
 def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tuple[Field, ...]]:
-    """By name, one field or those of up and down."""
+    """By name, one field those of up and down, or a vector's three."""
     shared = {"v_ext": (result.v_ext,), "v_h": (result.v_h,)}
     if not isinstance(result, Inversion):
         own: dict[str, tuple[Field, ...]] = {
             "rho": (result.density,) if result.magnetisation is None else result.spin_densities,
             **shared,
         }
+        if result.magnetisation_vector is not None:
+            own["magnetisation"] = result.magnetisation_vector
         if isinstance(result, GroundState) and result.v_x is not None:
             exchange = result.exchange_potentials
             own |= {"v_xc": exchange, "v_s": tuple(each + result.v_ext + result.v_h for each in exchange)}
@@ -52,6 +57,12 @@ def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tupl
         return own
     names = "rho_ref", "rho", "v_ext", "v_h", "v_xc", "v_s", "u", "v_x", "v_c"
     found = {name: shared.get(name) or result.by_spin(_ATTRIBUTES.get(name, name)) for name in names}
+    vectors = {
+        "magnetisation_ref": result.reference_components.vector,
+        "b_xc": result.b_xc,
+        "torque": result.torque,
+    }
+    found |= {name: each or () for name, each in vectors.items()}
     if result.guide is not None:
         found["v_guide"] = guide_fields(result)
     found |= {_resolved_name(each): each.resolved_difference for each in comparisons if not each.of_result}
@@ -117,7 +128,7 @@ def _columns(
     ) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}
         for name, by_spin in groups.items():
-            suffixes = [""] if len(by_spin) == 1 else ["_up", "_down"]
+            suffixes = _SUFFIXES[len(by_spin)]
             found |= {name + suffix: sample(each) for suffix, each in zip(suffixes, by_spin, strict=True)}
         return found
 

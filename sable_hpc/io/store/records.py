@@ -34,8 +34,16 @@ _COMPONENTS = {
 _SPIN_BANDS = "v_xc_band_up/", "v_xc_band_down/"
 
 
+def _keys(name: str, is_vector: bool) -> tuple[str, ...]:
+    scalar, spin = _COMPONENTS[name]
+    return (scalar, *(f"{spin}_{axis}" for axis in "xyz")) if is_vector else (scalar, spin)
+
+
 def encode_components(name: str, field: SpinField) -> Record:
-    return {key: each.coefficients for key, each in zip(_COMPONENTS[name], field, strict=False)}
+    return {
+        key: each.coefficients
+        for key, each in zip(_keys(name, field.vector is not None), field, strict=False)
+    }
 
 
 def encode(value: Any, prefix: str = "") -> Record:
@@ -73,7 +81,9 @@ def encode_result(result: Result) -> Record:
     derived: Record = (
         {} if result.is_correlated else {"direct_gap": result.direct_gap, "gamma_gap": result.gamma_gap}
     )
-    if result.magnetisation is not None:
+    if result.magnetisation_vector is not None:
+        derived["moment"] = result.moment
+    if len(result.density_components) > 1:
         derived |= {"absolute_moment": result.absolute_moment}
     if isinstance(result, GroundState):
         derived["spin_squared"] = result.spin_squared
@@ -117,6 +127,11 @@ class Decoder:
             _places(stored["orbital_m"], basis.m),
         )
 
+        if not isinstance(self._waves, slice):
+            self._waves = np.concatenate(
+                [self._waves + part * len(basis.m) for part in range(basis.spin.parts)]
+            )
+
     def field(self, coefficients: np.ndarray) -> Field:
         return self.basis.fields.field(coefficients[self._fields])
 
@@ -127,9 +142,8 @@ class Decoder:
             if name == "stored_orbitals":
                 values[name] = self._orbitals(record[prefix + "orbitals"])
             elif name in _COMPONENTS:
-                present = [
-                    self.field(record[each]) for each in takewhile(record.__contains__, _COMPONENTS[name])
-                ]
+                keys = _keys(name, self.basis.system.has_spinors)
+                present = [self.field(record[each]) for each in takewhile(record.__contains__, keys)]
                 values[name] = SpinField.of(*present) if present else None
             elif name == "spin_bands":
                 folders = [each for each in _SPIN_BANDS if any(other.startswith(each) for other in record)]
@@ -152,9 +166,11 @@ class Decoder:
 
     def _basis_of(self, record: Record) -> PlaneWaveBasis:
         basis = self.basis
-        if "moment" in record and record["moment"] != basis.system.unpaired:  # the ground state has found it
+        if (
+            "moment" in record and not basis.system.has_spinors and record["moment"] != basis.system.unpaired
+        ):  # the ground state has found it
             basis = basis.with_unpaired(record["moment"])
-        if "v_spin" not in record and "v_local_spin" not in record:
+        if not {"v_spin", "v_local_spin", "v_spin_x", "v_local_spin_x"} & record.keys():
             basis = basis.with_one_potential()
         if "spheres/functional" in record:
             basis = basis.with_spheres(self.decode(Spheres, record, "spheres/"))

@@ -8,6 +8,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, needs_extra
 from sable_hpc.operators.zone import ZoneWaves
 from sable_hpc.runtime.backend import Backend
+from sable_hpc.solvers.scf.options import refuse_spinors
 from sable_hpc.terms.exchange import check_exchange
 
 MAX_OPERATIONS = "SABLE_HPC_MAX_OPERATIONS"
@@ -38,6 +39,7 @@ def _ccsd(zone: ZoneWaves) -> tuple[str, float, float]:
 def check_size(basis: PlaneWaveBasis, method: str) -> None:
     """Refuse an "fci" or a "ccsd" that cannot be done here."""
     check_exchange(basis)
+    refuse_spinors(basis, method.upper())
     title, orbitals = method.upper(), math.prod(basis.n_bvk) * basis.fewest_waves
     if orbitals > _MAX_ORBITALS:
         raise InputError(f"{title} on the whole zone, of {orbitals:,} orbitals, is far too large. {_ADVICE}")

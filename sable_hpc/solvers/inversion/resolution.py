@@ -29,7 +29,7 @@ def barrier(basis: PlaneWaveBasis, density: Array) -> Array:
     beyond = (basis.g_squared / (2 * basis.e_cut)) ** _STEEPNESS
     # A cut-off that resolves the potential leaves nothing true beyond it, so the barrier may go on rising.
     taken = beyond if basis.settings.resolves_potential else beyond / (1 + beyond)
-    return 4 * typical / (basis.g_squared + ~basis.varying) * taken
+    return 4 * typical / (basis.g_squared + (basis.g_squared == 0)) * taken
 
 
 def ripple(basis: PlaneWaveBasis, potential: Array) -> float:

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from sable_hpc.basis.density import density as density_of
 from sable_hpc.basis.field import Field
+from sable_hpc.basis.grid import fast_length
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
+from sable_hpc.model.samples import interpolant
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
@@ -63,6 +66,21 @@ class Proximal(Result):
     def v_spin(self) -> Field | None:
         """Of v_s and of v_xc alike."""
         return self.v_xc_components.polarisation
+
+    @property
+    def b_xc(self) -> tuple[Field, ...] | None:
+        return self.v_xc_components.vector
+
+    @cached_property
+    def torque(self) -> tuple[Field, ...] | None:
+        if (magnetisation := self.reference_components.vector) is None or self.b_xc is None:
+            return None
+        space = self.basis.fields
+        shape = [
+            fast_length(3 * n // 2) for n in space.exact_shape
+        ]  # so that no wave of the product folds back
+        left, right = ([each.sample(shape)[1] for each in vector] for vector in (magnetisation, self.b_xc))
+        return tuple(space.field(interpolant(each, space.m)) for each in np.cross(left, right, axis=0))
 
     @property
     def spins_are_tied(self) -> bool:

@@ -31,7 +31,8 @@ def uniform_response(state: State) -> Array:
     if basis.mask is not None:
         finals = finals * basis.k.sum(basis.k.weights @ (1.0 * basis.mask))
     left, right = (basis.orbital_fft.to_grid(part.astype(complex)) for part in (momenta, finals))
-    products = xp.stack([left.real * right.real] * basis.spin.components)
+    product = (left.real * right.real).reshape(basis.spin.parts, -1).sum(axis=0) / basis.spin.parts
+    products = xp.stack([product] * basis.spin.components)
     return 4 / basis.system.cell.volume * xp.abs(basis.from_orbital_grid(products))
 
 
@@ -43,7 +44,12 @@ class LocalGas:
         self._response = uniform_response(state)
         # Each spin responds by its own density, so the work is done on up and down.
         own = density(basis, state.orbitals, state.filling.occupations)
-        values = basis.spin.components * basis.spin.densities(basis.on_orbital_grid(own))
+        values = basis.spin.channels * basis.spin.densities(basis.on_orbital_grid(own))
+        self._axes = None
+        if basis.spin.has_directions:  # along the magnetisation, against it, and across it
+            sizes = basis.xp.sqrt((values[1:] ** 2).sum(axis=0))
+            self._axes = values[1:] / (sizes + 1e-300)
+            values = basis.xp.stack([values[0] + sizes, values[0] - sizes, values[0]])
         self._relative = basis.xp.abs(values) * (basis.system.cell.volume / basis.system.electrons)
 
     def _mixed(self, vector: Array) -> Array:
@@ -60,26 +66,41 @@ class LocalGas:
         centres = low + (high - low) * (xp.arange(count)[:, None] + 0.5) / count
         shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))
         shares = shares / xp.sqrt((shares**2).sum(axis=0))
-        inverses = 1 / (10.0**centres * self._response + stiffness) / basis.spin.components
+        inverses = 1 / (10.0**centres * self._response + stiffness) / basis.spin.channels
         inverses = basis.by_component(inverses)[..., basis.products]
         # Two real pieces share a complex transform, as its real and imaginary parts.
         kind = "complex64" if single else "complex128"
         shares, inverses = (_in_pairs(xp, each).astype(kind) for each in (shares, inverses))
         fft, real = basis.product_fft, shares.real.dtype
+        axes = None if self._axes is None else self._axes.astype(real)
+        paired_axes = None if axes is None else xp.stack([axes, axes], axis=2).reshape(3, -1)
 
         def apply(residual: Array) -> Array:
             size = abs(residual).max() + 1e-300  # single precision has a narrow range
             mixed = self._mixed(residual / size)
-            pieces = to_hartley_pair(fft.from_grid(shares * basis.on_orbital_grid(mixed.astype(real))))
+            pieces = to_hartley_pair(
+                fft.from_grid(_shared(xp, shares, basis.on_orbital_grid(mixed.astype(real)), axes))
+            )
             pieces = xp.ascontiguousarray(pieces).view(real) * inverses.view(real)
-            values = fft.to_grid(from_hartley(pieces.view(kind))).view(real) * shares.view(real)
-            values = values.sum(axis=0)
+            values = fft.to_grid(from_hartley(pieces.view(kind))).view(real)
+            values = _shared(xp, shares.view(real), values, paired_axes).sum(axis=0)
             # No product of orbitals has the shortest waves, so that c alone answers them.
-            result = basis.by_component(mixed / (stiffness * basis.spin.components))
+            result = basis.by_component(mixed / (stiffness * basis.spin.channels))
             result[:, basis.products] = to_hartley(fft.from_grid(values[:, ::2] + values[:, 1::2]))
             return basis.symmetrised(self._mixed(size * result.ravel()))
 
         return apply
+
+
+def _shared(xp: Any, shares: Array, values: Array, axes: Array | None) -> Array:
+    """Each piece's share of a field (..., component, point). With `axes`, the spins lie along those."""
+    if axes is None:
+        return shares * values
+    scalar, vector = values[..., :1, :], values[..., 1:, :]
+    along = (vector * axes).sum(axis=-2)[..., None, :]
+    up, down, across = (shares[:, place : place + 1] for place in range(3))
+    up, down = up * ((scalar + along) / 2), down * ((scalar - along) / 2)
+    return xp.concatenate([up + down, (up - down - across * along) * axes + across * vector], axis=1)
 
 
 def _in_pairs(xp: Any, rows: Array) -> Array:

@@ -129,8 +129,10 @@ class _Sample:
         basis, layout = self.basis, self._layout
         fft, xp = basis.orbital_fft, basis.xp
         blocks = basis.backend.blocks(len(self._values), 8 * fft.points)
-        factor = potential.astype(np.complex64)
-        pushed = basis.backend.join(lambda some: fft.from_grid(self._values[some] * factor), blocks)
+        multiply = basis.spin.multiplier(potential.astype(np.complex64), self._spin)
+        pushed = basis.backend.join(
+            lambda some: fft.from_grid(multiply(self._values[None, some].copy())[0]), blocks
+        )
         points, bands = self._green.shape[:2]
         pushed = pushed.reshape(points, len(pushed) // points, basis.size)
         pushed = layout.from_own_bands(pushed, bands, is_real(self._orbitals), in_pairs=True)
@@ -143,8 +145,11 @@ class _Sample:
         own = self._own_waves(pushed)
 
         def products(some: slice) -> Array:
-            changes = fft.to_grid(own[some]).view(np.float32)
-            return xp.einsum("bx,bx->x", changes, self._values[some].view(np.float32))
+            changes, values = fft.to_grid(own[some]), self._values[some]
+            if basis.system.has_spinors:
+                return basis.spin.summed(xp.ones((1, len(values))), values, changes)
+            parts = xp.einsum("bx,bx->x", changes.view(np.float32), values.view(np.float32))
+            return parts[::2] + parts[1::2]
 
         total = basis.backend.total(products, blocks)
         occupancies = []
@@ -153,7 +158,7 @@ class _Sample:
             weights = xp.full((1, points, bands), basis.system.cell.volume / basis.k.team.size)
             moved = projected(layout, pushed, self._projectors)
             occupancies = Projectors.of(basis).occupancies(self._projections, weights, moved)
-        return total[::2] + total[1::2], occupancies
+        return total, occupancies
 
 
 class _FermiSurface:
@@ -170,8 +175,12 @@ class _FermiSurface:
 
     def apply(self, potential: Array) -> Array:
         basis, states = self.basis, self._states
-        values = basis.spin.felt_by_blocks(basis.on_grid(self._filter * potential))
+        components = basis.on_grid(self._filter * potential)
+        values = basis.spin.felt_by_blocks(components)
         shifts = (states * values).sum(axis=1) / (states.sum(axis=1) + 1e-300)
+        if basis.spin.has_directions:
+            components[:1] -= shifts[:, None]
+            return self._filter * basis.from_grid(states * components)
         return self._filter * basis.from_grid(
             basis.spin.shares(EVERY) @ (states * (values - shifts[:, None]))
         )
@@ -199,7 +208,7 @@ class SampledResponse:
     def apply(self, potential: Array) -> Array:
         basis = self.basis
         size = abs(potential).max() + 1e-300  # single precision has a narrow range
-        values = basis.spin.felt_by_blocks(basis.on_orbital_grid((potential / size).astype(np.float32)))
+        values = basis.spin.potentials(basis.on_orbital_grid((potential / size).astype(np.float32)))
         coupling = None
         if basis.system.is_augmented:
             integrals = Augmentation.of(basis).integrals(
@@ -210,7 +219,7 @@ class SampledResponse:
         for spin, sample in enumerate(self._samples):
             if sample.is_idle:
                 continue
-            change, occupancies = sample.apply(values[spin], coupling)
+            change, occupancies = sample.apply(values, coupling)
             entering = basis.spin.shares(slice(spin, spin + 1))
             total += basis.from_orbital_grid(in_single(entering) * change)
             if coupling is not None:

@@ -149,6 +149,7 @@ def minimise(
     check_method(basis, choice("method", method, ("diis", "rotation")), diis_error, aufbau, temperature)
     if (weights.lambda_x and named is None) or (basis.system.unpaired is not None and not temperature):
         check_count(basis, temperature)
+    free_moment = free_moment and not basis.system.has_spinors  # whose moment is always free
     if free_moment:
         check_free_moment(temperature, functional)
         basis = basis.with_unpaired(starting_moment(basis.system))

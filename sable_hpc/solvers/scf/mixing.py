@@ -47,7 +47,7 @@ def iterate_mixing(
     basis, xp, model = field.basis, field.basis.xp, field.model
     is_charge = basis.hartree_kernel > 0
     # Long waves of the charge cost most energy, so they count most, and are changed least (Kerker).
-    metric = 1 + 4 * is_charge / (basis.g_squared + ~basis.varying)
+    metric = 1 + 4 * is_charge / (basis.g_squared + (basis.g_squared == 0))
     least = 0.0 if field.temperature else _SCREENING / _INSULATOR
     damping = _MIXING * xp.where(is_charge, (basis.g_squared + least) / (basis.g_squared + _SCREENING), 1.0)
     given: Array | None = None

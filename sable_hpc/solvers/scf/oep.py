@@ -32,7 +32,7 @@ from sable_hpc.solvers.results import Energies, GroundState, describe, gap_withi
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.minimise import hartree_fock
 from sable_hpc.solvers.scf.mixing import pulay_weights
-from sable_hpc.solvers.scf.options import check_count
+from sable_hpc.solvers.scf.options import check_count, refuse_spinors
 from sable_hpc.solvers.starts import rough_xc_potential
 from sable_hpc.terms.term import Weights
 from sable_hpc.terms.xc import ExchangeCorrelation
@@ -175,6 +175,7 @@ def oep(
     """
     number("tolerance", tolerance, above=0)
     limit = 200 if max_iterations is None else integer("max_iterations", max_iterations, least=1)
+    refuse_spinors(basis, "the OEP")
     check_count(basis, 0.0)
     meter, progress = diagnostics.Meter(basis), Progress("oep", limit, callback)
     # A rough Hartree-Fock density costs less than the steps that it saves.

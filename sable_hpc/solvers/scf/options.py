@@ -22,7 +22,11 @@ def check_method(
 def check_count(basis: PlaneWaveBasis, temperature: float) -> None:
     """A determinant needs whole electrons of each spin."""
     system = basis.system
-    if system.unpaired is None and not has_whole_bands(basis):
+    if system.has_spinors and not has_whole_bands(basis) and not temperature:
+        raise InputError(
+            f"electrons = {system.electrons:g} fill no whole bands: give the atoms moments, or a temperature"
+        )
+    if system.unpaired is None and not system.has_spinors and not has_whole_bands(basis):
         raise InputError(
             f"electrons = {system.electrons:g} is not even, so the shells cannot be closed: give unpaired, "
             "the number of electrons of spin up less those of spin down"
@@ -32,6 +36,11 @@ def check_count(basis: PlaneWaveBasis, temperature: float) -> None:
             f"electrons = {system.electrons:g} and unpaired = {system.unpaired:g} leave half an electron in "
             "each spin: make both even or both odd"
         )
+
+
+def refuse_spinors(basis: PlaneWaveBasis, what: str) -> None:
+    if basis.system.has_spinors:
+        raise InputError(f"{what} cannot be used with spin-orbit coupling or non-collinear spin")
 
 
 def iteration_limit(method: str, given: int | None) -> int:

@@ -2,6 +2,7 @@
 
 Mirroring half of the mesh leaves these blocks free. Where levels are degenerate there, their
 eigenvectors would carry a current, and the iteration could settle on a state that is not stationary.
+Spinors are never real, and are left as they are.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from sable_hpc.runtime.backend import largest
 class TimeReversal:
     def __init__(self, basis: PlaneWaveBasis) -> None:
         self.basis, to_device = basis, basis.backend.to_device
-        points = np.flatnonzero(are_own_mirror_images(basis.k.fractional))
+        points = np.flatnonzero(are_own_mirror_images(basis.k.fractional) & (not basis.system.has_spinors))
         numbers = np.arange(1, basis.size + 1)
         found = [1 + mirror_places(basis.m, each) for each in basis.k.fractional[points]]
         partners = np.array(found, dtype=int).reshape(len(points), 1, basis.size)

@@ -1,0 +1,69 @@
+"""The projection of fields on those that have a crystal's symmetry."""
+
+import numpy as np
+
+from sable_hpc.basis.field import FieldSpace
+from sable_hpc.basis.grid import from_hartley, to_hartley
+from sable_hpc.basis.symmetry import SpaceGroup
+from sable_hpc.runtime.backend import Array, Backend
+
+
+def _stars(first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From each wave's `first` image: its star; each star's members, padded; and their shares of it."""
+    _, star, sizes = np.unique(first, return_inverse=True, return_counts=True)
+    order, places = np.argsort(star, kind="stable"), np.arange(sizes.max())
+    present = places < sizes[:, None]
+    members = order[np.where(present, (np.cumsum(sizes) - sizes)[:, None] + places, 0)]
+    return star, members, present / sizes[:, None]
+
+
+class Symmetriser:
+    """Averages each star of wave vectors. It works in G, so the grid need not suit the translations."""
+
+    def __init__(self, group: SpaceGroup, space: FieldSpace, backend: Backend) -> None:
+        own = np.arange(len(space.m))
+        first, phases = own.copy(), np.ones(len(own), dtype=complex)  # f_m = phases_m f_first
+        allowed = np.ones(len(own), dtype=bool)
+        for translation in group.pure_translations:
+            allowed &= np.abs(space.phases(translation) - 1) < 1e-2
+        for rotation, translation in group.cosets:
+            image, turn = space.index(space.m @ rotation), space.phases(translation)
+            allowed &= (image >= 0) & ((image != own) | (np.abs(turn - 1) < 1e-2))  # or a glide forbids it
+            earlier = (image >= 0) & (image < first)
+            first[earlier], phases[earlier] = image[earlier], turn[earlier].conj()
+        star, members, shares = _stars(first)
+        phases *= allowed
+        self._members, self._star, self._phases = map(backend.to_device, (members, star, phases))
+        self._shares = backend.to_device(phases[members].conj() * shares)
+
+    def __call__(self, hartley: Array) -> Array:
+        """Of real vectors (..., G)."""
+        means = (from_hartley(hartley)[..., self._members] * self._shares).sum(axis=-1)
+        return to_hartley(means[..., self._star] * self._phases)
+
+
+class AxialSymmetriser:
+    """The same for a magnetisation, which each operation also turns, and may reverse."""
+
+    def __init__(self, group: SpaceGroup, space: FieldSpace, backend: Backend) -> None:
+        images = {each.tobytes(): space.index(space.m @ each) for each in group.point_group}
+        every = np.array(list(images.values()))
+        first = np.where(every < 0, len(space.m), every).min(axis=0)
+        # f_m = turns_m f_first. The mean over all operations that lead there keeps what the star allows.
+        turns, counts = np.zeros((len(first), 3, 3), dtype=complex), np.zeros(len(first))
+        for rotation, translation, turn in zip(
+            group.rotations, group.translations, group.spin_rotations(space.cell), strict=True
+        ):
+            leads = images[rotation.tobytes()] == first
+            turns[leads] += space.phases(translation)[leads, None, None].conj() * turn
+            counts += leads
+        turns *= ((every >= 0).all(axis=0) / counts)[:, None, None]
+        star, members, shares = _stars(first)
+        self._star, self._members, self._shares = map(backend.to_device, (star, members, shares))
+        self._turns = backend.to_device(turns.transpose(1, 2, 0).copy())
+
+    def __call__(self, hartley: Array) -> Array:
+        """Of real vectors (..., 3, G)."""
+        at_first = (from_hartley(hartley)[..., :, None, :] * self._turns.conj()).sum(axis=-3)
+        means = (at_first[..., self._members] * self._shares).sum(axis=-1)
+        return to_hartley((means[..., None, :, self._star] * self._turns).sum(axis=-2))
