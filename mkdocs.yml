@@ -28,7 +28,7 @@ nav:
   - Overview: index.md
   - Guide:
       [solids.md, judging.md, errors.md, functionals.md, surfaces.md, many-body.md, vasp.md,
-       exchange.md, densities.md, spin.md, correlated.md,
+       exchange.md, densities.md, spin.md, spinors.md, correlated.md,
        tutorial.md, examples.md, cluster.md]
   - Reference: [interface.md, case-file.md, readers.md, api.md, results.md, changelog.md]
   - Method: [theory.md, methods.md, notation.md, validation.md, performance.md, paper.md]

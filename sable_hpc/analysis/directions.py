@@ -40,7 +40,9 @@ def with_field_bands(result: Inversion, changes: Sequence[Array], uniform: float
         )
 
     space = basis.fields
-    of_torque = widths(across) * (sizes + 1e-3 * sizes.max())  # a logarithm cannot follow it to zero
+    of_torque = widths(across) * sizes
+    # Cut to the fields' waves, the product rings through places that have no magnetisation.
+    of_torque = np.maximum(of_torque, np.sqrt(np.mean(across * sizes**2)))
     return replace(result, b_xc_band=as_band(widths(whole), space), torque_band=as_band(of_torque, space))
 
 

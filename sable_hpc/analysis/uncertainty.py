@@ -155,7 +155,9 @@ class ErrorAnalysis:
     def _wavelength(self) -> float:
         """The shortest wave of the potential that the response still decides, and not the penalty."""
         basis = self.basis
-        weak = (uniform_response(self.solution.state) < _DETERMINED * self.problem.stiffness) * basis.varying
+        weak = (uniform_response(self.solution.state) < _DETERMINED * self.problem.stiffness) * (
+            basis.g_squared > 0
+        )
         return 2 * np.pi / float(basis.xp.where(weak, basis.g_squared, basis.g_squared.max()).min()) ** 0.5
 
     def _on_host(self, vectors: list[Array]) -> np.ndarray:

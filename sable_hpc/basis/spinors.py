@@ -64,7 +64,7 @@ class Spinors(Spin):
     def multiplier(self, potentials: Array, spins: Array) -> Multiplier:
         if self.components == 1:
             return super().multiplier(self._xp.concatenate([potentials] * 2, axis=1), spins)
-        v, x, y, z = potentials
+        v, x, y, z = (potentials[place] for place in range(4))
         diagonal = self._xp.stack([v + z, v - z])
         flips = self._xp.stack([x - 1j * y, x + 1j * y])
 
@@ -83,7 +83,8 @@ class Spinors(Spin):
     def summed(self, weights: Array, values: Array, partners: Array | None) -> Array:
         weights = weights[0].astype(values.real.dtype)
         products = squares(values) if partners is None else (values.conj() * partners).real
-        up, down = by_spin(weights @ products)
+        diagonal = by_spin(weights @ products)
+        up, down = diagonal[0], diagonal[1]
         if self.components == 1:
             return (up + down)[None]
         left, right = by_spin(values), by_spin(values if partners is None else partners)

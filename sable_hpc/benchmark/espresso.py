@@ -13,7 +13,7 @@ from defusedxml import ElementTree
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.mesh import keys, with_time_reversal
+from sable_hpc.basis.mesh import keys
 from sable_hpc.benchmark.measure import Cost, Unavailable, measured
 from sable_hpc.io.codes.espresso import SCHEMA
 from sable_hpc.io.codes.pseudopotentials import locate
@@ -137,7 +137,7 @@ def true_potentials(save: Path, spins: int) -> list[np.ndarray]:
 def _level_error(result: Inversion, save: Path) -> float:
     basis, root = result.basis, ElementTree.parse(save / SCHEMA).find("output")
     alat, spins = float(root.find("atomic_structure").attrib["alat"]), basis.k.spins
-    images = keys(basis.k_fractional @ with_time_reversal(basis.group.point_group))
+    images = keys(basis.k_fractional @ basis.group.on_k)
     ours = result.bands.reshape(spins, len(basis.k_fractional), -1)
     errors: list[list[float]] = [[] for _ in range(spins)]
     for entry in root.findall("band_structure/ks_energies"):

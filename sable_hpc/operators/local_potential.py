@@ -80,5 +80,5 @@ class LocalPotential:
     def matrices(self, count: int, ks: Blocks) -> Array:
         basis = self.basis
         waves, differences = basis.low_block(count)
-        parts = basis.cached(("parts", count), lambda: waves // len(basis.m))
+        parts = basis.cached(("parts", count), lambda: 1 * (waves >= len(basis.m)))
         return basis.spin.matrices(self._coefficients[:, differences], self._spins(ks), parts)

@@ -204,10 +204,11 @@ def _letters(typeset_label: str) -> str:
 
 
 def _draw_arrows(axes: Any, picture: Map, hidden: np.ndarray, largest: float) -> None:
-    """On the scale of the colours."""
+    """Their lengths go as the square root, or only the nuclei would have any."""
     assert picture.arrows is not None
     some = (slice(_ARROW_STEP // 2, None, _ARROW_STEP),) * 2
-    u, v = (np.ma.masked_array(each, hidden)[some] for each in picture.arrows)
+    arrows = picture.arrows * np.sqrt(largest / (np.hypot(*picture.arrows) + 1e-300))
+    u, v = (np.ma.masked_array(each, hidden)[some] for each in arrows)
     spacing = _ARROW_STEP * (picture.x[1, 0] - picture.x[0, 0])
     scale = {"scale": (largest or 1.0) / (1.5 * spacing), "scale_units": "xy", "angles": "xy"}
     axes.quiver(picture.x[some], picture.y[some], u, v, pivot="middle", width=0.006, minlength=0, **scale)

@@ -20,7 +20,10 @@ def spin_charts(result: Result) -> Iterator[Chart]:
         panels.append(view.arrows("b_xc", "hartree", result.b_xc, result))
         panels.append(view.arrows("torque", "hartree bohr⁻³", result.torque, band=result.torque_band))
         panels.append(view.components("b_xc (hartree)", result.b_xc, result.b_xc_band))
-    footnote = "Arrows lie in the plane, and colours point out of it. A torque within its band is left grey."
+    footnote = (
+        "Arrows lie in the plane, with lengths as the square root, and colours point out of it. A torque "
+        "within its band is left grey. The curves are Cartesian components."
+    )
     yield Chart("spins", "", panels, footnote=footnote)
 
 

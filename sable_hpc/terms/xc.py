@@ -132,7 +132,9 @@ class ExchangeCorrelation(Term):
         spins = grid.fft.from_grid(values)
         slopes = [grid.values(spins, axis) for axis in range(3 * self.functional.needs_gradients)]
         energy = self._pointwise(values, slopes)
-        up, down = values - grid.values(grid.divergence(slopes)) if slopes else values
+        if slopes:
+            values -= grid.values(grid.divergence(slopes))
+        up, down = values[0], values[1]
         potential = xp.concatenate([(up + down)[None], (up - down) * axes]) / 2
         return grid.integral(energy), grid.potential(potential, [])
 

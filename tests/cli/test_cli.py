@@ -127,7 +127,7 @@ norm_gamma = [2.0]
 def test_plain_h5py_reads_a_result(tmp_path):
     sb.run(CASES / "ring.toml", tmp_path / "out.h5")
     with h5py.File(tmp_path / "out.h5") as file:
-        assert file.attrs["format_version"] == 3 and b"hartree" in file.attrs["units"]
+        assert file.attrs["format_version"] == 4 and b"hartree" in file.attrs["units"]
         assert file["case/text"][()].decode() == RING
         mean = file["hartree_fock/density"][()][file["basis/field_m"][:, 0] == 0]
     assert mean == pytest.approx(4 / 3.1)

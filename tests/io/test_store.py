@@ -65,6 +65,20 @@ def test_format_2_without_symmetry_opens_with_the_same_fields(name, cli, tmp_pat
     )
 
 
+@pytest.mark.parametrize("name", ["crystal", "sheet"])
+def test_format_3_opens_with_its_band(name, cli, tmp_path):
+    expected, path = (
+        json.loads((FORMATS / "format-3.json").read_text())[name],
+        FORMATS / f"{name}-format-3.h5",
+    )
+    last = sb.load(path).inversions[-1]
+    for field, values in expected["fields"].items():
+        found = np.array([each(expected["points"]) for each in last.by_spin(field)])
+        assert found == pytest.approx(np.array(values), abs=1e-12, rel=0)
+    assert last.bands[:, 0] == pytest.approx(expected["levels"], abs=1e-12, rel=0)
+    assert cli("show", path).status == cli("export", path, "-o", tmp_path / "f.npz").status == 0
+
+
 @pytest.mark.parametrize("length", [2000, 8])
 def test_a_damaged_file_gives_the_same_export_or_none(length, cli, tmp_path):
     path, export = tmp_path / "out.h5", tmp_path / "out.npz"

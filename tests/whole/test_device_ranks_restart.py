@@ -19,7 +19,7 @@ NAMES = [
         marks=pytest.mark.skipif(needs_pyscf and not importlib.util.find_spec("pyscf"), reason="needs PySCF"),
     )
     for path in sorted(FEATURES.glob("*.toml"))
-    for needs_pyscf in [path.stem in ("connection", "ccsd", "meta-gga")]
+    for needs_pyscf in [path.stem in ("connection", "ccsd", "meta-gga", "free-moment")]
 ]
 
 

@@ -34,6 +34,10 @@ _AUFBAU_ROUNDS = 3  # a stationary state that breaks the aufbau is left through 
 _NO_LEVELS = (
     "the state is stationary and its energy holds, but its empty levels, and so its gap, did not converge"
 )
+_ANISOTROPY = (
+    ". With spin-orbit coupling a moment off an axis of symmetry turns very slowly: start it along one, or "
+    "raise tolerance"
+)
 _NOT_AUFBAU = (
     "the state is stationary, but does not fill the lowest levels of its own Fock operator, as when levels "
     'meet at the Fermi energy: set a temperature, or aufbau = "global"'
@@ -63,6 +67,8 @@ def _lowest(
             failure = (
                 f"it used all {limit} iteration(s): raise max_iterations, or for a metal set a temperature"
             )
+            system = solver.field.basis.system
+            failure += _ANISOTROPY * (system.spin_orbit and system.non_collinear)
             return solver.result(solver.last_state(), progress.iterations, failure)
         left = own.limit - own.iterations  # the search's starts have allowances of their own
         saddle = None
