@@ -32,6 +32,11 @@ def run_input(text, pseudopotentials=DATA_SETS, after=None):
     return next(folder.glob("*.save")), float(energies[-1]) / 2 if energies else None
 
 
+def own_xc_energy(save):
+    """pw.x's E_xc, in hartree. Without PAW's one-centre part, as is ours."""
+    return float(re.search(r"<etxc>([^<]+)", (save / "data-file-schema.xml").read_text())[1])
+
+
 def crystal(system, species, positions, mesh="4 4 4 1 1 1"):
     """An input, with the keys of &system, the file of each element, and the lines of the positions."""
     cards = ["ATOMIC_SPECIES", *(f"{label} 1 {name}" for label, name in species.items())]

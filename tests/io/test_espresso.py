@@ -10,6 +10,7 @@ import many_body_files as files
 import numpy as np
 import pytest
 from crystals import long_wave_error
+from espresso import own_xc_energy
 from support import long
 
 import sable_hpc as sb
@@ -87,6 +88,7 @@ def test_its_own_potential_comes_back_with_no_flags(name, calculation, cli, tmp_
     covered, width = band_against_pw(result, save)
     assert covered >= 0.9 and width <= max(4 * long_waves, 1.5e-3) and result.errors.total > long_waves
     assert result.guide == "lda" and "hands over" not in " ".join(result.notes)
+    assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=2e-5)
     assert (result.absolute_moment > 1) == (name in ("fe", "antiferromagnet"))
 
 
@@ -130,8 +132,10 @@ def test_the_grids_of_pp_x_invert_like_its_calculation(calculation, cli, tmp_pat
     for name, form in (("rho.cube", 6), ("rho.xsf", 5)):
         run_pp(save, "plot_num = 0", f"iflag = 3, output_format = {form}, fileout = '{name}'")
         flags = "--pseudopotentials", save, "--n-bvk", 6, "--shift", "--e-cut", 20, "--force"
+        flags += (f"--total-energy={calculation('si')[1]}",)
         assert cli("invert", save.with_name(name), "-o", tmp_path / "out.h5", *flags).status == 0
         (result,) = sb.load(tmp_path / "out.h5").inversions
+        assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=1e-4)
         apart = result.basis.fields.field(result.v_xc.coefficients - exact.v_xc.coefficients)
         assert long_wave_error(apart, result) < min(1e-3, result.errors.total)
 

@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from espresso import DATA_SETS, crystal, needs_data_sets, needs_pw, run_input
+from espresso import DATA_SETS, crystal, needs_data_sets, needs_pw, own_xc_energy, run_input
 from support import execute, long
 
 import sable_hpc as sb
@@ -62,6 +62,7 @@ def test_its_own_potential_comes_back(name, calculation, cli, tmp_path):
         and levels < 1e-4
         and band_against_pw(result, save)[0] >= 0.9
     )
+    assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=1e-4)
     assert ("PAW spheres" in " ".join(result.notes)) == result.basis.system.has_paw
 
 

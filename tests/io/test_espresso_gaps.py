@@ -60,5 +60,8 @@ QUICK = ["LiH, displaced", "Ni, ultrasoft", "Cubic BN, PAW"]
 @pytest.mark.parametrize("name", [*QUICK, *long(*sorted(null_survey.HELD_OUT.keys() - set(QUICK)))])
 def test_a_null_test_lies_in_a_sharp_band(name, solids, tmp_path):
     test = null_survey.HELD_OUT[name]
-    verdict = null_survey.judge(test, test.calculate(solids / "pseudos" / "pbe", tmp_path))
+    save = test.calculate(solids / "pseudos" / "pbe", tmp_path)
+    verdict = null_survey.judge(test, save)
     assert verdict.covered >= 0.9 and verdict.is_sharp and verdict.holds_gap
+    as_it_is = null_survey.judge(test, save, as_non_local=False)
+    assert as_it_is.covered >= 0.9 and as_it_is.is_sharp

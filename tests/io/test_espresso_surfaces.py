@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from espresso import needs_pw, run_input
+from espresso import needs_pw, own_xc_energy, run_input
 from support import long
 
 import sable_hpc as sb
@@ -88,5 +88,4 @@ def test_a_correction_for_a_vacuum_is_part_of_the_external_potential(kind, solid
     if kind != "molecule":  # whose correction pp.x leaves out
         assert np.ptp(np.asarray(basis.v_ext + basis.hartree_potential(found.density) - true)) < 1e-5
     result = sb.invert(found, epsilon=1e-4, guide="lda")  # the correction is on trial, and not the inversion
-    xc = float(re.search(r"<etxc>([^<]+)", (save / "data-file-schema.xml").read_text())[1])
-    assert result.decomposition.xc == pytest.approx(xc, abs=2e-5)
+    assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=2e-5)

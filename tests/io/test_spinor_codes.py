@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from crystals import LOPSIDED
-from espresso import DATA_SETS, needs_data_sets, run_input
+from espresso import DATA_SETS, needs_data_sets, own_xc_energy, run_input
 from support import FAULTS, FEATURES
 
 import sable_hpc as sb
@@ -43,8 +43,7 @@ def test_the_potential_and_the_field_of_pw_come_back(name, guide, solids):
     result = sb.invert(found, guide=guide)
     long_waves, levels = errors_against_pw(result, save)
     assert long_waves < 3e-3 and levels < 1e-4 and band_against_pw(result, save)[0] > 0.9
-    xc = float(re.search(r"<etxc>([^<]+)", (save / "data-file-schema.xml").read_text())[1])
-    assert result.decomposition.xc == pytest.approx(xc, abs=1e-4)
+    assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=1e-4)
     assert (result.b_xc is None) == (name in ("pt-soc", "gaas-soc"))
     if name == "gaas-soc":
         ours, theirs = (

@@ -45,6 +45,8 @@ def test_abinits_density_gives_its_functionals_potential(text, solids, cli, tmp_
     assert sb.compare(result, "pbe").rms < 1e-3 and result.moment == pytest.approx(
         text.count("nsppol"), abs=1e-6
     )
+    xc = re.findall(r"^xc +: *(\S+)", (tmp_path / "run.abo").read_text(), re.MULTILINE)[-1]
+    assert result.decomposition.xc == pytest.approx(float(xc), abs=1e-4)
     printed = (tmp_path / "runo_EIG").read_text()
     levels = np.array(re.search(r"reduced coord\)\n(.*)", printed)[1].split()[:4], dtype=float)
     assert np.abs(np.diff(result.bands[:, :4]) - np.diff(levels)).max(axis=1).min() < 1e-4
