@@ -108,7 +108,9 @@ def run_inversion(
             problem, scan, walked, walker = _walk(
                 inverter, first, reference, noise, trail or Trail(), callback
             )
-            solution = inverter.solve(problem, walker.keeping(part_of(callback, WALK_SHARE, 1.0)))
+            solution = inverter.solve(
+                problem, walker.keeping(part_of(callback, WALK_SHARE, 1.0)), inverter.tolerance_after_walk
+            )
             notes.append(f"chose ε = {problem.epsilon:g}: {scan.reason}")
         else:
             scan, walked = None, 0

@@ -30,11 +30,14 @@ class LostDetail:
     @classmethod
     def of(cls, linear: Linearisation) -> "LostDetail":
         typical = typical_potentials(linear.basis, linear.problem.reference)
-        return cls.given(linear.problem, [linear.lost(each) for each in typical])
+        return cls._of(typical, [linear.lost(each) for each in typical])
 
     @classmethod
     def given(cls, problem: DualProblem, lost: list[Array]) -> "LostDetail":
-        typical = typical_potentials(problem.basis, problem.reference)
+        return cls._of(typical_potentials(problem.basis, problem.reference), lost)
+
+    @classmethod
+    def _of(cls, typical: list[Array], lost: list[Array]) -> "LostDetail":
         return cls([whole - part for whole, part in zip(typical, lost, strict=True)], lost)
 
     def scaled_to(self, found: Array, problem: DualProblem) -> list[Array]:

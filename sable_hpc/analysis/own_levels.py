@@ -8,8 +8,8 @@ import numpy as np
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.mesh import keys
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.model import units
 from sable_hpc.model.levels import Levels
-from sable_hpc.model.units import ELECTRONVOLT
 from sable_hpc.solvers.inversion.result import Proximal
 from sable_hpc.solvers.results import gaps
 
@@ -96,7 +96,7 @@ def checked_gap_errors(
         checked[name] = math.hypot(errors[name], miss)
         if name == "gap" and miss > _LEAST_MISMATCH:
             notes.append(
-                f"the calculation's own empty levels give a gap of {theirs / ELECTRONVOLT:.3f} eV, which the "
-                "density alone does not give back. The gap's error has been widened to reach it"
+                f"the calculation's own empty levels give a gap of {theirs / units.ELECTRONVOLT:.3f} eV, "
+                "which the density alone does not give back. The gap's error has been widened to reach it"
             )
     return checked, notes

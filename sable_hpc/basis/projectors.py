@@ -84,7 +84,10 @@ class Projectors:
         self, species: int, atoms: slice, ks: slice | Array, kind: str, waves: slice | Array
     ) -> Array:
         tables = self._axis_phases[species][atoms]
-        first, second, third = (tables[:, axis][:, self._places[axis][waves]] for axis in range(3))
+        take = (
+            self.basis.xp.take
+        )  # an index would put the waves first in memory, and all that follows with them
+        first, second, third = (take(tables[:, axis], self._places[axis][waves], axis=1) for axis in range(3))
         phases = self._k_phases[species][ks][:, atoms, None] * (first * second * third)
         forms = self._forms[species][ks][:, :, waves]
         product = phases[:, :, None].astype(kind) * forms[:, None].astype(kind)

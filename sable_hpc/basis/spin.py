@@ -7,6 +7,7 @@ Spinors, whose fields have one component or four, are in `spinors`.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import imul, mul
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sable_hpc.basis.field import Field, FieldSpace
 from sable_hpc.basis.grid import Transform
 from sable_hpc.runtime.backend import Array, Backend, squares
 
-Multiplier = Callable[[Array], Array]  # of orbitals on the grid, (k, band, point), which it may overwrite
+Multiplier = Callable[[Array], Array]  # of orbitals on the grid, (k, band, point)
 ELECTRONS_PER_ORBITAL = 2  # with spin, each of the two blocks at a k-point has half of its weight
 SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])  # how each spin enters each component
 
@@ -81,15 +82,10 @@ class Spin:
         """For blocks with these `spins`, from each of the `potentials` between waves of these `parts`."""
         return potentials[:1] if self.channels == 1 else potentials[spins]
 
-    def multiplier(self, potentials: Array, spins: Array) -> Multiplier:
+    def multiplier(self, potentials: Array, spins: Array, in_place: bool = True) -> Multiplier:
         """By the `potentials` on the grid, for blocks with these `spins`."""
         factors = (potentials[:1] if self.channels == 1 else potentials[spins])[:, None]
-
-        def multiply(values: Array) -> Array:
-            values *= factors
-            return values
-
-        return multiply
+        return lambda values: (imul if in_place else mul)(values, factors)
 
     def summed(self, weights: Array, values: Array, partners: Array | None) -> Array:
         """The density (component, point) of orbitals (n, point), with `weights` (component, n).

@@ -4,6 +4,7 @@ A density has the components ρ and m = ⟨σ⟩, and a potential v and b, in H 
 J. Phys. C 5, 1629). Without magnetisation each has its first component alone.
 """
 
+from operator import imul, mul
 from typing import Any
 
 from sable_hpc.basis.grid import Transform
@@ -61,9 +62,9 @@ class Spinors(Spin):
     def shares(self, spins: Array | slice) -> Array:
         return self._xp.ones((self.components, 1)) * super().shares(spins)
 
-    def multiplier(self, potentials: Array, spins: Array) -> Multiplier:
+    def multiplier(self, potentials: Array, spins: Array, in_place: bool = True) -> Multiplier:
         if self.components == 1:
-            return super().multiplier(self._xp.concatenate([potentials] * 2, axis=1), spins)
+            return super().multiplier(self._xp.concatenate([potentials] * 2, axis=1), spins, in_place)
         v, x, y, z = (potentials[place] for place in range(4))
         diagonal = self._xp.stack([v + z, v - z])
         flips = self._xp.stack([x - 1j * y, x + 1j * y])
@@ -71,9 +72,8 @@ class Spinors(Spin):
         def multiply(values: Array) -> Array:
             values = by_spin(values)
             flipped = values[..., ::-1, :] * flips
-            values *= diagonal
-            values += flipped
-            return joined(values)
+            flipped += (imul if in_place else mul)(values, diagonal)
+            return joined(flipped)
 
         return multiply
 

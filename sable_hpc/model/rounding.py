@@ -2,13 +2,17 @@
 
 import math
 
-from sable_hpc.model.units import ELECTRONVOLT
+from sable_hpc.model import units
 
 _FINEST = 1e-6  # of the unit; the levels themselves are solved no better
 
 
-def with_error(value: float, error: float | None, unit: float = ELECTRONVOLT) -> str:
-    """As 2.62 ± 0.13: the error is rounded up to two digits or one, and the value ends where that does."""
+def with_error(value: float, error: float | None, unit: float | None = None) -> str:
+    """As 2.62 ± 0.13: the error is rounded up to two digits or one, and the value ends where that does.
+
+    The `unit` is by default the electronvolt.
+    """
+    unit = unit or units.ELECTRONVOLT
     value /= unit
     if error is None:
         return f"{value:.2f} (no error known)"

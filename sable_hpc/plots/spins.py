@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sable_hpc.analysis.bands import Bands
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.model.units import ELECTRONVOLT
+from sable_hpc.model import units
 from sable_hpc.plots.chart import Chart, Curve, Map, Panel
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.solvers.results import Result
@@ -34,7 +34,8 @@ def splitting_panels(result: Result, bands: Bands, beside: Panel) -> list[Panel]
         return []
     firsts = {"highest full pair": top - 2, "lowest empty pair": top}
     splittings = {
-        name: (bands.energies[:, n + 1] - bands.energies[:, n]) / ELECTRONVOLT for name, n in firsts.items()
+        name: (bands.energies[:, n + 1] - bands.energies[:, n]) / units.ELECTRONVOLT
+        for name, n in firsts.items()
     }
     curves = [Curve(name, bands.distance, 1e3 * each) for name, each in splittings.items()]
     return [replace(beside, y_label="spin splitting (meV)", curves=curves, title="", shaded=())]

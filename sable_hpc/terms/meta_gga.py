@@ -86,7 +86,7 @@ class MetaGga(Term):
         super().__init__(basis)
         check_meta_gga(basis, functional)
         self.functional = functional
-        self._grid = Quadrature(basis, functional)
+        self._grid = Quadrature.of(basis, functional)
         core = basis.system.atomic_sum(Pseudopotential.core_tau_transform, basis.fields.m)
         self._core_tau = basis.vector(basis.fields.field(core))
 

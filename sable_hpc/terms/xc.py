@@ -44,16 +44,20 @@ class Quadrature:
     Derivatives are taken by Fourier series (White and Bird, Phys. Rev. B 50, 4954).
     """
 
-    def __init__(self, basis: PlaneWaveBasis, functional: Functional) -> None:
+    def __init__(self, basis: PlaneWaveBasis) -> None:
         system, m = basis.system, basis.fields.m
-        if system.dimension != 3:
-            raise InputError(f"the functional {functional.name} needs three dimensions")
         self.basis = basis
         self.fft = transform(
             basis.backend, m, _quadrature_grid(basis) if system.atoms else basis.fields.exact_shape
         )
         self.core = basis.vector(basis.fields.field(system.atomic_sum(Pseudopotential.core_transform, m)))
         self._wave_vectors = basis.backend.to_device((m @ system.cell.reciprocal).T)
+
+    @classmethod
+    def of(cls, basis: PlaneWaveBasis, functional: Functional) -> "Quadrature":
+        if basis.system.dimension != 3:
+            raise InputError(f"the functional {functional.name} needs three dimensions")
+        return basis.cached("quadrature", lambda: cls(basis))
 
     def spins(self, density: Array) -> Array:
         """Their coefficients."""
@@ -101,7 +105,7 @@ class ExchangeCorrelation(Term):
     def __init__(self, basis: PlaneWaveBasis, functional: Functional) -> None:
         super().__init__(basis)
         self.functional = functional
-        self._grid = Quadrature(basis, functional)
+        self._grid = Quadrature.of(basis, functional)
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:

@@ -119,4 +119,6 @@ def test_published_files_are_read_and_the_two_formats_agree(solids):
 def test_two_j_of_opposite_sign_are_not_averaged(solids):
     assert read_pseudopotential(solids / "pseudos" / "relativistic" / "Ga.upf").valence == 13
     with pytest.raises(sb.InputError, match="two j cannot be averaged"):
-        read_pseudopotential(solids / "pseudos" / "relativistic" / "Au.upf")
+        sb.System(
+            lattice=LOPSIDED, atoms=[("Au", [0, 0, 0])], pseudopotentials=solids / "pseudos" / "relativistic"
+        )

@@ -62,7 +62,7 @@ def test_ranks_take_different_gpus_and_reduce_through_the_host(tmp_path):
 def test_the_file_has_the_serial_layout_and_one_rank_prints(tmp_path):
     def layout(name, ranks):
         done = execute("run", CASES / "confined.toml", "-o", tmp_path / name, ranks=ranks)
-        assert done.stdout.count("total energy") == done.stderr.count("backend:") == 1
+        assert done.stdout.count("Hartree-Fock: converged") == done.stderr.count("backend:") == 1
         found = {}
         with h5py.File(tmp_path / name) as file:
             file.visititems(

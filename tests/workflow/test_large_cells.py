@@ -61,7 +61,7 @@ def expected(tmp_path_factory):
 @pytest.mark.mpi
 def test_a_kill_and_a_resume_on_another_layout_of_ranks_gather_no_orbitals(expected, tmp_path):
     case, output = tmp_path / "case.toml", tmp_path / "out.h5"
-    case.write_text(CASE.read_text().replace("epsilon = 1e-5", 'epsilon = "auto"'))
+    case.write_text(CASE.read_text().replace("epsilon = 1e-5", 'epsilon = "auto", guide = "pbe"'))
     for ranks, stage, step in ((3, "ground state", 3), (2, "inversion", 3), (4, "inversion", -1)):
         words = stage, step, "run", case, "-o", output, "--checkpoint", 0, "--backend", "numpy"
         done = execute(*words, ranks=ranks, command=[sys.executable, "-c", NEVER_WHOLE])
@@ -70,7 +70,7 @@ def test_a_kill_and_a_resume_on_another_layout_of_ranks_gather_no_orbitals(expec
         assert bool(list(tmp_path.glob("*.parts/*.piece"))) == (step > 0)
     found = sb.load(output)
     assert_same_orbitals(found.ground_state, expected.ground_state)
-    assert_same_orbitals(found.inversions[0], sb.invert(expected.ground_state))
+    assert_same_orbitals(found.inversions[0], sb.invert(expected.ground_state, guide="pbe"))
 
 
 @pytest.mark.mpi

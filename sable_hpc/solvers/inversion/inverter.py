@@ -25,6 +25,7 @@ from sable_hpc.solvers.scf.options import SCF_TOLERANCE, check_method, iteration
 from sable_hpc.terms.term import Weights
 
 METHODS = ("newton", "diis", "rotation")
+_AFTER_WALK = 10
 _INTERACTING_TOLERANCE = 1e-4  # W_λ has an error of only this times ε
 
 
@@ -67,6 +68,9 @@ class Inverter:
         check_coupling(coupling, method, temperature)
         default = default_tolerance(basis, method, coupling)
         self.tolerance = default if tolerance is None else number("tolerance", tolerance, above=0)
+        # The walk has left errors of its own, far above the solver's at this tolerance.
+        is_dear = tolerance is None and basis.settings.has_dear_states
+        self.tolerance_after_walk = self.tolerance * (_AFTER_WALK if is_dear else 1)
         self.limit = iteration_limit(method, max_iterations)
         local = choice("aufbau", aufbau, ("local", "global")) == "local"
         self.electrons = (

@@ -129,10 +129,8 @@ class _Sample:
         basis, layout = self.basis, self._layout
         fft, xp = basis.orbital_fft, basis.xp
         blocks = basis.backend.blocks(len(self._values), 8 * fft.points)
-        multiply = basis.spin.multiplier(potential.astype(np.complex64), self._spin)
-        pushed = basis.backend.join(
-            lambda some: fft.from_grid(multiply(self._values[None, some].copy())[0]), blocks
-        )
+        multiply = basis.spin.multiplier(potential.astype(np.complex64), self._spin, in_place=False)
+        pushed = basis.backend.join(lambda some: fft.from_grid(multiply(self._values[None, some])[0]), blocks)
         points, bands = self._green.shape[:2]
         pushed = pushed.reshape(points, len(pushed) // points, basis.size)
         pushed = layout.from_own_bands(pushed, bands, is_real(self._orbitals), in_pairs=True)
