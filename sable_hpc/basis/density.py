@@ -9,7 +9,7 @@ from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
-from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.backend import Array, in_single
 
 
 def _augmentation(
@@ -25,6 +25,7 @@ def _on_grid(basis: PlaneWaveBasis, orbitals: Array, weights: Array, partners: A
     """Of whole orbitals (k, band, G) with weights (component, k, band), as (component, points)."""
     backend, fft = basis.backend, basis.orbital_fft
     bands = orbitals.shape[1]
+    weights = weights.astype(orbitals.real.dtype, copy=False)
 
     def partial(place: tuple[slice, slice]) -> Array:
         own = weights[:, place[0], place[1]]
@@ -48,18 +49,23 @@ def _of_real_orbitals(
     if partners is None and bool((occupations >= 0).all()):
         orbitals = orbitals * basis.xp.sqrt(occupations)
     else:
-        partners = (partners or orbitals) * occupations
+        partners = (partners or orbitals) * occupations.astype(orbitals.rows.dtype)
     pairs = orbitals.layout.to_own_bands(orbitals.rows, in_pairs=True)
     second = None if partners is None else partners.layout.to_own_bands(partners.rows, in_pairs=True)
     return _on_grid(basis, pairs, by_block[:, :, None] * basis.xp.ones(pairs.shape[1]), second)
 
 
 def density(
-    basis: PlaneWaveBasis, orbitals: Orbitals, occupations: Array, partners: Orbitals | None = None
+    basis: PlaneWaveBasis,
+    orbitals: Orbitals,
+    occupations: Array,
+    partners: Orbitals | None = None,
+    single: bool = False,
 ) -> Array:
     """From occupations (k, band), which may cover the first bands only.
 
     With `partners` in place of the second factor, Re u_nk* p_nk is summed: half a first-order change.
+    `single` precision serves a change that needs few digits.
     """
     bands = occupations.shape[1]
     by_block = basis.spin.shares(basis.k.spin) * basis.k.capacity / basis.system.cell.volume
@@ -67,6 +73,9 @@ def density(
     orbitals = overlap_power(-0.5, orbitals.first(bands))
     if partners is not None:
         partners = overlap_power(-0.5, partners.first(bands))
+    if single:
+        orbitals = orbitals.like(in_single(orbitals.rows))
+        partners = partners and partners.like(in_single(partners.rows))
     layout = orbitals.layout
     if is_real(orbitals.rows) and (partners is None or is_real(partners.rows)):
         values = _of_real_orbitals(basis, orbitals, by_block, occupations, partners)

@@ -95,9 +95,11 @@ class Hamiltonian:
         """Rows that `action` can take."""
         return rows if self.is_real else rows.astype(complex, copy=False)
 
-    def apply(self, orbitals: Orbitals) -> Orbitals:
+    def apply(self, orbitals: Orbitals, single: bool = False) -> Orbitals:
         band_bytes = 16 * self.basis.orbital_fft.points
-        return orbitals.by_blocks(lambda layout, rows: self.action(layout)(self.suited(rows)), band_bytes)
+        return orbitals.by_blocks(
+            lambda layout, rows: self.action(layout, single)(self.suited(rows)), band_bytes
+        )
 
     def matrices(self, count: int, ks: Blocks) -> Array:
         """H itself, without S^-½, between the `count` lowest plane waves, (k, count, count)."""

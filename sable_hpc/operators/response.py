@@ -59,19 +59,23 @@ class Response:
                 return weighted / mean
         return 0 * self.state.hamiltonian.potential
 
-    def _pushed(self, potential: Array, bands: int) -> Orbitals:
+    def _pushed(self, potential: Array, bands: int, single: bool = False) -> Orbitals:
         """δv - δμ on the first `bands` orbitals."""
         orbitals = self.state.orbitals.first(bands)
-        pushed = Hamiltonian.of_potential(self.basis, potential).apply(orbitals)
+        pushed = Hamiltonian.of_potential(self.basis, potential).apply(orbitals, single)
         if not self.state.filling.temperature:
             return pushed
         return pushed - orbitals * (self._fermi_densities @ potential)[self.basis.k.spin][:, None]
 
     def apply(self, potential: Array, tolerance: float) -> Array:
         """A δv, with the Sternheimer equations solved to a relative `tolerance`."""
-        return self.to_operator(self._pushed(potential, self.state.filling.active), tolerance)
+        active = self.state.filling.active
+        if not self.basis.settings.spares_transforms or tolerance < _COARSE_TOLERANCE:
+            return self.to_operator(self._pushed(potential, active), tolerance)
+        size = abs(potential).max() + 1e-300  # single precision has a narrow range
+        return size * self.to_operator(self._pushed(potential / size, active, True), tolerance, True)
 
-    def to_operator(self, perturbed: Orbitals, tolerance: float) -> Array:
+    def to_operator(self, perturbed: Orbitals, tolerance: float, single: bool = False) -> Array:
         """The fall of the density under any perturbation, from what that makes of the active orbitals."""
         state = self.state
 
@@ -84,7 +88,7 @@ class Response:
 
         changes = perturbed.by_blocks(block, 8 * self.basis.orbital_fft.points)
         return density(
-            self.basis, state.orbitals, self.basis.xp.ones_like(state.filling.occupations), changes
+            self.basis, state.orbitals, self.basis.xp.ones_like(state.filling.occupations), changes, single
         )
 
     def _sternheimer(self, layout: Layout, right: Array, carried: Array, tolerance: float) -> Array:

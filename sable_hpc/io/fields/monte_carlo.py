@@ -11,7 +11,7 @@ from sable_hpc.model.atoms import Atom, coinciding
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.samples import Samples, interpolant, on_grid
 
-DRAWS = 8  # of a density's errors, which gives a standard error to a quarter of itself
+DRAWS = 8  # of a density's errors, with which a standard error is known to 25%
 _APERIODIC = 0.3  # of a density's norm in X; noise never leaves so much outside the primitive cell's waves
 _SAME_ATOM = 0.01  # bohr
 

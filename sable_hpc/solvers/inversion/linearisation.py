@@ -15,7 +15,7 @@ from sable_hpc.solvers.linear.sampled_response import SampledResponse
 # Of the residual. An estimate needs one digit, but the shortest waves give the first step one for nothing.
 _REDUCTION = 0.03
 _BEFORE_LAST_STEP = 0.1  # which the approximate response takes alone
-_IN_A_METAL = 0.01  # where the Fermi surface takes most of the residual, and hides the softer directions
+_IN_A_METAL = 0.02  # where the Fermi surface takes most of the residual, and hides the softer directions
 _STERNHEIMER_ACCURACY = 0.03
 _MAX_STEPS = 40
 _MEMORY = 30  # products of one solve, which shorten the next
