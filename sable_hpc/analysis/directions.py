@@ -57,10 +57,10 @@ def open_axis(result: Inversion) -> np.ndarray | None:
 
 
 def unknown_uniform_field(result: Inversion, axis: np.ndarray) -> Array:
-    """A share of the exchange splitting, unless the symmetry forbids it."""
+    """A share of the net exchange splitting, which an antiferromagnet lacks."""
     basis, space = result.basis, result.basis.fields
-    sizes = np.linalg.norm(_on_grid(result.v_xc_components), axis=0)
-    size = _OF_SPLITTING * np.average(sizes, weights=np.maximum(np.asarray(result.density), 0))
+    along = np.tensordot(axis, _on_grid(result.v_xc_components), 1)
+    size = _OF_SPLITTING * np.average(along, weights=np.maximum(np.asarray(result.density), 0))
     return basis.symmetrised(basis.vector(SpinField.of(*map(space.constant, (0.0, *(size * axis))))))
 
 

@@ -371,6 +371,11 @@ class PlaneWaveBasis(FieldVectors):
         """|G|² / 2 of the plane waves, in basis order, on the host."""
         return 0.5 * ((self.m_of_coefficients @ self.system.cell.reciprocal) ** 2).sum(axis=1)
 
+    @property
+    def fermi_squared(self) -> float:
+        """|G|² of the first wave that free electrons would leave empty; never 0."""
+        return 2 * float(np.sort(self.shell_energies)[max(self.occupied, self.spin.parts)])
+
     def low_block(self, count: int) -> tuple[Array, Array]:
         """The `count` plane waves of least |G|, in basis order, and the field index of each G - G'."""
 

@@ -45,7 +45,6 @@ def rough_xc_potential(basis: PlaneWaveBasis, density: Array) -> Array:
 def random_potential(basis: PlaneWaveBasis, seed: int) -> Array:
     """Of root mean square 1, on waves about as long as the electrons' own, with the basis's symmetry."""
     draws = np.random.default_rng(seed).standard_normal(basis.spin.components * len(basis.fields.m))
-    fermi_squared = 2 * float(np.sort(basis.shell_energies)[basis.occupied])
-    shape = basis.varying / (1 + (basis.g_squared / (4 * fermi_squared)) ** 2)
+    shape = basis.varying / (1 + (basis.g_squared / (4 * basis.fermi_squared)) ** 2)
     potential = basis.symmetrised(basis.backend.to_device(draws) * shape)
     return potential / (float(potential @ potential) ** 0.5 + 1e-300)

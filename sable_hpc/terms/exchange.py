@@ -9,6 +9,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array, dagger
+from sable_hpc.runtime.comm import shares
 from sable_hpc.terms.exchange_chain import ChainExchange
 from sable_hpc.terms.exchange_mutual import mutual_exchange, pays
 from sable_hpc.terms.exchange_pairs import PairExchange
@@ -78,12 +79,22 @@ class Exchange(Term):
         k, mask, xp = self.target.k, self.target.mask, self.basis.xp
         actions = [self._builder.build(orbitals, occupations, spin) for spin in range(k.spins)]
 
-        def apply(targets: Array) -> Array:
+        def on_all(targets: Array) -> Array:
             parts = [action(targets[k.mine_of_spin(spin)]) for spin, action in enumerate(actions)]
-            result = parts[0] if k.spins == 1 else xp.concatenate(parts)
+            return parts[0] if k.spins == 1 else xp.concatenate(parts)
+
+        def apply(targets: Array) -> Array:
+            result = on_all(targets) if k.team.size == 1 else self._shared(on_all, targets)
             return result if mask is None else result * mask[:, None]
 
         return apply
+
+    def _shared(self, action: Action, targets: Array) -> Array:
+        """Each rank of a team takes some of its block's bands."""
+        team, backend = self.target.k.team, self.basis.backend
+        own = targets[:, shares(targets.shape[1], team.size)[team.rank]]
+        done = action(own) if own.shape[1] else own.astype(complex)
+        return backend.to_device(team.concatenate(backend.to_host(done[0])))[None]
 
     def _on_own(self, orbitals: Array, occupations: Array, exact: Action) -> Array:
         basis, pairs, bands = self.basis, self._builder, occupations.shape[1]

@@ -11,6 +11,8 @@ from sable_hpc.basis.sizes import KEPT_GRID_BYTES
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.exchange_pairs import PairExchange
 
+_JOBS_EACH = 4  # pairs of k-points, which are enough to even out the work
+
 
 def pays(basis: PlaneWaveBasis, bands: int) -> bool:
     backend, one_k = basis.backend, 16 * bands * basis.orbital_fft.points
@@ -29,7 +31,7 @@ def _has_mirror_image(basis: PlaneWaveBasis, solved: np.ndarray) -> np.ndarray:
 
 
 def mutual_exchange(pairs: PairExchange, orbitals: Array, occupations: Array, spin: int) -> Array:
-    """K of one spin on its own orbitals, for this rank's blocks. The ranks divide the pairs of k-points."""
+    """K of one spin on its own orbitals, for this rank's blocks. The ranks divide the pairs."""
     basis, bands = pairs.basis, occupations.shape[1]
     backend, k, fft, own = basis.backend, basis.k, basis.orbital_fft, basis.k.of_spin(spin)
     solved = k.solved[k.of_spin(0)]
@@ -42,15 +44,18 @@ def mutual_exchange(pairs: PairExchange, orbitals: Array, occupations: Array, sp
         for sign in (1, -1)
         for i, j in zip(*np.tril_indices(len(solved)), strict=True)
         if sign > 0 or mirrored[i] or mirrored[j]
-    ][basis.comm.rank :: basis.comm.size]
+    ]
+    workers = basis.comm.size * int(basis.comm.max(backend.threads))
+    pieces = 1 if len(jobs) >= _JOBS_EACH * workers else workers  # of each pair's bands
+    own_jobs = [(*job, piece) for job in jobs for piece in range(pieces)][basis.comm.rank :: basis.comm.size]
 
     def share(thread: int) -> Array:
         total = basis.xp.zeros((len(solved), bands, fft.points), dtype=complex)
-        for i, j, sign in jobs[thread :: backend.threads]:
+        for i, j, sign, piece in own_jobs[thread :: backend.threads]:
             kernel = pairs.kernel(momenta[i : i + 1], sign * momenta[j : j + 1])[0, 0]
             factors = values[j].conj() if sign > 0 else values[j]
             onto_i = (values[j] if sign > 0 else values[j].conj()) * filled[j][:, None]
-            for n in range(bands):
+            for n in range(piece, bands, pieces):
                 onto_j = values[i][n].conj() * filled[i, n]
                 for m in range(n + 1 if i == j else bands):
                     potential = fft.convolve(values[i][n] * factors[m], kernel)

@@ -60,10 +60,10 @@ def test_a_collinear_magnet_that_is_turned_gives_the_collinear_result_turned(fun
     own = {"Al": augmented()} if is_ultrasoft else HEAVY
     options = SMEARED | {"functional": functional, "temperature": 0.01}
     plain = sb.kohn_sham(
-        one_atom(1.0, pseudopotentials=own, electrons=4 + is_ultrasoft), free_moment=True, **options
+        one_atom(1.0, pseudopotentials=own, electrons=4 + 0.6 * is_ultrasoft), free_moment=True, **options
     )
-    turned = sb.kohn_sham(one_atom(AXIS, pseudopotentials=own, electrons=4 + is_ultrasoft), **options)
-    assert plain.moment > 0.05 and turned.moment == pytest.approx(plain.moment, abs=1e-6)
+    turned = sb.kohn_sham(one_atom(AXIS, pseudopotentials=own, electrons=4 + 0.6 * is_ultrasoft), **options)
+    assert plain.moment > 0.3 and turned.moment == pytest.approx(plain.moment, abs=1e-6)
     assert turned.energy.total == pytest.approx(plain.energy.total, abs=1e-9)
     two, four = (sb.invert(each, epsilon=1e-6, guide="none") for each in (plain, turned))
     # Two spins keep their counts exactly, where the penalty holds the spinors' moment only to order ε.
@@ -162,10 +162,11 @@ def test_the_figures_are_drawn(cli, tmp_path):
     assert (tmp_path / "spins.png").stat().st_size > 10_000 and (tmp_path / "bands.png").exists()
 
 
-def test_what_a_gapped_collinear_state_leaves_open_is_said():
-    state = sb.kohn_sham(one_atom(AXIS, n_bvk=1, electrons=5), stability=False)
+@pytest.mark.parametrize(("electrons", "moment"), [(5, 3), (1, 1)])
+def test_what_a_gapped_collinear_state_leaves_open_is_said(electrons, moment):
+    state = sb.kohn_sham(one_atom(AXIS, n_bvk=1, electrons=electrons), stability=False)
     result = sb.invert(state, guide="lda_x", epsilon=1e-5)
-    assert state.moment == pytest.approx(3) and "does not determine the mean of b_xc" in " ".join(
+    assert state.moment == pytest.approx(moment) and "does not determine the mean of b_xc" in " ".join(
         result.notes
     )
     assert abs(result.gap - state.gap) < result.gap_error and "mean of b_xc" not in " ".join(

@@ -132,7 +132,7 @@ def _spinors(output: CodeOutput, places: dict[str, Any]) -> tuple[dict[str, bool
         "from fully relativistic UPF and psp8 files, and v_xc absorbs that of any other kind"
     )
     keys = {"spin_orbit": spin_orbit, "non_collinear": len(output.densities) == 4 or not spin_orbit}
-    return keys, [note] * bool(lacking)
+    return keys, [note] * (bool(lacking) and output.code == "ABINIT")  # pw.x reads no other kind
 
 
 def _spin_fields(space: FieldSpace, spin: list[np.ndarray]) -> dict[str, Any]:

@@ -10,8 +10,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.electrons import Iterate
@@ -73,8 +71,7 @@ class DualProblem:
         screening = basis.xp.where(self.guide != 0, self.guide, rough_xc_potential(basis, self.reference))
         screening += basis.hartree_kernel * self.reference
         physical = basis.external + (1 - self.coupling) * screening
-        fermi_squared = 2 * float(np.sort(basis.shell_energies)[basis.occupied])
-        response = 4 * system.electrons / system.cell.volume / (basis.g_squared + fermi_squared)
+        response = 4 * system.electrons / system.cell.volume / (basis.g_squared + basis.fermi_squared)
         change = response / (response + self.stiffness) * (physical - modelled)
         return (self.fixed + basis.symmetrised(modelled + change - self.fixed)) * basis.varying
 
