@@ -83,7 +83,7 @@ def large_cell(setting: Setting) -> Rows:
     basis = read_calculation(setting.scratch / "pw" / "pw.save", backend="numpy").basis
 
     def estimate(ranks: int) -> str:
-        return f"{basis.size_on(ranks).peak_bytes / 2**20:.0f} MB"
+        return f"{basis.size_on(ranks).peak_bytes / 1e6:.0f} MB"
 
     yield "The estimate of its memory on one rank", estimate(1)
     for ranks in setting.ranks:

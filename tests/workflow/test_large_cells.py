@@ -108,6 +108,6 @@ def test_the_memory_estimate_follows_what_was_measured_and_falls_with_the_ranks(
         blocks = {"k_points": 1, "local_k_points": 1, "has_large_blocks": True, "team": ranks}
         return Size(**sizes, **counts, **blocks, dense=False, has_atoms=True).peak_bytes
 
-    measured = {1: 442, 2: 326, 4: 252, 8: 225}  # MB, of the benchmark's part `large_cell`
-    assert {ranks: silicon(8, ranks) / 2**20 for ranks in measured} == pytest.approx(measured, rel=0.3)
+    measured = {1: 464, 2: 333, 4: 264, 8: 236}  # MB, of the benchmark's part `large_cell`
+    assert {ranks: silicon(8, ranks) / 1e6 for ranks in measured} == pytest.approx(measured, rel=0.3)
     assert silicon(64, 256) < 2e9 < silicon(64, 8)
