@@ -8,6 +8,7 @@ import pytest
 from crystals import solved_silicon
 
 import sable_hpc as sb
+from sable_hpc.analysis.surfaces import with_surface
 from sable_hpc.model.vacuum import empty_spaces
 
 HEIGHT = 20.0
@@ -52,10 +53,9 @@ def test_the_work_function_does_not_depend_on_where_the_layer_lies():
 
 
 def test_a_density_of_unknown_making_allows_for_the_image_tail():
-    state, known = layer()
-    unknown = sb.invert(state.basis, np.asarray(state.density), temperature=0.02, same_basis=True)
-    depth = unknown.surface.data_end
-    assert known.work_function_error < 0.5 / (4 * depth) < unknown.work_function_error
+    known = layer()[1]
+    unknown = with_surface(known, [], is_semilocal=False, ramp=None)
+    assert known.work_function_error < 0.5 / (4 * known.surface.data_end) < unknown.work_function_error
 
 
 def test_an_average_and_a_line_are_exported_drawn_and_shown(cli, tmp_path):
