@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,9 @@ FEATURES = ROOT / "tests" / "features"
 FAULTS = ROOT / "tests" / "faults"
 CASE_NAMES = sorted(path.stem for path in CASES.glob("*.toml"))
 COMMAND = [sys.executable, "-m", "sable_hpc"]
+needs_gth_tables = pytest.mark.skipif(
+    not find_spec("pyscf"), reason="needs PySCF, for elements other than Si"
+)
 PARAMETERS = ("alpha", "xi", "gamma", "truncate", "epsilon")
 
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from crystals import long_wave_error, lopsided, silicon
-from support import FEATURES, chain, free
+from support import FEATURES, chain, free, needs_gth_tables
 
 import sable_hpc as sb
 from sable_hpc.analysis.guides import default_guide
@@ -57,6 +57,7 @@ def test_a_null_test_holds_its_potential_and_its_gaps_sharply():
         assert abs(getattr(result, name) - getattr(state, name)) < error < 0.1 * ELECTRONVOLT
 
 
+@needs_gth_tables
 def test_the_guide_keeps_a_false_well_out_of_the_vacuum(tmp_path):
     state = layer()
     guided, bare = sb.invert(state), sb.invert(state, guide="none")

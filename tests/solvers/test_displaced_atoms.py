@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import FAULTS, long
+from support import FAULTS, long, needs_gth_tables
 
 import sable_hpc as sb
 from sable_hpc.solvers.scf import levels
@@ -22,6 +22,7 @@ def displaced(seed):
     return sb.PlaneWaveBasis(system, n_bvk=mesh, e_cut=e_cut)
 
 
+@needs_gth_tables
 def test_diamond_with_one_displaced_atom(tmp_path):
     results = sb.run(FAULTS / "displaced-diamond.toml", tmp_path / "out.h5")
     assert results.summary()["converged"]
@@ -36,6 +37,7 @@ def test_exact_exchange_converges_on_displaced_cells(seed):
     assert sb.kohn_sham(basis, functional="pbe0", stability=False).converged
 
 
+@needs_gth_tables
 def test_levels_that_do_not_converge_are_named_as_the_cause(monkeypatch):
     monkeypatch.setattr(levels, "_MAX_ROUNDS", 1)
     state = sb.hartree_fock(displaced(1), stability=False, tolerance=1e-4)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from crystals import long_wave_error, silicon
-from support import FAULTS, FEATURES, chain, half_range
+from support import FAULTS, FEATURES, chain, half_range, needs_gth_tables
 
 import sable_hpc as sb
 from sable_hpc.benchmark.peers import ring_hartree_fock
@@ -145,6 +145,7 @@ def test_a_magnets_potentials_come_back_with_their_splitting(tmp_path):
     )
 
 
+@needs_gth_tables
 def test_a_free_moment_is_the_one_of_least_energy_and_its_splitting_comes_back(tmp_path):
     results = sb.run(FEATURES / "free-moment.toml", tmp_path / "out.h5")
     state, system = results.ground_state, results.basis.system
@@ -185,6 +186,7 @@ def test_lithium_inverts_with_the_automatic_epsilon(name, flags, dmrg, cli, tmp_
         assert half_range(potential.sample()[1][density.sample()[1] > 0.01]) < 0.5
 
 
+@needs_gth_tables
 def test_a_functionals_gap_is_defined_as_the_inversions_is():
     atom = sb.System(lattice=7 * np.eye(3), atoms=[("P", [0, 0, 0])], unpaired=3, pseudopotentials="gth-lda")
     state = sb.kohn_sham(sb.PlaneWaveBasis(atom, e_cut=4), stability=False)
