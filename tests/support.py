@@ -19,6 +19,18 @@ FEATURES = ROOT / "tests" / "features"
 FAULTS = ROOT / "tests" / "faults"
 CASE_NAMES = sorted(path.stem for path in CASES.glob("*.toml"))
 COMMAND = [sys.executable, "-m", "sable_hpc"]
+# The command, killed at a given step. Its first two words are the stage and the step.
+KILLED_AT_STEP = """
+import os, sys
+from sable_hpc.cli import console, main
+steps, inverting, count = [], sys.argv[1] == "inversion", int(sys.argv[2])
+def step(_, step):
+    steps.extend([step] * (step.solver.startswith("run") == inverting))
+    if len(steps) == count:
+        os.kill(os.getpid(), 9)
+console.Display.step = step
+main.main(sys.argv[3:])
+"""
 needs_gth_tables = pytest.mark.skipif(
     not find_spec("pyscf"), reason="needs PySCF, for elements other than Si"
 )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sable_hpc.analysis.results import Inversion, density_floor
+from sable_hpc.analysis.spread import covered_waves
 from sable_hpc.basis.error_band import ErrorBand, as_band, half_widths
 from sable_hpc.basis.field import Field
 from sable_hpc.runtime.backend import Array
@@ -39,7 +40,7 @@ def widths_by_spin(
     `short_waves` that the regularisation is still changing may be a ripple, which the band must hold too.
     """
     basis = result.basis
-    is_long = (basis.g_squared <= 2 * basis.e_cut) | basis.settings.resolves_potential
+    is_long = covered_waves(basis)
     whole = _widths(result, [each * is_long for each in (regularisation, *others)])
     if short_waves and not basis.settings.resolves_potential:
         whole = np.maximum(whole, _widths(result, [regularisation * ~is_long]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.surfaces import vacua
-from sable_hpc.basis.error_band import COVERAGE, ErrorBand
+from sable_hpc.basis.error_band import ErrorBand, half_widths
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.profiles import planar_average, series_values
 from sable_hpc.errors import InputError, choice, finite_array, integer
@@ -85,15 +85,13 @@ class Average(Cut):
             not isinstance(result, Inversion)
             or result.error_fields is None
             or result.error_fields.planar is None
+            or band not in result.error_bands
         ):
             return self._mean_width(band)
-        if band not in result.error_bands:
-            return self._mean_width(band)
         spin = result.error_bands.index(band)
-        density = np.maximum(self.values(result.by_spin("reference")[spin]), 1e-300)
+        density = self.values(result.by_spin("reference")[spin])
         fields = series_values(result.error_fields.planar[self.axis, :, spin], self.fractions)
-        squares = ((fields - np.average(fields, axis=1, weights=density)[:, None]) ** 2).sum(axis=0)
-        widths = COVERAGE * np.sqrt(np.maximum(squares, np.average(squares, weights=density)))
+        widths = half_widths(fields, density)
         return np.hypot(widths, np.hypot(result.error_fields.uniform, self._tail(result)))
 
     def _mean_width(self, band: ErrorBand) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.basis.error_band import COVERAGE, as_band
+from sable_hpc.basis.error_band import as_band, widths_of_squares
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.runtime.backend import Array
 
@@ -35,9 +35,7 @@ def with_field_bands(result: Inversion, changes: Sequence[Array], uniform: float
     weights = np.maximum(np.asarray(result.density), 1e-300)
 
     def widths(squares: np.ndarray) -> np.ndarray:
-        return np.hypot(
-            COVERAGE * np.sqrt(np.maximum(squares, np.average(squares, weights=weights))), uniform
-        )
+        return np.hypot(widths_of_squares(squares, weights), uniform)
 
     space = basis.fields
     of_torque = widths(across) * sizes

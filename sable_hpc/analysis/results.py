@@ -141,9 +141,8 @@ class ErrorFields:
     lost_detail: np.ndarray  # of each typical potential, unscaled
     short_waves: bool  # whether the band covers those of the regularisation
     uniform: float  # an error of unknown shape, in hartree
-    planar: np.ndarray | None = (
-        None  # the planar averages of all the fields, as series (axis, field, spin, m)
-    )
+    # The planar averages of all the fields, as series (axis, field, spin, m).
+    planar: np.ndarray | None = None
 
 
 def density_floor(result: Proximal) -> float:

@@ -13,6 +13,11 @@ def weighted_spread(potential: Field, density: Field) -> float:
     return float(np.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)))
 
 
+def covered_waves(basis: PlaneWaveBasis) -> Array:
+    """Which entries of a solver's vector the errors cover."""
+    return (basis.g_squared <= 2 * basis.e_cut) | basis.settings.resolves_potential
+
+
 class Spread:
     """Of a solver's vector: the worse of the two spins', and with atoms that of the long waves alone.
 
@@ -25,7 +30,7 @@ class Spread:
         weights = basis.xp.maximum(basis.spin.densities(basis.on_grid(density))[: basis.spin.channels], 0)
         totals = weights.sum(axis=1)[:, None]
         self._weights = weights * (totals > 1e-6 * totals.max()) / (totals + 1e-300)  # a spin may be empty
-        self._kept = 1.0 if basis.settings.resolves_potential else basis.g_squared <= 2 * basis.e_cut
+        self._kept = covered_waves(basis)
 
     def __call__(self, potential: Array) -> float:
         values = self.basis.spin.potentials(self.basis.on_grid(potential * self._kept))

@@ -16,7 +16,7 @@ from sable_hpc.analysis.lost_detail import LostDetail
 from sable_hpc.analysis.own_levels import checked_gap_errors, level_mismatch, level_notes
 from sable_hpc.analysis.results import ErrorFields, Errors, Inversion, Uncertainty
 from sable_hpc.analysis.sphere_errors import unknown_in_spheres
-from sable_hpc.analysis.spread import Spread
+from sable_hpc.analysis.spread import Spread, covered_waves
 from sable_hpc.analysis.surfaces import vacua, with_surface
 from sable_hpc.basis.grid import from_hartley
 from sable_hpc.basis.profiles import planar_series
@@ -63,7 +63,7 @@ class ErrorAnalysis:
                 self._linear.step_to(self.problem.at(10 * self.problem.epsilon))
             )
         self._spread = Spread(self.basis, solution.density)
-        self._of_penalty = math.hypot(*(self._spread(each) for own in self._fields.values() for each in own))
+        self._of_penalty = math.hypot(*map(self._spread, self._every_field()))
         self._fields["solver"] = [self._as_needed(lambda linear: linear.step_to(self.problem))]
         self._fields["noise"] = [each / len(resampled) ** 0.5 for each in resampled] or self._noise()
         changes = self._from_other_bases(inverter)
@@ -164,11 +164,13 @@ class ErrorAnalysis:
         basis = self.basis
         return from_hartley(basis.by_component(basis.backend.to_host(basis.xp.stack(vectors))))
 
+    def _every_field(self) -> list[Array]:
+        return [each for own in self._fields.values() for each in own]
+
     def _long_waves(self) -> list[Array]:
         """Every field, in the waves that the errors cover."""
-        basis = self.basis
-        is_long = (basis.g_squared <= 2 * basis.e_cut) | basis.settings.resolves_potential
-        return [each * is_long for own in self._fields.values() for each in own]
+        is_long = covered_waves(self.basis)
+        return [each * is_long for each in self._every_field()]
 
     def _planar_series(self) -> np.ndarray | None:
         """A model's band rests on more than these fields."""
@@ -201,9 +203,7 @@ class ErrorAnalysis:
         if len(widths) == 2:
             result = replace(result, spin_bands=bands_of(result, widths))
         if self.basis.spin.has_directions:
-            result = with_field_bands(
-                result, [each for own in self._fields.values() for each in own], uniform
-            )
+            result = with_field_bands(result, self._every_field(), uniform)
         kept = ErrorFields(
             of_density=self._on_host(of_density),
             lost_detail=self._on_host(self._lost.lost),

@@ -127,9 +127,8 @@ class Walker:
         if solution.failure:
             return None
         spread, v_xc, self._at = Spread(basis, solution.density), solution.v_xc, epsilon
-        misfit = (
-            solution.u / problem.penalty.duality
-        )  # over ε, at the solution: a rough solve knows it best so
+        # Over ε, at the solution: a rough solve knows it best so.
+        misfit = solution.u / problem.penalty.duality
         u_norm = basis.comm.max(problem.penalty.norm(misfit))
         self._rungs[epsilon] = Rung(
             epsilon,

@@ -35,14 +35,16 @@ class ErrorBand:
         return f"ErrorBand(from {values.min():.1e} to {values.max():.1e} hartree)"
 
 
-def half_widths(parts: Iterable[np.ndarray], density: np.ndarray) -> np.ndarray:
-    """From independent parts of the error, given on the grid of the `density`.
+def widths_of_squares(squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A part has the error's size, but its zeros may lie elsewhere. So no point gets less than the rms."""
+    return COVERAGE * np.sqrt(np.maximum(squares, np.average(squares, weights=weights)))
 
-    A part has the error's size, but its zeros may lie elsewhere. So no point gets less than the rms.
-    """
+
+def half_widths(parts: Iterable[np.ndarray], density: np.ndarray) -> np.ndarray:
+    """From independent parts of the error, given on the grid of the `density`."""
     weights = np.maximum(density, 1e-300)
     squares = sum((part - np.average(part, weights=weights)) ** 2 for part in parts) + 0 * weights
-    return COVERAGE * np.sqrt(np.maximum(squares, np.average(squares, weights=weights)))
+    return widths_of_squares(squares, weights)
 
 
 def as_band(values: np.ndarray, space: FieldSpace) -> ErrorBand:

@@ -47,9 +47,8 @@ class KPoints:
         if in_teams:
             block = comm.rank * self.count // comm.size
             self.mine = slice(block, block + 1)
-            self._counted = (
-                comm.rank - 1
-            ) * self.count // comm.size != block  # the first speaks for its team
+            # The first rank of a team speaks for it.
+            self._counted = (comm.rank - 1) * self.count // comm.size != block
         self.fractional = self.whole[self.solved][self.mine]
         self.all_weights = backend.to_device(self.multiplicity / len(self.whole))
         self.weights = backend.to_device(self.multiplicity[self.mine] / len(self.whole))

@@ -84,9 +84,8 @@ class Projectors:
         self, species: int, atoms: slice, ks: slice | Array, kind: str, waves: slice | Array
     ) -> Array:
         tables = self._axis_phases[species][atoms]
-        take = (
-            self.basis.xp.take
-        )  # an index would put the waves first in memory, and all that follows with them
+        # An index would put the waves first in memory, and all that follows with them.
+        take = self.basis.xp.take
         first, second, third = (take(tables[:, axis], self._places[axis][waves], axis=1) for axis in range(3))
         phases = self._k_phases[species][ks][:, atoms, None] * (first * second * third)
         forms = self._forms[species][ks][:, :, waves]

@@ -66,10 +66,6 @@ class Spin:
         """The inverse of `potentials`."""
         return self._mixed(by_spin) / self.channels
 
-    def density_of(self, by_spin: Array) -> Array:
-        """The inverse of `densities`."""
-        return self._mixed(by_spin)
-
     def felt_by_blocks(self, components: Array) -> Array:
         """The potential of each block at one k."""
         return self._of_blocks.astype(components.real.dtype, copy=False) @ components

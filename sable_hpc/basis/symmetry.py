@@ -35,9 +35,8 @@ def proper_rotations(rotations: np.ndarray, cell: Lattice) -> np.ndarray:
 class SpaceGroup:
     rotations: np.ndarray  # (n, 3, 3), whole numbers
     translations: np.ndarray  # (n, 3)
-    reversals: np.ndarray | None = (
-        None  # (n,): which come with time reversal, if that is no symmetry by itself
-    )
+    # (n,): which come with time reversal, if that is no symmetry by itself.
+    reversals: np.ndarray | None = None
 
     @classmethod
     def trivial(cls, is_magnetic: bool = False) -> "SpaceGroup":

@@ -32,9 +32,8 @@ class Samples(Potential):
     atoms: tuple[Atom, ...] = ()
     magnetisation: np.ndarray | None = None
     errors: np.ndarray | None = None
-    deviations: np.ndarray | None = (
-        None  # (draw, n_1, ..., n_d): errors as they came, with their correlations
-    )
+    # (draw, n_1, ..., n_d): errors as they came, with their correlations.
+    deviations: np.ndarray | None = None
     needs_symmetrising: bool = False  # as a mean over twists that each stand for a star of them
     is_paw: bool = False  # a pseudo-density with compensation charges, as VASP's is
     has_spinors: bool = False  # whether the calculation had

@@ -9,6 +9,7 @@ import numpy as np
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.potentials import Fourier
+from sable_hpc.model.vacuum import cell_height
 from sable_hpc.solvers.progress import log
 from sable_hpc.solvers.results import Result, band_edges
 
@@ -48,7 +49,7 @@ def cutoff_notes(result: Result) -> list[str]:
 def box_error(basis: PlaneWaveBasis, density: Field, axis: int) -> float:
     """An estimate, in hartree per cell, of the energy that images along a finite direction contribute."""
     system = basis.system
-    height = 2 * np.pi / np.linalg.norm(system.cell.reciprocal[axis])
+    height = cell_height(system, axis)
     values = density.sample()[1]
     profile = np.abs(values.mean(axis=tuple(i for i in range(system.dimension) if i != axis)))
     profile = np.roll(profile, -int(profile.argmin()))  # the box's wall is where the density is least

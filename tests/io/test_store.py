@@ -23,6 +23,13 @@ def assert_same_fields(results, name, tolerance):
         assert sizes[m] == pytest.approx(size, abs=tolerance)
 
 
+def assert_same_by_spin(last, expected):
+    for field, values in expected["fields"].items():
+        found = np.array([each(expected["points"]) for each in last.by_spin(field)])
+        assert found == pytest.approx(np.array(values), abs=1e-12, rel=0)
+    assert last.bands[:, 0] == pytest.approx(expected["levels"], abs=1e-12, rel=0)
+
+
 @pytest.mark.parametrize("name", ["line", "sheet", "solid"])
 def test_format_1_opens_with_the_same_fields(name, cli, tmp_path):
     path = FORMATS / f"{name}-format-1.h5"
@@ -51,10 +58,7 @@ def test_format_2_without_symmetry_opens_with_the_same_fields(name, cli, tmp_pat
         FORMATS / f"{name}-format-2.h5",
     )
     last = sb.load(path).inversions[-1]
-    for field, values in expected["fields"].items():
-        found = np.array([each(expected["points"]) for each in last.by_spin(field)])
-        assert found == pytest.approx(np.array(values), abs=1e-12, rel=0)
-    assert last.bands[:, 0] == pytest.approx(expected["levels"], abs=1e-12, rel=0)
+    assert_same_by_spin(last, expected)
     assert last.energy.total == pytest.approx(expected["energy"], abs=1e-12, rel=0)
     point = [0.1, 0.2, 0.3][: last.basis.system.dimension]
     assert sb.bands(last, path=[point], points=1).energies[0, :2] == pytest.approx(
@@ -72,10 +76,7 @@ def test_format_3_opens_with_its_band(name, cli, tmp_path):
         FORMATS / f"{name}-format-3.h5",
     )
     last = sb.load(path).inversions[-1]
-    for field, values in expected["fields"].items():
-        found = np.array([each(expected["points"]) for each in last.by_spin(field)])
-        assert found == pytest.approx(np.array(values), abs=1e-12, rel=0)
-    assert last.bands[:, 0] == pytest.approx(expected["levels"], abs=1e-12, rel=0)
+    assert_same_by_spin(last, expected)
     assert cli("show", path).status == cli("export", path, "-o", tmp_path / "f.npz").status == 0
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import FEATURES, ROOT, execute
+from support import FEATURES, KILLED_AT_STEP, ROOT, execute
 
 import sable_hpc as sb
 
@@ -77,21 +77,17 @@ def test_over_ranks(name, ranks, flags, tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_after_kills_in_the_ground_state_and_in_the_inversion(name, tmp_path):
-    script = """
-import os, sys
-from sable_hpc.cli import console, main
-steps, inverting, count = [], sys.argv[1] == "inversion", int(sys.argv[2])
-def step(_, step):
-    steps.extend([step] * (step.solver.startswith("run") == inverting))
-    if len(steps) == count:
-        os.kill(os.getpid(), 9)
-console.Display.step = step
-main.main(sys.argv[3:])
-"""
     case, output = FEATURES / f"{name}.toml", tmp_path / "out.h5"
     for stage in (("ground state", 3), ("inversion", 3)):
         done = execute(
-            *stage, "run", case, "-o", output, "--checkpoint", 0, command=[sys.executable, "-c", script]
+            *stage,
+            "run",
+            case,
+            "-o",
+            output,
+            "--checkpoint",
+            0,
+            command=[sys.executable, "-c", KILLED_AT_STEP],
         )
         assert done.returncode == -signal.SIGKILL and not sb.load(output).summary()["complete"]
     assert numbers(sb.run(case, output, backend="numpy")) == expected(name)

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import FEATURES, execute
+from support import FEATURES, KILLED_AT_STEP, execute
 
 import sable_hpc as sb
 from sable_hpc.basis.sizes import Size
@@ -13,21 +13,13 @@ from sable_hpc.runtime import stored_rows
 
 CASE = FEATURES / "large-cell.toml"
 # It kills a rank at the given step, and fails if orbitals are ever gathered.
-NEVER_WHOLE = """
-import os, sys
+NEVER_WHOLE = f"""
 from sable_hpc.analysis import walker
 from sable_hpc.basis import layout
-from sable_hpc.cli import console, main
 from sable_hpc.runtime import stored_rows
 layout.LargeLayout.leave = stored_rows.Share.whole = stored_rows.OnDisk.whole = None
 walker._SAVING_INTERVAL = 0
-steps, inverting, count = [], sys.argv[1] == "inversion", int(sys.argv[2])
-def step(_, step):
-    steps.extend([step] * (step.solver.startswith("run") == inverting))
-    if len(steps) == count:
-        os.kill(os.getpid(), 9)
-console.Display.step = step
-main.main(sys.argv[3:])
+{KILLED_AT_STEP}
 """
 IN_PYTHON = """
 import sys

@@ -41,7 +41,7 @@ def _bands(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tuple
 
 
 def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tuple[Field, ...]]:
-    """By name, one field those of up and down, or a vector's three."""
+    """By name, one field, those of up and down, or a vector's three."""
     shared = {"v_ext": (result.v_ext,), "v_h": (result.v_h,)}
     if not isinstance(result, Inversion):
         own: dict[str, tuple[Field, ...]] = {

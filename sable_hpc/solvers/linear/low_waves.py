@@ -15,9 +15,8 @@ from sable_hpc.terms.term import Action
 
 _LARGEST_PARTIAL = 300  # past this its eigh costs more than the iterations that it saves
 _LARGEST_WITH_ATOMS = 120  # no affordable block resolves a pseudopotential, so the long waves will do
-_LARGEST_AMPLE = (
-    1000  # every rank diagonalises this block, so a very large cell gets little more than its bands
-)
+# Every rank diagonalises this block, so a very large cell gets little more than its bands.
+_LARGEST_AMPLE = 1000
 _KEPT_BYTES = 2**28
 
 
