@@ -30,7 +30,8 @@ class BandEdges:
         """⟨ψ|v|ψ⟩ in the shape of the result's bands; zero for those far from the gap."""
         basis = self.basis
         orbitals = self.solution.state.orbitals.bands(self._near)
-        values = orbitals.dots(Hamiltonian.of_potential(basis, potential).apply(orbitals))
+        single = basis.settings.spares_transforms
+        values = orbitals.dots(Hamiltonian.of_potential(basis, potential).apply(orbitals, single))
         whole = np.zeros_like(self.result.bands)
         whole[:, self._near] = basis.backend.to_host(basis.k.unfold(values))
         return whole

@@ -72,7 +72,7 @@ def _walk(
             problem = problem.changed(barrier=barrier(inverter.basis, problem.reference))
             trail = trail if trail.band_limited else Trail(save=trail.save)
         wary = not limited and not reference.local
-        walker = Walker(inverter, problem, walk.tolerance, trail, noise, callback, wary)
+        walker = Walker(inverter, problem, walk, trail, noise, callback, wary)
         chosen = choose_epsilon(walk, walker.step, reference.noise_level)
         iterations += walker.iterations
         if chosen is not None:

@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from sable_hpc.analysis.auto_epsilon import Rung
+from sable_hpc.analysis.auto_epsilon import Rung, Walk
 from sable_hpc.analysis.spread import Spread
 from sable_hpc.errors import Stopped
 from sable_hpc.runtime.backend import Array
@@ -38,12 +39,23 @@ class Trail:
 
 _UNFINISHED = "unfinished_"
 _SAVING_INTERVAL = 5.0  # seconds
+_NEAR = 0.3  # a step is foreseen to about a third, which leaves a tenth of what is measured in doubt
+_FIRST_MOVE = 0.5  # of u: about what the step after the first will change
 WALK_SHARE = 0.6  # of a run's time, about; the solve at the chosen ε takes the rest
 
 
 def _share(epsilon: float) -> float:
     """Of the run, that is done on reaching an ε. Most walks end by 1e-8."""
     return WALK_SHARE * min(1.0, -math.log10(epsilon) / 8) if epsilon < 1 else 0.0
+
+
+def _foreseen(problem: DualProblem, iterate: Iterate, step: Array | None) -> tuple[Array, Array]:
+    """u and v_xc, to first order in a `step` that has not been taken."""
+    if step is not None:
+        fall = problem.density_fall(problem.gradient(iterate), step)
+        iterate = replace(iterate, potential=iterate.potential + step, density=iterate.density - fall)
+    u = problem.u(iterate)
+    return u, problem.v_xc(u, iterate.density)
 
 
 class Walker:
@@ -53,14 +65,15 @@ class Walker:
         self,
         inverter: Inverter,
         problem: DualProblem,
-        tolerance: float,
+        walk: Walk,
         trail: Trail,
         noise: Array | None,
         callback: Callback | None,
         wary: bool,
     ) -> None:
         self._wary = wary
-        self.inverter, self.problem, self.tolerance, self.callback = inverter, problem, tolerance, callback
+        self._walk = walk
+        self.inverter, self.problem, self.callback = inverter, problem, callback
         self.basis, self._trail, self._noise, self.iterations = inverter.basis, trail, noise, 0
         to_device, arrays = self.basis.backend.to_device, trail.arrays
         self._rungs = {row[0]: Rung(*row) for row in arrays.get("rungs", np.zeros(0)).tolist()}
@@ -112,6 +125,18 @@ class Walker:
 
         return on_step
 
+    def _is_near(self, problem: DualProblem, iterate: Iterate, step: Array) -> bool:
+        """Whether the step is small beside what a rung measures: the change of v_xc, and the size of u.
+
+        The residual would say so only steps later, since it weighs most the long waves, which hardly move.
+        """
+        spread = Spread(self.basis, iterate.density)
+        u, v_xc = _foreseen(problem, iterate, step)
+        moved = _FIRST_MOVE * spread(u) if self._v_xc is None else spread(v_xc - self._v_xc)
+        left, whole = problem.penalty.norms(step / problem.penalty.duality, u / problem.penalty.duality)
+        is_short = self.basis.comm.max(left / (whole + 1e-300)) < _NEAR
+        return is_short and spread(step) < _NEAR * max(moved, self._walk.settled)
+
     def step(self, epsilon: float) -> Rung | None:
         if epsilon in self._rungs:
             return self._rungs[epsilon]
@@ -119,16 +144,19 @@ class Walker:
         self.return_to(before)
         self._at = None
         callback = self.keeping(part_of(self.callback, _share(before), _share(epsilon)))
+        tolerance = self._walk.tolerance
         final = not basis.settings.has_dear_states
-        solution = self.inverter.solve(problem, callback, self.tolerance, final)
+        solution = self.inverter.solve(problem, callback, tolerance, final, partial(self._is_near, problem))
         if not solution.iterations:  # a rough solve that takes no step would pass for a settled potential
-            solution = self.inverter.solve(problem, callback, self.tolerance / 100, final)
+            solution = self.inverter.solve(problem, callback, tolerance / 100, final)
         self.iterations += solution.iterations
         if solution.failure:
             return None
-        spread, v_xc, self._at = Spread(basis, solution.density), solution.v_xc, epsilon
+        self._at = epsilon
+        spread = Spread(basis, solution.density)
+        u, v_xc = _foreseen(problem, solution.iterate, solution.next_step)
         # Over ε, at the solution: a rough solve knows it best so.
-        misfit = solution.u / problem.penalty.duality
+        misfit = u / problem.penalty.duality
         u_norm = basis.comm.max(problem.penalty.norm(misfit))
         self._rungs[epsilon] = Rung(
             epsilon,

@@ -1,119 +1,107 @@
 """The augmentation charges Q_ij(r) of ultrasoft and PAW data sets, as solvers' vectors.
 
 Q_ij(G) = (4π / Ω) exp(-iG·τ) Σ_LM (-i)^L gaunt_ij^LM Y_LM(Ĝ) ∫ r² Q^L j_L(G r) dr.
-The factors are held apart, since their products would take many times the memory of the orbitals.
+A team divides the G, so its ranks must ask together.
 """
 
-import itertools
-from dataclasses import dataclass
-from functools import reduce
-from operator import add
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sable_hpc.basis.atom_blocks import Species, species_of
+from sable_hpc.basis.multipoles import Multipole, Multipoles, own_waves, whole_field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.harmonics import real_harmonics
 from sable_hpc.runtime.backend import Array
 
 
 @dataclass(frozen=True)
-class _Multipole:
-    """One L of one species."""
+class Charges:
+    """Of one species. The radial functions of its `multipoles` are those of the pairs of projectors."""
 
-    harmonics: Array  # (M, G), with the sign of the Hartley coefficients of (-i)^L
-    radial: Array  # (pair of projectors, G)
-    shares: Array  # (i and j, M and pair)
-    waves: Array  # (atom, G): cos G·τ ∓ sin G·τ, for even and odd L
-
-
-def _moments(first: Array, second: Array, third: Array) -> Array:
-    """Σ_G first_aG second_bG third_cG, as (a, b, c)."""
-    if len(first) > len(third):
-        return _moments(third, second, first).transpose(2, 1, 0)
-    products = (first[:, None] * second).reshape(-1, second.shape[1])
-    return (products @ third.T).reshape(len(first), len(second), len(third))
+    species: Species
+    multipoles: Multipoles
+    shares: list[Array]  # of each L, (i and j, M and pair)
 
 
-def _expanded(moments: Array, first: Array, second: Array, third: Array) -> Array:
-    """Σ_abc moments_abc first_aG second_bG third_cG, as (G,)."""
-    if len(first) > len(third):
-        return _expanded(moments.transpose(2, 1, 0), third, second, first)
-    shapes = (moments.reshape(-1, len(third)) @ third).reshape(len(first), *second.shape)
-    shapes *= first[:, None]
-    return (shapes.sum(axis=0) * second).sum(axis=0)
+def _charges(basis: PlaneWaveBasis, species: Species) -> Charges:
+    own = species.pseudopotential
+    cell = basis.system.cell
+    to_device = basis.backend.to_device
+    if own.augmentation is None:
+        return Charges(species, Multipoles(basis.backend, basis.xp.zeros((0, 0)), []), [])
+    m = basis.fields.m[own_waves(basis)]
+    squares = np.round(basis.fields.g_squared, 10)
+    lengths, shell = np.unique(np.sqrt(squares), return_inverse=True)
+    shell = shell[own_waves(basis)]
+    directions = m @ cell.reciprocal / np.maximum(lengths[shell], 1e-300)[:, None]
+    phases = np.empty((len(species.atoms), len(m)))
+    for row, position in zip(phases, basis.system.positions[species.atoms], strict=True):
+        row[:] = np.sqrt(2) * np.cos(2 * np.pi * (m @ position + 1 / 8))
+    by_harmonic = own.multipoles()
+    parts = []
+    shares = []
+    for total, charges in enumerate(own.augmentation):
+        p, q = np.nonzero(np.triu(charges.any(axis=2)))
+        if not len(p):
+            continue
+        some = by_harmonic[total**2 : (total + 1) ** 2]
+        both = some[:, p, q] + some[:, q, p] * (p != q)[:, None, None]
+        shares.append(to_device(both.reshape(-1, species.width**2).T))
+        radial = 4 * np.pi / cell.volume * own.transform(charges[p, q] * own.taper, total, lengths)
+        # The sign of the Hartley coefficients of (-i)^L; for an odd L, at -G.
+        harmonics = (-1) ** (total // 2) * real_harmonics(total, directions)
+        parts.append(Multipole(total, to_device(harmonics), to_device(radial.take(shell, axis=1))))
+    return Charges(species, Multipoles(basis.backend, to_device(phases), parts), shares)
 
 
 class Augmentation:
-    def __init__(self, basis: PlaneWaveBasis) -> None:
-        self.basis, self.species = basis, list(species_of(basis.system))
-        self._multipoles = [self._of_species(each) for each in self.species]
+    def __init__(self, basis: PlaneWaveBasis, charges: list[Charges]) -> None:
+        self.basis = basis
+        self.charges = charges
 
     @classmethod
-    def of(cls, basis: PlaneWaveBasis) -> "Augmentation":
-        """One serves all bases that have the same fields."""
-        return basis.cached("augmentation", lambda: cls(basis), of_fields=True)
+    def of(cls, basis: PlaneWaveBasis, single: bool = False) -> "Augmentation":
+        """One set of tables serves all bases that have the same fields. `single` precision takes half the time."""
 
-    def _of_species(self, species: Species) -> list[_Multipole]:
-        own, system, to_device = species.pseudopotential, self.basis.system, self.basis.backend.to_device
-        if own.augmentation is None:
-            return []
-        space = self.basis.fields
-        lengths, shell = np.unique(np.sqrt(np.round(space.g_squared, 10)), return_inverse=True)
-        directions = space.m @ system.cell.reciprocal / np.maximum(lengths[shell], 1e-300)[:, None]
-        angles = 2 * np.pi * system.positions[species.atoms] @ space.m.T
-        waves = to_device(np.cos(angles) - np.sin(angles))
-        mirrored = to_device(np.cos(angles) + np.sin(angles))
-        shares, found = own.multipoles(), []
-        for total, charges in enumerate(own.augmentation):
-            p, q = np.nonzero(np.triu(charges.any(axis=2)))
-            some = shares[total**2 : (total + 1) ** 2]
-            both = some[:, p, q] + some[:, q, p] * (p != q)[:, None, None]
-            radial = (
-                4
-                * np.pi
-                / system.cell.volume
-                * own.transform(charges[p, q] * own.taper, total, lengths)[:, shell]
-            )
-            harmonics = (1, -1, -1, 1)[total % 4] * real_harmonics(total, directions)
-            if len(p):
-                shares_by_row = both.reshape(-1, species.width**2).T
-                own_waves = mirrored if total % 2 else waves
-                found.append(
-                    _Multipole(to_device(harmonics), to_device(radial), to_device(shares_by_row), own_waves)
-                )
-        return found
+        def make() -> list[Charges]:
+            if single:
+                return [
+                    replace(each, multipoles=each.multipoles.in_single()) for each in cls.of(basis).charges
+                ]
+            return [_charges(basis, each) for each in species_of(basis.system)]
 
-    def _blocks(self, multipole: _Multipole) -> list[slice]:
-        """Of the G. The harmonics are multiplied out with the atoms or the pairs, whichever are fewer."""
-        rows = len(multipole.harmonics) * min(len(multipole.waves), len(multipole.radial))
-        return self.basis.backend.blocks(len(self.basis.fields.m), 8 * rows, shared=False)
+        own = own_waves(basis)
+        return cls(basis, basis.cached(("augmentation", own.start, own.stop, single), make, of_fields=True))
 
     def density(self, occupancies: list[Array]) -> Array:
         """Σ ρ_ij Q_ij as (c, G), from each species' ρ (c, atom, i, j)."""
-        components = len(occupancies[0])
-        total = self.basis.xp.zeros((components, len(self.basis.fields.m)))
-        for matrices, multipoles in zip(occupancies, self._multipoles, strict=True):
-            for each, component in itertools.product(multipoles, range(components)):
-                moments = matrices[component].reshape(len(each.waves), -1) @ each.shares
-                moments = moments.reshape(len(each.waves), len(each.harmonics), -1)
-                for some in self._blocks(each):
-                    factors = each.waves[:, some], each.harmonics[:, some], each.radial[:, some]
-                    total[component, some] += _expanded(moments, *factors)
-        return total
+        basis = self.basis
+        own = own_waves(basis)
+        total = basis.xp.zeros((len(occupancies[0]), 2, own.stop - own.start))
+        for matrices, each in zip(occupancies, self.charges, strict=True):
+            atoms = len(each.species.atoms)
+            for component in range(len(total)):
+                flat = matrices[component].reshape(atoms, -1)
+                amounts = [
+                    (flat @ shares).reshape(atoms, len(part.harmonics), -1)
+                    for shares, part in zip(each.shares, each.multipoles.parts, strict=True)
+                ]
+                each.multipoles.add_to(total[component], amounts)
+        return whole_field(total, basis.k.team, basis.backend)
 
     def integrals(self, potentials: Array) -> list[Array]:
         """∫ v Q_ij of each species as (c, atom, i, j), for potentials (c, G): the adjoint of `density`."""
-        components, found = len(potentials), []
-        for species, multipoles in zip(self.species, self._multipoles, strict=True):
-            matrices = self.basis.xp.zeros((components, len(species.atoms), species.width**2))
-            for each, component in itertools.product(multipoles, range(components)):
-                seen = potentials[component] * each.harmonics
-                parts = (
-                    _moments(each.waves[:, some], seen[:, some], each.radial[:, some])
-                    for some in self._blocks(each)
-                )
-                matrices[component] += reduce(add, parts).reshape(len(each.waves), -1) @ each.shares.T
-            shape = components, len(species.atoms), species.width, species.width
-            found.append(self.basis.system.cell.volume * matrices.reshape(shape))
+        basis = self.basis
+        found = []
+        for each in self.charges:
+            atoms = len(each.species.atoms)
+            width = each.species.width
+            matrices = basis.xp.zeros((len(potentials), atoms, width**2))
+            for component in range(len(potentials) if each.shares else 0):
+                moments = each.multipoles.moments(potentials[component], own_waves(basis))
+                for part, shares in zip(moments, each.shares, strict=True):
+                    matrices[component] += part.reshape(atoms, -1) @ shares.T
+            matrices = basis.backend.summed_over(basis.k.team, matrices)
+            found.append(basis.system.cell.volume * matrices.reshape(len(potentials), atoms, width, width))
         return found

@@ -89,10 +89,8 @@ class KPoints:
         return self.sum_of_shares(partial if self._counted else self.backend.xp.zeros_like(partial))
 
     def sum_of_shares(self, partial: Array) -> Array:
-        """Of work that all ranks have divided. It goes through the host, so MPI need not know the GPU."""
-        if self.comm.size == 1:
-            return partial
-        return self.backend.to_device(self.comm.sum(self.backend.to_host(partial)))
+        """Of work that all ranks have divided."""
+        return self.backend.summed_over(self.comm, partial)
 
     def broadcast(self, array: Array) -> Array:
         """The root's array on every rank, so that round-off never lets the ranks drift apart."""

@@ -106,9 +106,7 @@ class LargeLayout(Layout):
         return cls(basis, slice(block, block + 1), basis.k.fractional[block], basis.k.team)
 
     def _sum(self, partial: Array) -> Array:
-        if self.team.size == 1:
-            return partial
-        return self.backend.to_device(self.team.sum(self.backend.to_host(partial)))
+        return self.backend.summed_over(self.team, partial)
 
     def broadcast(self, array: Array) -> Array:
         return array if self.team.size == 1 else self._sum(array * (self.team.rank == 0))
@@ -126,9 +124,7 @@ class LargeLayout(Layout):
         return self.narrowed(self.xp.ascontiguousarray(rows[:, :, self.columns]))
 
     def leave(self, rows: Array) -> Array:
-        if self.team.size > 1:
-            whole = self.team.concatenate(self.backend.to_host(rows[0].T))
-            rows = self.backend.to_device(whole.T.copy())[None]
+        rows = self.backend.joined_over(self.team, rows)
         return rows if self.real_waves is None else self.real_waves.to_complex(rows)
 
     def real_span(self, rows: Array) -> Array:

@@ -41,6 +41,10 @@ class Symmetriser:
         means = (from_hartley(hartley)[..., self._members] * self._shares).sum(axis=-1)
         return to_hartley(means[..., self._star] * self._phases)
 
+    def star_means(self, values: Array) -> Array:
+        """Of a multiplier (..., G), which no translation turns. It is 0 where a glide forbids the wave."""
+        return (values[..., self._members] * abs(self._shares)).sum(axis=-1)[..., self._star]
+
 
 class AxialSymmetriser:
     """The same for a magnetisation, which each operation also turns, and may reverse."""

@@ -75,6 +75,10 @@ class FieldVectors:
         parts = self._symmetriser(components[..., :1, :]), self._axial_symmetriser(components[..., 1:, :])
         return self.xp.concatenate(parts, axis=-2).reshape(vector.shape)
 
+    def star_means(self, multiplier: Array) -> Array:
+        """A function (..., G) of the wave vector, with the symmetry of the mesh."""
+        return multiplier if len(self.group) == 1 else self._symmetriser.star_means(multiplier)
+
     def vector(self, field: Field | SpinField) -> Array:
         """Components that the field lacks are zero, and those that the basis lacks are left out."""
         given = field.components if isinstance(field, SpinField) else (field,)

@@ -16,14 +16,22 @@ class LocalPotential:
 
     def __init__(self, basis: PlaneWaveBasis, vector: Array) -> None:
         self.basis = basis
-        self._coefficients = from_hartley(basis.spin.potentials(basis.by_component(vector)))
+        self._vector = vector
+        self._fields = basis.spin.potentials(basis.by_component(vector))
         self._by_matrix = not basis.matrix_free and basis.size**2 < 80 * basis.orbital_fft.points
-        if self._by_matrix:
-            # Between the waves cos Gx + sin Gx the matrix is real, which halves the work.
-            matrix = self._coefficients[:, basis.low_block(basis.size)[1]].swapaxes(1, 2)
-            self._factors = (matrix.real + matrix.imag[:, :, ::-1]) / 2
-        else:
-            self._factors = basis.spin.potentials(basis.on_orbital_grid(vector))
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return from_hartley(self._fields)
+
+    @cached_property
+    def _factors(self) -> Array:
+        basis = self.basis
+        if not self._by_matrix:
+            return basis.spin.potentials(basis.on_orbital_grid(self._vector))
+        # Between the waves cos Gx + sin Gx the matrix is real, which halves the work.
+        matrix = self._coefficients[:, basis.low_block(basis.size)[1]].swapaxes(1, 2)
+        return (matrix.real + matrix.imag[:, :, ::-1]) / 2
 
     def _spins(self, ks: Blocks) -> Array:
         """Where they do not matter, a device is spared picking them out."""
@@ -36,7 +44,7 @@ class LocalPotential:
     @cached_property
     def _coarse_factors(self) -> Array:
         grid = CoarseGrid.of(self.basis)
-        return grid.field_fft.to_grid(in_single(self._coefficients[:, grid.components]))
+        return grid.field_fft.to_grid(from_hartley(in_single(self._fields[:, grid.components])))
 
     def action(self, ks: Blocks, single: bool = False, coarse: bool = False) -> Action:
         """`single` precision halves the time of the transforms, and the `coarse` grid does so again."""

@@ -105,6 +105,16 @@ class Backend:
         """Arrays of float or complex, in one transfer."""
         return [np.asarray(array) for array in arrays]
 
+    def summed_over(self, ranks: Communicator, partial: Array) -> Array:
+        """It goes through the host, so that MPI need not know the GPU."""
+        return partial if ranks.size == 1 else self.to_device(ranks.sum(self.to_host(partial)))
+
+    def joined_over(self, ranks: Communicator, own: Array) -> Array:
+        """Every rank's share of the last axis, in order."""
+        if ranks.size == 1:
+            return own
+        return self.to_device(np.ascontiguousarray(ranks.concatenate(self.to_host(own).T).T))
+
     def blocks(self, count: int, item_bytes: int, shared: bool = True) -> list[slice]:
         """Split `count` items into near-equal slices that fit the budget; one empty slice if none.
 

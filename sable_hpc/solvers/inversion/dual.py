@@ -103,6 +103,17 @@ class DualProblem:
             self._unknown(iterate) - self.hartree * iterate.density
         ) * varying + self.penalty.kernel * excess * real
 
+    def v_s(self, u: Array, density: Array) -> Array:
+        return self.fixed + self.hartree * density + u
+
+    def v_xc(self, u: Array, density: Array) -> Array:
+        basis = self.basis
+        return (self.v_s(u, density) - basis.external - basis.hartree_kernel * density) * basis.varying
+
+    def density_fall(self, push: Array, step: Array) -> Array:
+        """A δv, for Newton's `step` δv that answers a `push` on the gradient."""
+        return push - self.stiffness * step
+
     def distance(self, iterate: Iterate) -> float:
         return self.basis.comm.max(self.penalty.norm(iterate.density - self.reference))
 

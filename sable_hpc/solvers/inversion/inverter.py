@@ -17,7 +17,7 @@ from sable_hpc.solvers.inversion.newton import Newton, is_smooth
 from sable_hpc.solvers.inversion.outcome import Outcome, Status
 from sable_hpc.solvers.inversion.primal import PrimalRoute
 from sable_hpc.solvers.inversion.result import Solution
-from sable_hpc.solvers.inversion.secant import FIRST_EPSILON, Secant
+from sable_hpc.solvers.inversion.secant import FIRST_EPSILON, IsNear, Secant
 from sable_hpc.solvers.progress import Callback, Progress
 from sable_hpc.solvers.scf.diis import DIIS_ERRORS
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
@@ -70,7 +70,9 @@ class Inverter:
         self.tolerance = default if tolerance is None else number("tolerance", tolerance, above=0)
         # The walk has left errors of its own, far above the solver's at this tolerance.
         is_dear = tolerance is None and basis.settings.has_dear_states
-        self.tolerance_after_walk = self.tolerance * (_AFTER_WALK if is_dear else 1)
+        # The norm grows as the root of the cell, so this keeps the error of each atom the same.
+        cells = math.sqrt(max(1.0, len(basis.system.atoms) / 2))
+        self.tolerance_after_walk = self.tolerance * (_AFTER_WALK * cells if is_dear else 1)
         self.limit = iteration_limit(method, max_iterations)
         local = choice("aufbau", aufbau, ("local", "global")) == "local"
         self.electrons = (
@@ -140,13 +142,21 @@ class Inverter:
         self._secant.known.restore(memory["pairs"])
 
     def solve(
-        self, problem: DualProblem, callback: Callback | None, tolerance: float = 0.0, final: bool = True
+        self,
+        problem: DualProblem,
+        callback: Callback | None,
+        tolerance: float = 0.0,
+        final: bool = True,
+        is_near: IsNear | None = None,
     ) -> Solution:
-        """If it is not `final`, the tolerance is relative to the distance alone."""
+        """If it is not `final`, the tolerance is relative to the distance alone.
+
+        Secant steps also stop where `is_near` says so, and the solution then has their `next_step`.
+        """
         progress, tolerance = Progress(self.method, self.limit, callback), tolerance or self.tolerance
         if self.method != "newton":
             return self._by_density_matrices(problem, tolerance, progress)
-        outcome = self._maximise(problem, tolerance, progress, final)
+        outcome = self._maximise(problem, tolerance, progress, final, is_near)
         iterate = outcome.iterate
         if outcome.converged:
             self._last = iterate, problem.epsilon
@@ -162,6 +172,7 @@ class Inverter:
             temperature=self.temperature,
             iterations=progress.iterations,
             failure=_failure(problem, outcome, self.limit),
+            next_step=outcome.next_step,
         )
 
     def make_room(self) -> None:
@@ -205,7 +216,9 @@ class Inverter:
             return last, epsilon
         return cold, math.inf
 
-    def _maximise(self, problem: DualProblem, tolerance: float, progress: Progress, final: bool) -> Outcome:
+    def _maximise(
+        self, problem: DualProblem, tolerance: float, progress: Progress, final: bool, is_near: IsNear | None
+    ) -> Outcome:
         """By the cheapest method that succeeds: secant steps, Newton's, or Newton's with continuation."""
         continuation = Continuation(self._newton, problem, self.temperature, tolerance, progress)
         if self._secant is None:
@@ -216,7 +229,7 @@ class Inverter:
         else:
             epsilon = self._usable_last()[1]
             outcome = self._secant.descend(
-                problem, self._taken_start(problem), epsilon, tolerance, progress, final
+                problem, self._taken_start(problem), epsilon, tolerance, progress, final, is_near
             )
         if outcome.stalled and is_smooth(outcome.iterate):
             tried = self._newton.maximise(problem, outcome.iterate, tolerance, progress, final=final)
@@ -245,7 +258,7 @@ class Inverter:
         rho = solver.fock.density
         u = problem.penalty.potential(rho)
         # The certificate belongs to the ground state of this potential, whose own u is close by.
-        potential = (problem.fixed + problem.hartree * rho + u) * self.basis.varying
+        potential = problem.v_s(u, rho) * self.basis.varying
         iterate = self.electrons.ground_state(potential, self.temperature, None, 1e-13)
         apart = problem.penalty.norm((u - problem.u(iterate)) / problem.penalty.duality)
         lowest, has_levels, aufbau = solver.canonical()

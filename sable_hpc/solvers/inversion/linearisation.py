@@ -62,8 +62,7 @@ class Linearisation:
         """For a `push` on the dual's gradient. v_s takes Newton's step, and v_H follows the density."""
         push = self.basis.symmetrised(push) * self.basis.varying
         step = self.basis.k.broadcast(self._solve(push))
-        density_fall = push - self.problem.stiffness * step
-        return step + self.basis.hartree_kernel * density_fall
+        return step + self.basis.hartree_kernel * self.problem.density_fall(push, step)
 
     def _solve(self, right: Array) -> Array:
         """(A + c)⁻¹ `right`."""

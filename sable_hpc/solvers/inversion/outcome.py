@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.electrons import Iterate
 
 
@@ -16,6 +17,7 @@ class Status(Enum):
 class Outcome:
     iterate: Iterate  # the last one, whatever the status
     status: Status
+    next_step: Array | None = None  # of the potential, if the method stopped because that was short enough
 
     @property
     def converged(self) -> bool:

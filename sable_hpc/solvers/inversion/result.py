@@ -123,15 +123,15 @@ class Solution:
     temperature: float  # that was asked for
     iterations: int
     failure: str | None
+    next_step: Array | None = None  # of the potential, if the solver stopped short of taking it
 
     @property
     def v_s(self) -> Array:
-        return self.problem.fixed + self.problem.hartree * self.density + self.u
+        return self.problem.v_s(self.u, self.density)
 
     @property
     def v_xc(self) -> Array:
-        basis = self.problem.basis
-        return (self.v_s - basis.external - basis.hartree_kernel * self.density) * basis.varying
+        return self.problem.v_xc(self.u, self.density)
 
     @property
     def distance(self) -> float:

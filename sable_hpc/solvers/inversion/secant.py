@@ -5,7 +5,7 @@ from one problem to the next. Across them an approximate response serves. The up
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
@@ -28,6 +28,9 @@ _STALE = 0.05  # the relative change of the density at which the approximate res
 _IDLE_STEPS = 10  # without halving the residual, after which Newton's method will do better
 _MAX_CUTS = 4
 
+# Whether an iterate is near enough to the solution, by the step that would come next.
+IsNear = Callable[[Iterate, Array], bool]
+
 
 def _stages(problem: DualProblem, epsilon: float) -> Iterator[DualProblem]:
     """On the way down from `epsilon`, since the problem is far from quadratic where the density is low."""
@@ -44,6 +47,7 @@ class Secant:
         self.electrons, self.basis = electrons, electrons.basis
         self.known = KnownResponses(self.basis, _MEMORY, _DEPENDENT, kind="float32")
         self._response: tuple[SampledResponse, Array, float] | None = None  # with its density and T
+        self._unused: tuple[Array, Array] | None = None  # a gradient, and the step that was not taken for it
 
     def _approximation(self, problem: DualProblem, iterate: Iterate) -> SampledResponse:
         if self._response is not None:
@@ -58,6 +62,9 @@ class Secant:
 
     def direction(self, problem: DualProblem, iterate: Iterate, right: Array) -> Array:
         """About (A + c)⁻¹ `right`: exact within the span of the remembered steps."""
+        unused, self._unused = self._unused, None
+        if unused is not None and not self.basis.comm.max(bool((unused[0] != right).any())):
+            return unused[1]
         inverse = self._approximation(problem, iterate).inverse(problem.stiffness)
         return self.basis.k.broadcast(self.known.improve(inverse, problem.stiffness)(right))
 
@@ -72,6 +79,7 @@ class Secant:
         tolerance: float,
         progress: Progress,
         final: bool,
+        is_near: IsNear | None = None,
     ) -> Outcome:
         """From an `iterate` that suits `epsilon`. The steps may stall, as on a kink."""
         stages = [(each, _STAGE_TOLERANCE, False) for each in _stages(problem, epsilon)]
@@ -92,18 +100,29 @@ class Secant:
                         iterate.potential, iterate.temperature, iterate, accuracy
                     )
                     continue
+                gradient = stage.gradient(iterate)
+                step = self.direction(stage, iterate, gradient)
+                if (
+                    stage is problem
+                    and previous < math.inf
+                    and is_near is not None
+                    and is_near(iterate, step)
+                ):
+                    self._unused = gradient, step
+                    return Outcome(iterate, Status.CONVERGED, step)
                 if progress.is_exhausted:
                     return Outcome(iterate, Status.OUT_OF_ITERATIONS)
                 progress.step(residual, iterate.itself, targets.goal)
-                if (trial := self._step(stage, iterate, min(_LOOSEST, accuracy))) is None:
+                if (trial := self._step(stage, iterate, gradient, step, min(_LOOSEST, accuracy))) is None:
                     return Outcome(iterate, Status.STALLED)
                 iterate, previous = trial, residual
         return Outcome(iterate, Status.CONVERGED)
 
-    def _step(self, problem: DualProblem, iterate: Iterate, accuracy: float) -> Iterate | None:
+    def _step(
+        self, problem: DualProblem, iterate: Iterate, gradient: Array, step: Array, accuracy: float
+    ) -> Iterate | None:
         """A step that overshoots is cut back, and teaches the next one all the same."""
-        basis, gradient = self.basis, problem.gradient(iterate)
-        step = self.direction(problem, iterate, gradient)
+        basis = self.basis
         for _ in range(_MAX_CUTS):
             trial = self.electrons.ground_state(
                 iterate.potential + step, iterate.temperature, iterate, accuracy

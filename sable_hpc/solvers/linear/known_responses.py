@@ -50,16 +50,10 @@ class KnownResponses:
         return vector[self._mine].astype(self._kind)
 
     def _sum(self, partial: Array) -> Array:
-        backend = self.basis.backend
-        return (
-            partial if self._team.size == 1 else backend.to_device(self._team.sum(backend.to_host(partial)))
-        )
+        return self.basis.backend.summed_over(self._team, partial)
 
     def _whole(self, own: Array) -> Array:
-        backend = self.basis.backend
-        return (
-            own if self._team.size == 1 else backend.to_device(self._team.concatenate(backend.to_host(own)))
-        )
+        return self.basis.backend.joined_over(self._team, own)
 
     def improve(self, inverse: Action, stiffness: Array) -> Action:
         """An approximate (A + c)⁻¹ that is exact on the pairs, and `inverse` across them."""

@@ -17,14 +17,18 @@ from sable_hpc.terms.term import Action
 _DECADES_PER_PIECE = 1.0
 
 
+def momentum_distributions(state: State) -> Array:
+    """Σ_n f |c_G|² of this rank's blocks, (k, G). A team's ranks each sum a share of the bands."""
+    occupied = state.orbitals.first(state.filling.active)
+    weights = state.filling.occupations[:, occupied.layout.own_bands(occupied.count), None]
+    return (weights * squares(occupied.layout.to_own_bands(occupied.rows))).sum(axis=1)
+
+
 def uniform_response(state: State) -> Array:
     """The diagonal of A for the mean density."""
     basis = state.hamiltonian.basis
     xp, f = basis.xp, state.filling.occupations
-    occupied = state.orbitals.first(state.filling.active)
-    weights = (basis.k.weights[:, None] * f)[:, occupied.layout.own_bands(occupied.count), None]
-    own = squares(occupied.layout.to_own_bands(occupied.rows))
-    momenta = basis.k.sum_of_shares((weights * own).sum(axis=(0, 1)))
+    momenta = basis.k.sum_of_shares(basis.k.weights @ momentum_distributions(state))
     shells = basis.cached("shells", lambda: basis.backend.to_device(basis.shell_energies))
     typical = basis.k.trace(f, state.energies[:, -1:] - state.energies) / basis.system.electrons
     finals = 1 / (shells + typical + 1e-3)
@@ -41,9 +45,11 @@ class LocalGas:
 
     def __init__(self, state: State) -> None:
         self.basis = basis = state.hamiltonian.basis
-        self._response = uniform_response(state)
+        self.response = uniform_response(state)
         # Each spin responds by its own density, so the work is done on up and down.
         own = density(basis, state.orbitals, state.filling.occupations)
+        if basis.system.is_augmented:  # cut off sharply, the augmentation would ring through zero
+            own = own * basis.xp.exp(-basis.g_squared / (4 * basis.e_cut))
         values = basis.spin.channels * basis.spin.densities(basis.on_orbital_grid(own))
         self._axes = None
         if basis.spin.has_directions:  # along the magnetisation, against it, and across it
@@ -59,14 +65,14 @@ class LocalGas:
         basis, xp = self.basis, self.basis.xp
         stiffness = xp.concatenate([basis.by_component(stiffness).mean(axis=0)] * basis.spin.components)
         # Where c outweighs the response at every G, the density no longer matters.
-        least = xp.maximum((stiffness / (self._response + 1e-300)).min(), 1e-12)
+        least = xp.maximum((stiffness / (self.response + 1e-300)).min(), 1e-12)
         decades = xp.log10(self._relative + least)
         low, high = basis.backend.numbers(xp.stack([decades.min(), decades.max()]))
         count = max(1, math.ceil((high - low) / _DECADES_PER_PIECE))
         centres = low + (high - low) * (xp.arange(count)[:, None] + 0.5) / count
         shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))
         shares = shares / xp.sqrt((shares**2).sum(axis=0))
-        inverses = 1 / (10.0**centres * self._response + stiffness) / basis.spin.channels
+        inverses = 1 / (10.0**centres * self.response + stiffness) / basis.spin.channels
         inverses = basis.by_component(inverses)[..., basis.products]
         # Two real pieces share a complex transform, as its real and imaginary parts.
         kind = "complex64" if single else "complex128"

@@ -1,0 +1,198 @@
+"""The response of the occupied orbitals at a few k-points, with a free electron's Green function.
+
+    A δv ≈ (4 / Ω) Σ_n f_n Re u_n* (Q K_n Q + Σ_m |m⟩⟨m| / (e_m - e_n)) δv u_n
+
+m runs over the empty bands that are carried, Q removes all carried ones, and K_n is the inverse of H's
+diagonal less e_n. This knows where the electrons are, how fast they are there, and which final states the
+cut-off forbids.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from sable_hpc.basis.atom_blocks import AtomBlocks
+from sable_hpc.basis.layout import EVERY, LargeLayout, Layout, is_real
+from sable_hpc.basis.orbitals import Orbitals
+from sable_hpc.basis.overlap_operator import overlap_power
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.projectors import Projectors, expanded, projected
+from sable_hpc.operators.state import State
+from sable_hpc.runtime.backend import Array, in_single
+from sable_hpc.runtime.comm import Communicator, shares
+from sable_hpc.solvers.linear.local_gas import momentum_distributions
+
+# With their images by symmetry. Fewer leave short waves that no sampled orbital can scatter by.
+_ORBITALS = 48
+_LEAST_EXCITATION = 0.1  # hartree, to the states that are not carried
+_TYPICAL_EXCITATION = 0.4  # hartree
+_NO_RESPONSE = 1e-5  # of the greatest
+_LEAST_GAP = 0.02  # hartree, to those that are; nearer levels belong to a Fermi surface
+
+
+def _sampled_blocks(basis: PlaneWaveBasis, spin: int) -> np.ndarray:
+    """Of the largest stars, which cover the zone best once they are symmetrised."""
+    own, weights = basis.k.of_spin(spin), basis.k.multiplicity[basis.k.of_spin(spin)]
+    images = len(basis.group.point_group) * max(1, basis.system.bands_filled[spin])
+    count = min(math.ceil(_ORBITALS / images), len(weights))
+    largest = np.flatnonzero(weights > 0.999 * np.sort(weights)[-count])
+    return own.start + largest[((np.arange(count) + 0.5) * len(largest) / count).astype(int)]
+
+
+def mesh_over_sample(state: State) -> Array | float:
+    """The factor on either side of the sample's A that gives it about the diagonal of the whole mesh's.
+
+    Just above the cut-off it depends on k whether a wave can scatter an orbital's main plane waves at all.
+    """
+    basis = state.hamiltonian.basis
+    xp, k, fft = basis.xp, basis.k, basis.orbital_fft
+    chosen = np.concatenate([_sampled_blocks(basis, spin) for spin in range(k.spins)])
+    if basis.mask is None or len(chosen) == k.count:
+        return 1.0
+    shares_of_sample = np.isin(np.arange(k.count), chosen)[k.mine] / len(chosen)
+    weights = xp.stack([k.weights, basis.backend.to_device(shares_of_sample)])
+    momenta = momentum_distributions(state)
+    finals = basis.mask / (basis.kinetic + _TYPICAL_EXCITATION)
+
+    def correlations(ks: slice) -> Array:
+        left, right = (fft.to_grid(each[ks].astype(np.complex64)) for each in (momenta, finals))
+        return weights[:, ks] @ (left.conj() * right).real
+
+    values = basis.backend.total(correlations, basis.backend.blocks(len(k), 16 * fft.points))
+    values = values.reshape(2, basis.spin.parts, -1).sum(axis=1)
+    diagonals = abs(k.sum_of_shares(basis.product_fft.from_grid(values).real))
+    whole = xp.zeros((2, len(basis.fields.m)))
+    whole[:, basis.products] = diagonals
+    whole = basis.star_means(whole) + _NO_RESPONSE * diagonals.max()
+    return xp.concatenate([xp.sqrt(whole[0] / whole[1])] * basis.spin.components)
+
+
+class Sample:
+    """One spin's sampled k-points.
+
+    A large block stays with its team. Small ones go to every rank, and each works on a share of their bands.
+    """
+
+    def __init__(self, state: State, spin: int) -> None:
+        self.basis = basis = state.hamiltonian.basis
+        xp, k = basis.xp, basis.k
+        electrons = basis.system.bands_filled[spin]
+        filled = math.ceil(electrons)
+        chosen = _sampled_blocks(basis, spin)
+        self._here = basis.backend.to_device(
+            chosen[(chosen >= k.mine.start) & (chosen < k.mine.stop)] - k.mine.start
+        )
+        self._spin = basis.backend.to_device(np.array([spin]))
+        self.is_idle = not filled or (k.in_teams and not len(self._here))
+        if self.is_idle:
+            return
+        if k.in_teams:
+            self._layout = state.orbitals.layout
+        elif len(chosen) == 1:
+            self._layout = LargeLayout(basis, EVERY, k.whole[k.solved[chosen[0]]], Communicator())
+        else:
+            self._layout = Layout(basis)
+        bands = slice(filled) if k.in_teams else shares(filled, basis.comm.size)[basis.comm.rank]
+
+        energies = self._sampled(state.energies)
+        own = energies[:, bands, None]
+        occupations = xp.minimum(electrons - xp.arange(filled)[bands], 1.0)[:, None] / len(chosen)
+        weights = 2 * basis.spin.capacity / basis.system.cell.volume * occupations
+        diagonal = state.hamiltonian.diagonal(EVERY)
+        if basis.mask is not None:
+            diagonal = xp.where(basis.mask, diagonal, float("inf"))
+        diagonal = xp.maximum(self._sampled(diagonal)[:, None, self._layout.columns], energies[:, -1:, None])
+        self._green = in_single(weights / xp.maximum(diagonal - own, _LEAST_EXCITATION))
+        spacings = xp.maximum(energies[:, None] - own, _LEAST_GAP + 3 * state.filling.temperature)
+        self._to_empty = in_single(weights / spacings * (xp.arange(energies.shape[1]) >= filled))
+
+        # ψ and S ψ, of which Q is made.
+        self._orbitals = self._duals = self._rows(overlap_power(-0.5, state.orbitals))
+        if basis.system.is_augmented:
+            self._duals = self._rows(overlap_power(0.5, state.orbitals))
+            self._projectors = self._sampled_projectors()
+            self._projections = projected(self._layout, self._orbitals[:, bands], self._projectors)
+            typical = xp.maximum(diagonal - energies[:, :filled].mean(), _LEAST_EXCITATION)
+            self._mean_green = 2 * basis.spin.capacity * basis.system.cell.volume / len(chosen) / typical
+        self._values = self._on_grid(self._orbitals[:, bands])
+
+    def _sampled(self, local: Array) -> Array:
+        return local if self.basis.k.in_teams else self.basis.k.gather(local[self._here])
+
+    def _rows(self, orbitals: Orbitals) -> Array:
+        if self.basis.k.in_teams:
+            return in_single(orbitals.rows)
+        return in_single(self._layout.enter(self._sampled(orbitals.whole())))
+
+    def _sampled_projectors(self) -> Iterable[Array]:
+        projectors, k = Projectors.of(self.basis), self.basis.k
+        if k.in_teams:
+            return projectors.in_layout(self._layout, single=True)
+        rows = self._layout.enter(k.gather(projectors.vectors(self._here)))
+        # Another code's k may miss its own mirror image by more than round-off.
+        return [in_single(rows if self._layout.real_waves is None else rows.real)]
+
+    def _own_waves(self, rows: Array) -> Array:
+        """The orbitals that this rank transforms, (orbital, G)."""
+        return self._layout.to_own_bands(rows, in_pairs=True).reshape(-1, self.basis.size)
+
+    def _on_grid(self, rows: Array) -> Array:
+        fft = self.basis.orbital_fft
+        own = self._own_waves(rows)
+        values = self.basis.xp.empty((len(own), fft.points), dtype=np.complex64)
+        for some in self.basis.backend.blocks(len(own), 8 * fft.points, shared=False):
+            values[some] = fft.to_grid(own[some])
+        return values
+
+    def on_site(self) -> list[tuple[Array, Array]]:
+        """Each species' occupancies and Green function between its projectors, (atom, i, j).
+
+        One of the two is this rank's share, so that products of them sum over the ranks.
+        """
+        basis, layout = self.basis, self._layout
+        projectors = Projectors.of(basis)
+        rows = basis.xp.concatenate(list(self._projectors), axis=1)
+        rows -= layout.combine(layout.overlap(rows, self._orbitals), self._duals)
+        greens = projectors.occupancies(rows.swapaxes(1, 2), in_single(self._mean_green.swapaxes(0, 1)))
+        points, bands = self._projections.shape[:2]
+        weights = basis.xp.full((1, points, bands), 1 / (points * basis.spin.parts))
+        occupancies = projectors.occupancies(self._projections, weights)
+        return [(own[0], green[0]) for own, green in zip(occupancies, greens, strict=True)]
+
+    def apply(self, potential: Array, coupling: AtomBlocks | None) -> tuple[Array, list[Array]]:
+        """From δv on the grid and its ∫ δv Q, to δρ there and the change of the occupancies."""
+        basis, layout = self.basis, self._layout
+        fft, xp = basis.orbital_fft, basis.xp
+        blocks = basis.backend.blocks(len(self._values), 8 * fft.points)
+        multiply = basis.spin.multiplier(potential, self._spin, in_place=False)
+        pushed = basis.backend.join(lambda some: fft.from_grid(multiply(self._values[None, some])[0]), blocks)
+        points, bands = self._green.shape[:2]
+        pushed = pushed.reshape(points, len(pushed) // points, basis.size)
+        pushed = layout.from_own_bands(pushed, bands, is_real(self._orbitals), in_pairs=True)
+        if coupling is not None:
+            amounts = coupling.acting(self._spin, pushed.dtype)(self._projections, 0)
+            pushed += expanded(layout, amounts, self._projectors)
+        elements = layout.overlap(pushed, self._orbitals)
+        pushed -= layout.combine(elements, self._duals)
+        pushed *= self._green
+        pushed -= layout.combine(
+            layout.overlap(pushed, self._duals) - self._to_empty * elements, self._orbitals
+        )
+        own = self._own_waves(pushed)
+
+        def products(some: slice) -> Array:
+            changes, values = fft.to_grid(own[some]), self._values[some]
+            if basis.system.has_spinors:
+                return basis.spin.summed(xp.ones((1, len(values))), values, changes)
+            parts = xp.einsum("bx,bx->x", changes.view(np.float32), values.view(np.float32))
+            return parts[::2] + parts[1::2]
+
+        total = basis.backend.total(products, blocks)
+        occupancies = []
+        if coupling is not None:
+            # Every rank of a team has all the projections, and the sum over the ranks must count them once.
+            weights = xp.full((1, points, bands), basis.system.cell.volume / basis.k.team.size)
+            moved = projected(layout, pushed, self._projectors)
+            occupancies = Projectors.of(basis).occupancies(self._projections, weights, moved)
+        return total, occupancies
