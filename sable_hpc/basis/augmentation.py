@@ -21,7 +21,7 @@ class Charges:
 
     species: Species
     multipoles: Multipoles
-    shares: list[Array]  # of each L, (i and j, M and pair)
+    shares: Array  # of each function in each Q_ij, (function, i and j)
 
 
 def _charges(basis: PlaneWaveBasis, species: Species) -> Charges:
@@ -29,7 +29,7 @@ def _charges(basis: PlaneWaveBasis, species: Species) -> Charges:
     cell = basis.system.cell
     to_device = basis.backend.to_device
     if own.augmentation is None:
-        return Charges(species, Multipoles(basis.backend, basis.xp.zeros((0, 0)), []), [])
+        return Charges(species, Multipoles(basis.backend, basis.xp.zeros((0, 0)), []), basis.xp.zeros((0, 0)))
     m = basis.fields.m[own_waves(basis)]
     squares = np.round(basis.fields.g_squared, 10)
     lengths, shell = np.unique(np.sqrt(squares), return_inverse=True)
@@ -47,12 +47,14 @@ def _charges(basis: PlaneWaveBasis, species: Species) -> Charges:
             continue
         some = by_harmonic[total**2 : (total + 1) ** 2]
         both = some[:, p, q] + some[:, q, p] * (p != q)[:, None, None]
-        shares.append(to_device(both.reshape(-1, species.width**2).T))
+        shares.append(both.reshape(-1, species.width**2))
         radial = 4 * np.pi / cell.volume * own.transform(charges[p, q] * own.taper, total, lengths)
         # The sign of the Hartley coefficients of (-i)^L; for an odd L, at -G.
         harmonics = (-1) ** (total // 2) * real_harmonics(total, directions)
         parts.append(Multipole(total, to_device(harmonics), to_device(radial.take(shell, axis=1))))
-    return Charges(species, Multipoles(basis.backend, to_device(phases), parts), shares)
+    return Charges(
+        species, Multipoles(basis.backend, to_device(phases), parts), to_device(np.concatenate(shares))
+    )
 
 
 class Augmentation:
@@ -62,7 +64,7 @@ class Augmentation:
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, single: bool = False) -> "Augmentation":
-        """One set of tables serves all bases that have the same fields. `single` precision takes half the time."""
+        """One set of tables serves all bases that have the same fields."""
 
         def make() -> list[Charges]:
             if single:
@@ -80,13 +82,8 @@ class Augmentation:
         own = own_waves(basis)
         total = basis.xp.zeros((len(occupancies[0]), 2, own.stop - own.start))
         for matrices, each in zip(occupancies, self.charges, strict=True):
-            atoms = len(each.species.atoms)
-            for component in range(len(total)):
-                flat = matrices[component].reshape(atoms, -1)
-                amounts = [
-                    (flat @ shares).reshape(atoms, len(part.harmonics), -1)
-                    for shares, part in zip(each.shares, each.multipoles.parts, strict=True)
-                ]
+            for component in range(len(total) if each.multipoles.parts else 0):
+                amounts = matrices[component].reshape(len(each.species.atoms), -1) @ each.shares.T
                 each.multipoles.add_to(total[component], amounts)
         return whole_field(total, basis.k.team, basis.backend)
 
@@ -98,10 +95,10 @@ class Augmentation:
             atoms = len(each.species.atoms)
             width = each.species.width
             matrices = basis.xp.zeros((len(potentials), atoms, width**2))
-            for component in range(len(potentials) if each.shares else 0):
-                moments = each.multipoles.moments(potentials[component], own_waves(basis))
-                for part, shares in zip(moments, each.shares, strict=True):
-                    matrices[component] += part.reshape(atoms, -1) @ shares.T
+            for component in range(len(potentials) if each.multipoles.parts else 0):
+                matrices[component] = (
+                    each.multipoles.moments(potentials[component], own_waves(basis)) @ each.shares
+                )
             matrices = basis.backend.summed_over(basis.k.team, matrices)
             found.append(basis.system.cell.volume * matrices.reshape(len(potentials), atoms, width, width))
         return found

@@ -2,23 +2,49 @@
 
 import numpy as np
 
-from sable_hpc.basis.grid import smallest_grid, transform
+from sable_hpc.basis.grid import from_hartley, smallest_grid, to_hartley, transform
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.waves import within
+from sable_hpc.runtime.backend import Array, in_single
 
-# It holds a potential's waves up to this multiple of the orbitals' wave number; the exact grid has 2. Shorter
-# waves, and those that fold back, only couple states that the kinetic energy holds far apart.
-_REACH = 1.3
+# A grid holds a potential's waves up to a multiple of the orbitals' wave number, which is its reach. In H,
+# shorter waves, and those that fold back, only couple states that the kinetic energy holds far apart.
+FOR_HAMILTONIAN = 1.3
+EXACT = 2.0
 
 
 class CoarseGrid:
-    def __init__(self, basis: PlaneWaveBasis) -> None:
-        held = np.flatnonzero(basis.fields.g_squared <= 2 * basis.e_cut * _REACH**2)
-        m = basis.fields.m[held]
-        shape = smallest_grid(np.unique(np.concatenate([m, basis.m]), axis=0))
-        self.components = basis.backend.to_device(held)
-        self.field_fft = transform(basis.backend, m, shape)
+    def __init__(self, basis: PlaneWaveBasis, reach: float) -> None:
+        self.reach = reach
+        self._xp = basis.xp
+        self._count = len(basis.fields.m)
+        if reach == EXACT:
+            self._held, self._field_fft, self.orbital_fft = (
+                basis.products,
+                basis.product_fft,
+                basis.orbital_fft,
+            )
+            return
+        cut = basis.e_cut * reach**2
+        held = np.flatnonzero(within(basis.fields.g_squared / 2, cut))
+        further = basis.m[
+            ~within(basis.shell_energies[: len(basis.m)], cut)
+        ]  # which an orbital's k brings in
+        shape = smallest_grid(np.concatenate([basis.fields.m[held], further]))
+        self._held = basis.backend.to_device(held)
+        self._field_fft = transform(basis.backend, basis.fields.m[held], shape)
         self.orbital_fft = basis.spin.transform(transform(basis.backend, basis.m, shape))
 
     @classmethod
-    def of(cls, basis: PlaneWaveBasis) -> "CoarseGrid":
-        return basis.cached("coarse grid", lambda: cls(basis))
+    def of(cls, basis: PlaneWaveBasis, reach: float = FOR_HAMILTONIAN) -> "CoarseGrid":
+        return basis.cached(("coarse grid", reach), lambda: cls(basis, reach))
+
+    def values(self, fields: Array) -> Array:
+        """From Hartley coefficients (component, G), as complex numbers in single precision."""
+        return self._field_fft.to_grid(from_hartley(in_single(fields[:, self._held])))
+
+    def fields(self, values: Array) -> Array:
+        """The Hartley coefficients (component, G) of real values."""
+        whole = self._xp.zeros((len(values), self._count))
+        whole[:, self._held] = to_hartley(self._field_fft.from_grid(values))
+        return whole

@@ -6,7 +6,7 @@ The three factors are held apart, since their products would take many times the
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
@@ -35,23 +35,6 @@ class Multipole:
         return replace(self, radial=(rows @ self.radial).astype(self.radial.dtype))
 
 
-def _moments(first: Array, second: Array, third: Array) -> Array:
-    """Σ_G first_aG second_bG third_cG, as (a, b, c)."""
-    if len(first) > len(third):
-        return _moments(third, second, first).transpose(2, 1, 0)
-    products = (first[:, None] * second).reshape(-1, second.shape[1])
-    return (products @ third.T).reshape(len(first), len(second), len(third))
-
-
-def _expanded(moments: Array, first: Array, second: Array, third: Array) -> Array:
-    """Σ_abc moments_abc first_aG second_bG third_cG, as (G,)."""
-    if len(first) > len(third):
-        return _expanded(moments.transpose(2, 1, 0), third, second, first)
-    shapes = (moments.reshape(-1, len(third)) @ third).reshape(len(first), *second.shape)
-    shapes *= first[:, None]
-    return (shapes.sum(axis=0) * second).sum(axis=0)
-
-
 def own_waves(basis: PlaneWaveBasis) -> slice:
     """The fields' G that this rank works on, of those that its team divides."""
     team = basis.k.team
@@ -60,7 +43,10 @@ def own_waves(basis: PlaneWaveBasis) -> slice:
 
 @dataclass(frozen=True)
 class Multipoles:
-    """At the G of `own_waves`. An odd L needs the phases at -G, so it meets the fields reversed instead."""
+    """In the order (L, M, f), at the G of `own_waves`.
+
+    An odd L needs the phases at -G, so it meets the fields reversed instead.
+    """
 
     backend: Backend
     phases: Array  # (atom, G): cos G·τ - sin G·τ
@@ -73,31 +59,59 @@ class Multipoles:
         ]
         return replace(self, phases=self.phases.astype(np.float32), parts=parts)
 
-    def _blocks(self, part: Multipole) -> list[slice]:
-        """Of the G. The harmonics are multiplied out with the atoms or the f, whichever are fewer."""
-        rows = len(part.harmonics) * min(len(self.phases), len(part.radial)) + len(self.phases)
-        return self.backend.blocks(self.phases.shape[1], self.phases.itemsize * rows, shared=False)
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        """Of the G."""
+        rows = sum(len(part.harmonics) * min(len(self.phases), len(part.radial)) for part in self.parts)
+        size = self.phases.itemsize * (rows + len(self.phases))
+        return self.backend.blocks(self.phases.shape[1], size, shared=False)
 
-    def moments(self, field: Array, own: slice) -> list[Array]:
-        """This rank's share of Σ_G function_G field_G, as (atom, M, f) for each L."""
+    @cached_property
+    def _has_few_atoms(self) -> bool:
+        """If so, the harmonics are multiplied out with the atoms; and else with the radial functions."""
+        return all(len(self.phases) < len(part.radial) for part in self.parts[:1])
+
+    def moments(self, field: Array, own: slice) -> Array:
+        """This rank's share of Σ_G function_G field_G, as (atom, function)."""
+        xp, atoms = self.backend.xp, len(self.phases)
         by_parity = [each[own].astype(self.phases.dtype) for each in (field, field[::-1])]
-        found = []
-        for part in self.parts:
-            seen = by_parity[part.momentum % 2]
-            pieces = (
-                _moments(self.phases[:, some], part.harmonics[:, some] * seen[some], part.radial[:, some])
-                for some in self._blocks(part)
-            )
-            found.append(reduce(add, pieces))
-        return found
 
-    def add_to(self, by_parity: Array, amounts: Sequence[Array]) -> None:
+        def block(some: slice) -> Array:
+            phases = self.phases[:, some]
+            found = []
+            for part in self.parts:
+                seen = part.harmonics[:, some] * by_parity[part.momentum % 2][some]
+                if self._has_few_atoms:
+                    found.append((_outer(phases, seen) @ part.radial[:, some].T).reshape(atoms, -1))
+                else:
+                    found.append(_outer(seen, part.radial[:, some]))
+            return xp.concatenate(found, axis=1) if self._has_few_atoms else phases @ xp.concatenate(found).T
+
+        return reduce(add, map(block, self._blocks))
+
+    def add_to(self, by_parity: Array, amounts: Array) -> None:
         """The adjoint of `moments`. The even and the odd L go to the two rows (2, G), for `whole_field`."""
-        for part, own in zip(self.parts, amounts, strict=True):
-            own = own.astype(self.phases.dtype)
-            for some in self._blocks(part):
-                factors = self.phases[:, some], part.harmonics[:, some], part.radial[:, some]
-                by_parity[part.momentum % 2, some] += _expanded(own, *factors)
+        xp, atoms = self.backend.xp, len(self.phases)
+        amounts = amounts.astype(self.phases.dtype)
+        for some in self._blocks:
+            phases = self.phases[:, some]
+            summed = None if self._has_few_atoms else amounts.T @ phases
+            first = 0
+            for part in self.parts:
+                harmonics, radial = part.harmonics[:, some], part.radial[:, some]
+                own = slice(first, first + len(harmonics) * len(radial))
+                first = own.stop
+                if summed is None:
+                    shapes = amounts[:, own].reshape(-1, len(radial)) @ radial
+                    by_harmonic = xp.einsum("amg,ag->mg", shapes.reshape(atoms, *harmonics.shape), phases)
+                else:
+                    by_harmonic = xp.einsum("mfg,fg->mg", summed[own].reshape(-1, *radial.shape), radial)
+                by_parity[part.momentum % 2, some] += xp.einsum("mg,mg->g", by_harmonic, harmonics)
+
+
+def _outer(first: Array, second: Array) -> Array:
+    """All products of their rows."""
+    return (first[:, None] * second).reshape(-1, second.shape[1])
 
 
 def whole_field(by_parity: Array, team: Communicator, backend: Backend) -> Array:
@@ -115,5 +129,5 @@ def projected(basis: PlaneWaveBasis, functions: Sequence[Multipoles], vector: Ar
     total = basis.xp.zeros((len(fields), 2, own.stop - own.start))
     for each, component in itertools.product(functions, range(len(fields))):
         moments = each.moments(fields[component], own)
-        each.add_to(total[component], [backend.summed_over(team, part) for part in moments])
+        each.add_to(total[component], backend.summed_over(team, moments))
     return size * whole_field(total, team, backend).ravel()

@@ -71,6 +71,13 @@ class OverlapOperator:
         return apply
 
 
+def root_of_overlap(power: float, layout: Layout, single: bool) -> Callable[[Array], Array]:
+    """S^power on rows in a layout, which without augmentation leaves them as they are."""
+    if not layout.basis.system.is_augmented:
+        return lambda rows: rows
+    return OverlapOperator.of(layout.basis).power(power, layout, single)
+
+
 def overlap_power(power: float, orbitals: Orbitals) -> Orbitals:
     """S^power. S^-½ turns the solvers' orbitals into ψ."""
     basis = orbitals.layout.basis

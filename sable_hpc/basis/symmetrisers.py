@@ -32,18 +32,19 @@ class Symmetriser:
             earlier = (image >= 0) & (image < first)
             first[earlier], phases[earlier] = image[earlier], turn[earlier].conj()
         star, members, shares = _stars(first)
+        members, shares = members.T.copy(), shares.T.copy()  # a sum over the first axis is the faster
         phases *= allowed
         self._members, self._star, self._phases = map(backend.to_device, (members, star, phases))
         self._shares = backend.to_device(phases[members].conj() * shares)
 
     def __call__(self, hartley: Array) -> Array:
         """Of real vectors (..., G)."""
-        means = (from_hartley(hartley)[..., self._members] * self._shares).sum(axis=-1)
-        return to_hartley(means[..., self._star] * self._phases)
+        means = (from_hartley(hartley).take(self._members, axis=-1) * self._shares).sum(axis=-2)
+        return to_hartley(means.take(self._star, axis=-1) * self._phases)
 
     def star_means(self, values: Array) -> Array:
         """Of a multiplier (..., G), which no translation turns. It is 0 where a glide forbids the wave."""
-        return (values[..., self._members] * abs(self._shares)).sum(axis=-1)[..., self._star]
+        return (values[..., self._members] * abs(self._shares)).sum(axis=-2)[..., self._star]
 
 
 class AxialSymmetriser:

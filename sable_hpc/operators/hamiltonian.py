@@ -1,12 +1,13 @@
 """H as a sum: a local potential, and the operators of a model's terms."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, reduce
+from operator import iadd
 
 from sable_hpc.basis.augmentation import Augmentation
 from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.orbitals import Orbitals
-from sable_hpc.basis.overlap_operator import OverlapOperator
+from sable_hpc.basis.overlap_operator import OverlapOperator, root_of_overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.local_potential import LocalPotential
@@ -64,25 +65,40 @@ class Hamiltonian:
         whole = self._local.action(layout.ks, single, coarse)
         return lambda rows: layout.by_bands(lambda orbitals, _: whole(orbitals), rows, in_pairs=True)
 
-    def action(self, layout: Layout, single: bool = False, coarse: bool = False) -> Action:
-        """H on rows (k, band, G) in a layout. They may be real only if it `is_real`."""
-        local = self._local_action(layout, single, coarse)
-        others = [operator.action(layout, single) for operator in self._non_local]
-
+    def _sum_of(self, actions: list[Action]) -> Action:
         def apply(rows: Array) -> Array:
             if self.operators and not self.basis.k.team.rank:
                 self.basis.applications.add(rows.shape[0] * rows.shape[1])
-            result = local(rows)
-            for action in others:
-                result += action(rows)
-            return result
+            return reduce(iadd, (action(rows) for action in actions))
 
-        return self._on_solvers_orbitals(apply, layout, single)
+        return apply
+
+    def action(self, layout: Layout, single: bool = False) -> Action:
+        """H on rows (k, band, G) in a layout. They may be real only if it `is_real`."""
+        others = [operator.action(layout, single) for operator in self._non_local]
+        whole = self._sum_of([self._local_action(layout, single, coarse=False), *others])
+        return self._on_solvers_orbitals(whole, layout, single)
+
+    def shifted_action(self, layout: Layout, single: bool, coarse: bool) -> Callable[[Array, Array], Array]:
+        """H - e S on ψ, and not on the solvers' orbitals, for rows (k, band, G) and energies (k, band, 1)."""
+        operators = self._non_local
+        on_atoms = None
+        if self.basis.system.is_augmented:
+            joined, *operators = operators
+            assert isinstance(joined, LowRank)
+            on_atoms = joined.shifted_action(layout, single, OverlapOperator.of(self.basis).charges)
+        others = [operator.action(layout, single) for operator in operators]
+        rest = self._sum_of([self._local_action(layout, single, coarse), *others])
+
+        def apply(rows: Array, energies: Array) -> Array:
+            result = rest(rows)
+            result -= energies * rows
+            return result if on_atoms is None else iadd(result, on_atoms(rows, energies))
+
+        return apply
 
     def _on_solvers_orbitals(self, action: Action, layout: Layout, single: bool) -> Action:
-        if not self.basis.system.is_augmented:
-            return action
-        inverse_root = OverlapOperator.of(self.basis).power(-0.5, layout, single)
+        inverse_root = root_of_overlap(-0.5, layout, single)
         return lambda rows: inverse_root(action(inverse_root(rows)))
 
     def coarse_error(self, layout: Layout, rows: Array) -> Array:

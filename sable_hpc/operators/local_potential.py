@@ -43,8 +43,7 @@ class LocalPotential:
 
     @cached_property
     def _coarse_factors(self) -> Array:
-        grid = CoarseGrid.of(self.basis)
-        return grid.field_fft.to_grid(from_hartley(in_single(self._fields[:, grid.components])))
+        return CoarseGrid.of(self.basis).values(self._fields)
 
     def action(self, ks: Blocks, single: bool = False, coarse: bool = False) -> Action:
         """`single` precision halves the time of the transforms, and the `coarse` grid does so again."""

@@ -7,8 +7,6 @@ Sternheimer equation (Baroni, de Gironcoli, Dal Corso and Giannozzi, Rev. Mod. P
 dense matrix from full diagonalisation at a few k-points.
 """
 
-from functools import partial
-
 import numpy as np
 
 from sable_hpc.basis.density import density
@@ -104,9 +102,8 @@ class Response:
             right = in_single(right / scale)
             carried = in_single(carried)
         energies = state.energies[layout.ks, : state.filling.active]
-        inverse = partial(state.preconditioner.inverse, layout)
-        equation = Sternheimer(layout, state.hamiltonian.action(layout, single, coarse), inverse, carried)
-        smoothed = inverse(energies)(right)
+        equation = Sternheimer(state.hamiltonian, state.preconditioner, layout, carried, coarse)
+        smoothed = state.preconditioner.inverse(layout, energies)(right)
         weights = xp.abs(state.filling.occupations[layout.ks]) + 1e-30
         goals = tolerance * (largest(weights * layout.dots(smoothed, smoothed)) / weights) ** 0.5
         solution = equation.solve(energies, right, smoothed, _MARGIN * goals, _MAX_STERNHEIMER_STEPS)[0]

@@ -31,6 +31,9 @@ class Preconditioner(Protocol):
     def inverse(self, layout: Layout, energies: Array) -> Action:
         """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
 
+    def inverse_on_psi(self, layout: Layout, energies: Array) -> Action:
+        """The same for (H - λ S)⁻¹, which acts on ψ and not on S^½ ψ."""
+
 
 @dataclass(frozen=True)
 class State:

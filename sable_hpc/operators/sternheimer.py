@@ -1,13 +1,18 @@
-"""The Sternheimer equation Q (H - e_n) Q x_n = b_n, by conjugate gradients for each band n.
+"""The Sternheimer equation Q† (H - e_n S) Q x_n = b_n, by conjugate gradients for each band n.
 
 Q removes the carried bands. It gives the response of orbitals, and Newton's correction of inexact ones.
 Sternheimer, Phys. Rev. 96, 951; Hestenes and Stiefel, J. Res. Natl. Bur. Stand. 49, 409.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from sable_hpc.basis.layout import LargeLayout, Layout
+from sable_hpc.basis.overlap_operator import root_of_overlap
+from sable_hpc.operators.hamiltonian import Hamiltonian
+from sable_hpc.operators.state import Preconditioner
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Action
 
@@ -34,32 +39,67 @@ class _Bands:
             whole.residual[:, self.places[0]] = self.residual
 
 
-@dataclass(frozen=True)
 class Sternheimer:
-    """On rows (k, band, G) in a layout, in the precision of `carried`."""
+    """On rows (k, band, G) in a layout, in the precision of `carried`, and if asked on the `coarse` grid.
 
-    layout: Layout
-    hamiltonian: Action
-    preconditioner: Callable[[Array], Action]  # about (H - e)⁻¹, for energies (k, band)
-    carried: Array
+    With an overlap S it iterates on ψ, since each step on S^½ ψ would need the projectors five times.
+    """
 
-    def outside(self, rows: Array) -> Array:
-        return rows - self.layout.combine(self.layout.overlap(rows, self.carried), self.carried)
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        preconditioner: Preconditioner,
+        layout: Layout,
+        carried: Array,
+        coarse: bool,
+    ) -> None:
+        self.layout = layout
+        self._real = carried.real.dtype
+        single = self._real == np.float32
+        self._shifted = hamiltonian.shifted_action(layout, single, coarse)
+        self._inverse = partial(preconditioner.inverse_on_psi, layout)
+        self._root = root_of_overlap(0.5, layout, single)
+        self._inverse_root = root_of_overlap(-0.5, layout, single)
+        self._carried = self._inverse_root(carried)
+        self._duals = self._root(carried)
+
+    def _outside(self, rows: Array, measured_by: Array, removed: Array) -> Array:
+        return rows - self.layout.combine(self.layout.overlap(rows, measured_by), removed)
+
+    def _smoothed(self, residual: Array, inverse: Action) -> Array:
+        smoothed = inverse(self._outside(residual, self._carried, self._duals))
+        return self._outside(smoothed, self._duals, self._carried)
 
     def solve(
         self, energies: Array, right: Array, smoothed: Array, goals: Array, limit: int
     ) -> tuple[Array, Array]:
         """x and b - (H - e) x, with about the errors `goals` (k, band). `smoothed` is b, preconditioned."""
+        layout = self.layout
+        if not layout.basis.system.is_augmented:
+            first = self._outside(smoothed, self._carried, self._carried)
+            return self._iterate(energies, right, first, goals**2, limit)
+        right = self._root(right)
+        first = self._smoothed(right, self._inverse(energies))
+        # The goals are in the norm of S.
+        shrunk = layout.dots(first, first) / (layout.dots(smoothed, smoothed) + 1e-300)
+        solution, remainder = self._iterate(
+            energies, right, first, goals**2 * layout.xp.minimum(shrunk, 1), limit
+        )
+        return self._root(solution), self._inverse_root(remainder)
+
+    def _iterate(
+        self, energies: Array, right: Array, smoothed: Array, squared_goals: Array, limit: int
+    ) -> tuple[Array, Array]:
         layout, xp = self.layout, self.layout.xp
         whole = now = _Bands(
             places=xp.arange(right.shape[1])[None],
-            energies=energies,
-            goals=goals**2,
-            size=xp.ones_like(goals),
+            energies=energies.astype(self._real)[:, :, None],
+            goals=squared_goals,
+            size=xp.ones_like(squared_goals),
             solution=xp.zeros_like(right),
             direction=xp.zeros_like(right),
             residual=right.copy(),
-            smoothed=self.outside(smoothed),
+            smoothed=smoothed,
         )
         inverse = None
         # Where launches set the time, finished bands ride along, which also keeps the FFT's plan.
@@ -72,7 +112,7 @@ class Sternheimer:
                 if drops_bands and count < len(going):
                     now.store_in(whole)
                     now, inverse = now.only(xp.argsort(~going)[:count]), None
-            inverse = inverse or self.preconditioner(now.energies)
+            inverse = inverse or self._inverse(now.energies[:, :, 0])
             self._step(now, inverse)
         now.store_in(whole)
         return whole.solution, whole.residual
@@ -82,14 +122,13 @@ class Sternheimer:
         now.direction *= self._factors(size, now.size)
         now.direction += now.smoothed
         now.size = size
-        image = self.hamiltonian(now.direction)
-        image -= now.energies.astype(image.real.dtype)[:, :, None] * now.direction
+        image = self._shifted(now.direction, now.energies)
         length = self._factors(size, self.layout.dots(now.direction, image))
         now.solution += length * now.direction
         now.residual -= length * image
-        now.smoothed = self.outside(inverse(self.outside(now.residual)))
+        now.smoothed = self._smoothed(now.residual, inverse)
 
     def _factors(self, above: Array, below: Array) -> Array:
         """above / below for each row; or 0, where the row is empty or a state below it is not carried."""
         quotients = above / self.layout.xp.where(below > 0, below, float("inf"))
-        return quotients.astype(self.carried.real.dtype)[:, :, None]
+        return quotients.astype(self._real)[:, :, None]

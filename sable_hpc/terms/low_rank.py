@@ -1,6 +1,6 @@
 """Operators of low rank, and linear combinations of operators."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add, iadd
@@ -35,6 +35,17 @@ class GivenVectors:
         return [self.whole[ks][:, :, waves]]
 
 
+def _through(layout: Layout, pieces: Iterable[Array], coupled: Coupled, rows: Array) -> Array:
+    total = None
+    first = 0
+    for piece in pieces:
+        part = layout.combine(coupled(layout.overlap(rows, piece), first), piece)
+        total = part if total is None else iadd(total, part)
+        first += piece.shape[1]
+    assert total is not None
+    return total
+
+
 @dataclass(frozen=True, eq=False)
 class LowRank:
     """Σ_pq |ξ_p⟩ D_pq ⟨ξ_q|."""
@@ -56,21 +67,28 @@ class LowRank:
             return lambda projections, _: projections * diagonal  # they come in one piece
         return lambda projections, first: projections * diagonal[first : first + projections.shape[2]]
 
+    def _coupled_in(self, layout: Layout, single: bool) -> Coupled:
+        real_kind = "float32" if single else "float64"
+        return self.coupled(layout.ks, complex_type(single) if layout.real_waves is None else real_kind)
+
     def action(self, layout: Layout, single: bool = False) -> Action:
         pieces = self.vectors.in_layout(layout, single)
-        real_kind = "float32" if single else "float64"
-        coupled = self.coupled(layout.ks, complex_type(single) if layout.real_waves is None else real_kind)
+        coupled = self._coupled_in(layout, single)
+        return lambda rows: _through(layout, pieces, coupled, in_single(rows) if single else rows)
 
-        def apply(rows: Array) -> Array:
-            rows = in_single(rows) if single else rows
-            total = None
-            first = 0
-            for piece in pieces:
-                part = layout.combine(coupled(layout.overlap(rows, piece), first), piece)
-                total = part if total is None else iadd(total, part)
-                first += piece.shape[1]
-            assert total is not None
-            return total
+    def shifted_action(
+        self, layout: Layout, single: bool, charges: AtomBlocks
+    ) -> Callable[[Array, Array], Array]:
+        """With D - e q, for rows (k, band, G) and their energies (k, band, 1)."""
+        pieces = self.vectors.in_layout(layout, single)
+        own = self._coupled_in(layout, single)
+        overlap = replace(self, coupling=charges)._coupled_in(layout, single)
+
+        def apply(rows: Array, energies: Array) -> Array:
+            def coupled(projections: Array, first: int) -> Array:
+                return own(projections, first) - energies * overlap(projections, first)
+
+            return _through(layout, pieces, coupled, rows)
 
         return apply
 

@@ -58,6 +58,12 @@ class LocalGas:
             values = basis.xp.stack([values[0] + sizes, values[0] - sizes, values[0]])
         self._relative = basis.xp.abs(values) * (basis.system.cell.volume / basis.system.electrons)
 
+    def reach(self, stiffness: Array) -> float:
+        """Of the last wave that the densest place answers more than c does, over the orbitals' cut-off."""
+        basis = self.basis
+        is_felt = self._relative.max() * self.response > stiffness
+        return basis.comm.max(float((basis.g_squared * is_felt).max()) / (2 * basis.e_cut)) ** 0.5
+
     def _mixed(self, vector: Array) -> Array:
         return self.basis.spin.potentials(self.basis.by_component(vector)).ravel()
 

@@ -6,7 +6,7 @@ As in Wood and Zunger, J. Phys. A 18, 1343.
 import numpy as np
 
 from sable_hpc.basis.layout import LargeLayout, Layout, is_real
-from sable_hpc.basis.overlap_operator import OverlapOperator
+from sable_hpc.basis.overlap_operator import OverlapOperator, root_of_overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.runtime.backend import Array, dagger, in_single, largest
@@ -86,12 +86,6 @@ class LowWaves:
         values, vectors = basis.backend.eigh(inverse @ matrices @ dagger(inverse))
         return values, dagger(inverse) @ vectors
 
-    def _overlap_root(self, layout: Layout, single: bool) -> Action:
-        """From ψ, in which this works, to the solvers' orbitals."""
-        if self._overlap is None:
-            return lambda rows: rows
-        return self._overlap.power(0.5, layout, single)
-
     def _in_layout(self, layout: Layout) -> tuple[Array, Array]:
         """The places of the low waves among this rank's, and the kept eigenvectors there."""
         if not isinstance(layout, LargeLayout):
@@ -106,7 +100,7 @@ class LowWaves:
         width = len(range(layout.basis.size)[layout.columns])
         rows = self.xp.zeros((len(vectors), self.bands, width), dtype=complex)
         rows[:, :, places] = vectors[:, : self.bands]
-        return self._overlap_root(layout, single=False)(rows)
+        return root_of_overlap(0.5, layout, single=False)(rows)
 
     def serves(self, hamiltonian: Hamiltonian, bands: int, wanted: int) -> bool:
         """Whether a later Hamiltonian is near enough to this one, next to the levels' spacing."""
@@ -149,18 +143,22 @@ class LowWaves:
 
     def inverse(self, layout: Layout, energies: Array) -> Action:
         """About (H - λ)⁻¹ on the states above the carried bands, and positive on all; λ is (k, band)."""
+        inverse = self.inverse_on_psi(layout, energies)
+        root = root_of_overlap(0.5, layout, single=True)
+        return lambda residuals: root(inverse(root(residuals)))
+
+    def inverse_on_psi(self, layout: Layout, energies: Array) -> Action:
+        """The same for (H - λ S)⁻¹, which acts on ψ and not on S^½ ψ."""
         low, high, rest = self._scales(energies, layout)
         places, vectors = self._in_layout(layout)
-        root = self._overlap_root(layout, single=True)
 
         def apply(residuals: Array) -> Array:
-            residuals = root(residuals)
             part = residuals[:, :, places].astype(vectors.dtype, copy=False)
             solved = layout.combine(layout.overlap(part, vectors) * low, vectors)
             if rest is not None:
                 solved += part * rest
             result = residuals * high
             result[:, :, places] = solved.real if is_real(result) else solved
-            return root(result)
+            return result
 
         return apply

@@ -5,8 +5,6 @@ diagonalisation on the way. It is the correction equation of Sleijpen and van de
 Appl. 17, 401).
 """
 
-from functools import partial
-
 from sable_hpc.operators.sternheimer import Sternheimer
 from sable_hpc.runtime.backend import Array, dagger, in_double, in_single, largest
 from sable_hpc.solvers.linear.ritz import SINGLE_REACH, RitzPairs
@@ -38,10 +36,11 @@ def _step(
     pairs: RitzPairs, corrections: Array, goals: Array, shifts: Array, coarse: bool
 ) -> tuple[Array, Array]:
     """The orbitals' error, and its image under H."""
-    layout, residuals = pairs.layout, in_single(pairs.residuals)
-    hamiltonian = partial(pairs.apply, single=True, coarse=coarse)
-    inverse = partial(pairs.preconditioner.inverse, layout)
-    equation = Sternheimer(layout, hamiltonian, inverse, in_single(pairs.rows))
+    residuals = in_single(pairs.residuals)
+    pairs.release_actions()
+    equation = Sternheimer(
+        pairs.hamiltonian, pairs.preconditioner, pairs.layout, in_single(pairs.rows), coarse
+    )
     step, remainder = equation.solve(shifts, residuals, corrections, goals, _MAX_STEPS)
     residuals -= remainder
     residuals += in_single(shifts)[:, :, None] * step

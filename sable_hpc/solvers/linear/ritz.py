@@ -22,13 +22,17 @@ class RitzPairs:
         self.preconditioner = preconditioner
         self.basis = hamiltonian.basis
         self.layout = layout
-        self._actions: dict[tuple[bool, bool], Action] = {}
+        self._actions: dict[bool, Action] = {}
 
-    def apply(self, rows: Array, single: bool = False, coarse: bool = False) -> Array:
-        if (single, coarse) not in self._actions:
-            self._actions.clear()  # each may hold a large cell's projectors
-            self._actions[single, coarse] = self.hamiltonian.action(self.layout, single, coarse)
-        return self._actions[single, coarse](rows)
+    def apply(self, rows: Array, single: bool = False) -> Array:
+        if single not in self._actions:
+            self.release_actions()
+            self._actions[single] = self.hamiltonian.action(self.layout, single)
+        return self._actions[single](rows)
+
+    def release_actions(self) -> None:
+        """Each may hold a large cell's projectors."""
+        self._actions.clear()
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         values, vectors = self.basis.backend.eigh(matrices)

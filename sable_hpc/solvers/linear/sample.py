@@ -13,6 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sable_hpc.basis.atom_blocks import AtomBlocks
+from sable_hpc.basis.coarse_grid import CoarseGrid
 from sable_hpc.basis.layout import EVERY, LargeLayout, Layout, is_real
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.overlap_operator import overlap_power
@@ -40,6 +41,11 @@ def _sampled_blocks(basis: PlaneWaveBasis, spin: int) -> np.ndarray:
     return own.start + largest[((np.arange(count) + 0.5) * len(largest) / count).astype(int)]
 
 
+def is_dear(basis: PlaneWaveBasis) -> bool:
+    """Whether the sample is so much of a solid's mesh that a few products cost as much as a ground state."""
+    return basis.mask is not None and 4 * len(_sampled_blocks(basis, 0)) * basis.k.spins >= basis.k.count
+
+
 def mesh_over_sample(state: State) -> Array | float:
     """The factor on either side of the sample's A that gives it about the diagonal of the whole mesh's.
 
@@ -65,7 +71,7 @@ def mesh_over_sample(state: State) -> Array | float:
     whole = xp.zeros((2, len(basis.fields.m)))
     whole[:, basis.products] = diagonals
     whole = basis.star_means(whole) + _NO_RESPONSE * diagonals.max()
-    return xp.concatenate([xp.sqrt(whole[0] / whole[1])] * basis.spin.components)
+    return xp.sqrt(whole[0] / whole[1])
 
 
 class Sample:
@@ -84,6 +90,7 @@ class Sample:
             chosen[(chosen >= k.mine.start) & (chosen < k.mine.stop)] - k.mine.start
         )
         self._spin = basis.backend.to_device(np.array([spin]))
+        self._entering = in_single(basis.spin.shares(slice(spin, spin + 1)))
         self.is_idle = not filled or (k.in_teams and not len(self._here))
         if self.is_idle:
             return
@@ -115,7 +122,7 @@ class Sample:
             self._projections = projected(self._layout, self._orbitals[:, bands], self._projectors)
             typical = xp.maximum(diagonal - energies[:, :filled].mean(), _LEAST_EXCITATION)
             self._mean_green = 2 * basis.spin.capacity * basis.system.cell.volume / len(chosen) / typical
-        self._values = self._on_grid(self._orbitals[:, bands])
+        self._bands = bands
 
     def _sampled(self, local: Array) -> Array:
         return local if self.basis.k.in_teams else self.basis.k.gather(local[self._here])
@@ -137,13 +144,13 @@ class Sample:
         """The orbitals that this rank transforms, (orbital, G)."""
         return self._layout.to_own_bands(rows, in_pairs=True).reshape(-1, self.basis.size)
 
-    def _on_grid(self, rows: Array) -> Array:
-        fft = self.basis.orbital_fft
-        own = self._own_waves(rows)
-        values = self.basis.xp.empty((len(own), fft.points), dtype=np.complex64)
+    def move_to(self, grid: CoarseGrid) -> None:
+        """The one on which it multiplies from now on."""
+        self._fft = fft = grid.orbital_fft
+        own = self._own_waves(self._orbitals[:, self._bands])
+        self._values = self.basis.xp.empty((len(own), fft.points), dtype=np.complex64)
         for some in self.basis.backend.blocks(len(own), 8 * fft.points, shared=False):
-            values[some] = fft.to_grid(own[some])
-        return values
+            self._values[some] = fft.to_grid(own[some])
 
     def on_site(self) -> list[tuple[Array, Array]]:
         """Each species' occupancies and Green function between its projectors, (atom, i, j).
@@ -161,9 +168,9 @@ class Sample:
         return [(own[0], green[0]) for own, green in zip(occupancies, greens, strict=True)]
 
     def apply(self, potential: Array, coupling: AtomBlocks | None) -> tuple[Array, list[Array]]:
-        """From δv on the grid and its ∫ δv Q, to δρ there and the change of the occupancies."""
+        """From δv on the grid and its ∫ δv Q, to each component of δρ there and of the occupancies."""
         basis, layout = self.basis, self._layout
-        fft, xp = basis.orbital_fft, basis.xp
+        fft, xp = self._fft, basis.xp
         blocks = basis.backend.blocks(len(self._values), 8 * fft.points)
         multiply = basis.spin.multiplier(potential, self._spin, in_place=False)
         pushed = basis.backend.join(lambda some: fft.from_grid(multiply(self._values[None, some])[0]), blocks)
@@ -195,4 +202,4 @@ class Sample:
             weights = xp.full((1, points, bands), basis.system.cell.volume / basis.k.team.size)
             moved = projected(layout, pushed, self._projectors)
             occupancies = Projectors.of(basis).occupancies(self._projections, weights, moved)
-        return total, occupancies
+        return self._entering * total, [self._entering[:, :, None, None] * each for each in occupancies]

@@ -10,15 +10,16 @@ from operator import add
 import numpy as np
 
 from sable_hpc.basis.augmentation import Augmentation
+from sable_hpc.basis.coarse_grid import EXACT, FOR_HAMILTONIAN, CoarseGrid
 from sable_hpc.basis.density import density
 from sable_hpc.basis.layout import EVERY
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.state import State
-from sable_hpc.runtime.backend import Array, in_single
+from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.solvers.linear.local_gas import LocalGas
-from sable_hpc.solvers.linear.sample import Sample, mesh_over_sample
+from sable_hpc.solvers.linear.sample import Sample, is_dear, mesh_over_sample
 from sable_hpc.solvers.linear.soft_cores import SoftCores
 from sable_hpc.solvers.linear.stiff_charges import StiffCharges, on_site_responses
 from sable_hpc.terms.term import Action
@@ -30,6 +31,7 @@ _MAX_STEPS = 40
 _MEMORY, _LARGE_MEMORY, _SMALL_CELL = 24, 160, 50_000  # pairs; pairs; components of a vector
 _FERMI_WINDOW = 5.0  # times the temperature
 _FEW_LEVELS = 12
+_REACHES = (FOR_HAMILTONIAN, 1.6)  # of the grids that may serve in place of the exact one
 _THIN = 0.3  # of the mean density, which is about what an ultrasoft atom's smooth one has at its core
 
 
@@ -66,7 +68,9 @@ class SampledResponse:
 
     def __init__(self, state: State, preconditions: bool = False) -> None:
         self.basis = basis = state.hamiltonian.basis
-        self._samples = [Sample(state, spin) for spin in range(basis.k.spins)]
+        samples = (Sample(state, spin) for spin in range(basis.k.spins))
+        self._samples = [each for each in samples if not each.is_idle]
+        self._grid: CoarseGrid | None = None
         self._scale = mesh_over_sample(state)
         self._surface = None
         if state.filling.temperature and state.filling.fractional:
@@ -82,38 +86,41 @@ class SampledResponse:
     def apply(self, potential: Array) -> Array:
         return self.basis.symmetrised(self._unsymmetrised(potential))
 
+    def _move_to(self, reach: float) -> CoarseGrid:
+        if self._grid is None or self._grid.reach != reach:
+            self._grid = CoarseGrid.of(self.basis, reach)
+            for sample in self._samples:
+                sample.move_to(self._grid)
+        return self._grid
+
     def _unsymmetrised(self, potential: Array) -> Array:
         basis = self.basis
+        grid = self._grid or self._move_to(EXACT)
         size = abs(potential).max() + 1e-300  # single precision has a narrow range
         potential = potential / size
-        values = basis.spin.potentials(basis.on_orbital_grid(in_single(self._scale * potential))).astype(
-            np.complex64
-        )
+        fields = basis.spin.potentials(basis.by_component(potential))
+        values = grid.values(self._scale * fields)
         coupling = None
         if basis.system.is_augmented:
-            fields = basis.spin.potentials(basis.by_component(potential))
             coupling = Projectors.of(basis).blocks(Augmentation.of(basis, single=True).integrals(fields))
         on_grid = basis.xp.zeros(values.shape, dtype=np.float32)
         occupancies = []
-        for spin, sample in enumerate(self._samples):
-            if sample.is_idle:
-                continue
+        for sample in self._samples:
             change, own = sample.apply(values, coupling)
-            entering = basis.spin.shares(slice(spin, spin + 1))
-            on_grid += in_single(entering) * change
-            occupancies.append([entering[:, :, None, None] * each for each in own])
-        total = self._scale * basis.from_orbital_grid(on_grid)
+            on_grid += change
+            occupancies.append(own)
+        total = self._scale * grid.fields(on_grid)
         if coupling is not None and occupancies:
             both = [reduce(add, by_spin) for by_spin in zip(*occupancies, strict=True)]
-            total += Augmentation.of(basis, single=True).density(both).ravel()
-        total = basis.k.sum_of_shares(total)
+            total += Augmentation.of(basis, single=True).density(both)
+        total = basis.k.sum_of_shares(total.ravel())
         return size * (total if self._surface is None else total + self._surface.apply(potential))
 
     @cached_property
     def _on_site_responses(self) -> list[list[Array]]:
         """Of each species and L, for all spins together. Collective."""
         basis = self.basis
-        by_sample = [sample.on_site() for sample in self._samples if not sample.is_idle]
+        by_sample = [sample.on_site() for sample in self._samples]
         found = []
         for place, charges in enumerate(Augmentation.of(basis).charges):
             totals = [basis.xp.zeros((len(part.radial),) * 2) for part in charges.multipoles.parts]
@@ -132,8 +139,11 @@ class SampledResponse:
         self._cores = self._cores or SoftCores(self.basis, self._unsymmetrised, diagonal)
         return self._cores.added_to(inverse, stiffness, diagonal)
 
-    def inverse(self, stiffness: Array) -> Action:
+    def inverse(self, stiffness: Array, accuracy: float = 0.0) -> Action:
+        """Later solves need no smaller a residual than `accuracy` times the first right-hand side."""
         if self._rough is None or self._rough[0] is not stiffness:
+            needed = self._gas.reach(stiffness) if is_dear(self.basis) else EXACT
+            self._move_to(next((reach for reach in _REACHES if reach >= needed), EXACT))
             self._rough = stiffness, self._rough_inverse(stiffness)
         rough = self._rough[1]
 
@@ -142,10 +152,15 @@ class SampledResponse:
             self._known.add(direction, response)
             return response + stiffness * direction
 
+        enough = 0.0
+
         def solve(right: Array) -> Array:
+            nonlocal enough
             inverse = self._known.improve(rough, stiffness)
-            return conjugate_gradients(
-                self.basis, product, inverse, right, None, _REDUCTION, _MAX_STEPS
-            ).solution
+            found = conjugate_gradients(
+                self.basis, product, inverse, right, None, _REDUCTION, _MAX_STEPS, enough
+            )
+            enough = enough or accuracy * found.size
+            return found.solution
 
         return solve

@@ -56,7 +56,7 @@ def _probed(basis: PlaneWaveBasis, functions: Multipoles, response: Action) -> _
     images = xp.zeros_like(probes)
     for place, unit in enumerate(np.eye(len(probes))):
         by_parity = xp.zeros((2, functions.phases.shape[1]))
-        functions.add_to(by_parity, [basis.backend.to_device(signs * unit)])
+        functions.add_to(by_parity, basis.backend.to_device((signs * unit).reshape(len(signs), -1)))
         probes[place, : len(basis.fields.m)] = whole_field(by_parity, basis.k.team, basis.backend)
         images[place] = response(probes[place])
     matrix = basis.k.broadcast(probes @ images.T) / signs.size

@@ -27,8 +27,11 @@ def on_site_responses(charges: Charges, occupancies: Array, green: Array) -> lis
     """R (f, f') of each L: the mean over atoms and M of Tr n D_f g D_f', for n and g (atom, i, j)."""
     width = charges.species.width
     found = []
-    for shares, part in zip(charges.shares, charges.multipoles.parts, strict=True):
-        couplings = shares.T.reshape(len(part.harmonics), len(part.radial), 1, width, width)
+    first = 0
+    for part in charges.multipoles.parts:
+        shares = charges.shares[first : first + len(part.harmonics) * len(part.radial)]
+        first += len(shares)
+        couplings = shares.reshape(len(part.harmonics), len(part.radial), 1, width, width)
         left = (occupancies @ couplings @ green).mean(axis=2).reshape(*couplings.shape[:2], -1)
         found.append((left @ couplings.reshape(left.shape).swapaxes(1, 2)).mean(axis=0))
     return found
@@ -49,7 +52,7 @@ class StiffCharges:
 
     def __init__(self, basis: PlaneWaveBasis, responses: list[list[Array]], diagonal: Array) -> None:
         self.basis = basis
-        self._softness = basis.by_component(basis.varying / diagonal)[0]
+        self._softness = basis.star_means(basis.by_component(basis.varying / diagonal)[0])
         pairs = zip(Augmentation.of(basis, single=True).charges, responses, strict=True)
         found = (self._of_species(each.multipoles, own) for each, own in pairs)
         self._multipoles = [each for each in found if each.parts]
@@ -74,7 +77,7 @@ class StiffCharges:
         softness = basis.xp.concatenate([self._softness] * basis.spin.components)
 
         def apply(residual: Array) -> Array:
-            shrunk = basis.symmetrised(residual - projected(basis, self._multipoles, softness * residual))
+            shrunk = residual - projected(basis, self._multipoles, softness * residual)
             found = inverse(shrunk * basis.varying) * basis.varying
             return basis.symmetrised(found - softness * projected(basis, self._multipoles, found))
 
