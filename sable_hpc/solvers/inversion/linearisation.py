@@ -16,8 +16,7 @@ from sable_hpc.solvers.linear.sampled_response import SampledResponse
 _REDUCTION = 0.03
 _BEFORE_LAST_STEP = 0.1  # which the approximate response takes alone
 _IN_A_METAL = 0.02  # where the Fermi surface takes most of the residual, and hides the softer directions
-_OF_LAST_STEP = 0.3  # the share of it that may stay unsolved
-_STERNHEIMER_ACCURACY = 0.03
+_STERNHEIMER_ACCURACY = 0.1
 _MAX_STEPS = 40
 _MEMORY = 30  # products of one solve, which shorten the next
 
@@ -72,11 +71,10 @@ class Linearisation:
             return self.electrons.solve_linear(
                 self.iterate, problem.stiffness, right, problem.metric, _REDUCTION
             )
-        reduction = _IN_A_METAL if self.iterate.state.filling.fractional else _BEFORE_LAST_STEP
-        approximate = self._approximation.inverse(problem.stiffness, _OF_LAST_STEP * reduction)
-        inverse = self._known.improve(approximate, problem.stiffness)
+        inverse = self._known.improve(self._approximation.inverse(problem.stiffness), problem.stiffness)
         if self._is_rough:
             return inverse(right) * self.basis.varying
+        reduction = _IN_A_METAL if self.iterate.state.filling.fractional else _BEFORE_LAST_STEP
         found = conjugate_gradients(self.basis, self._product, inverse, right, None, reduction, _MAX_STEPS)
         return found.solution + found.remainder if found.converged else found.solution
 

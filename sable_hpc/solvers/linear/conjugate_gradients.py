@@ -13,7 +13,6 @@ class Solved:
     steps: int
     converged: bool
     first_reduction: float | None  # of the residual, by the first step
-    size: float  # of the right-hand side, in the preconditioner's norm
     remainder: Array | None = None  # the preconditioned residual: about what the solution still lacks
 
 
@@ -25,18 +24,15 @@ def conjugate_gradients(
     metric: Array | None,
     reduction: float,
     limit: int,
-    enough: float = 0.0,
 ) -> Solved:
     """Reduce the residual at G ≠ 0, in the preconditioner's norm and in that of `metric`.
 
-    After a step, a residual under `enough` in the first of those norms will do too.
     Each direction is made conjugate to all before it, which forgives an inexact matrix or preconditioner.
     """
     xp, varying, agreed = basis.xp, basis.varying, basis.comm.max
     solution, residual = xp.zeros_like(right), right * varying
     directions, images = (xp.empty((min(limit, 8), len(right))) for _ in range(2))
-    first: list[float] = []
-    first_reduction = None
+    first, first_reduction = None, None
     curvature = xp.ones(1)[0]
     for step in range(limit + 1):
         direction = inverse(residual) * varying
@@ -44,13 +40,12 @@ def conjugate_gradients(
         # The last step's curvature comes with the norms, since each read stalls a GPU.
         last_curvature, *norms = basis.backend.numbers(xp.stack([curvature, *squared]))
         if agreed(not last_curvature > 0):
-            return Solved(solution, step - 1, False, first_reduction, first[0] ** 0.5)
+            return Solved(solution, step - 1, False, first_reduction)
         first = first or norms
         ratios = (now / then for now, then in zip(norms, first, strict=True) if then)
         fallen = agreed(max(ratios, default=0.0) ** 0.5)
         first_reduction = fallen if step == 1 else first_reduction
-        converged = fallen <= reduction or (step > 0 and enough > 0 and bool(agreed(norms[0] < enough**2)))
-        if converged or step == limit:
+        if fallen <= reduction or step == limit:
             break
         for _ in range(2 if step else 0):
             direction = direction - (images[:step] @ direction) @ directions[:step]
@@ -64,4 +59,4 @@ def conjugate_gradients(
         length = residual @ direction
         solution = solution + length * direction
         residual = residual - length * image
-    return Solved(solution, step, converged, first_reduction, first[0] ** 0.5, direction)
+    return Solved(solution, step, fallen <= reduction, first_reduction, direction)

@@ -139,8 +139,7 @@ class SampledResponse:
         self._cores = self._cores or SoftCores(self.basis, self._unsymmetrised, diagonal)
         return self._cores.added_to(inverse, stiffness, diagonal)
 
-    def inverse(self, stiffness: Array, accuracy: float = 0.0) -> Action:
-        """Later solves need no smaller a residual than `accuracy` times the first right-hand side."""
+    def inverse(self, stiffness: Array) -> Action:
         if self._rough is None or self._rough[0] is not stiffness:
             needed = self._gas.reach(stiffness) if is_dear(self.basis) else EXACT
             self._move_to(next((reach for reach in _REACHES if reach >= needed), EXACT))
@@ -152,15 +151,9 @@ class SampledResponse:
             self._known.add(direction, response)
             return response + stiffness * direction
 
-        enough = 0.0
-
         def solve(right: Array) -> Array:
-            nonlocal enough
             inverse = self._known.improve(rough, stiffness)
-            found = conjugate_gradients(
-                self.basis, product, inverse, right, None, _REDUCTION, _MAX_STEPS, enough
-            )
-            enough = enough or accuracy * found.size
+            found = conjugate_gradients(self.basis, product, inverse, right, None, _REDUCTION, _MAX_STEPS)
             return found.solution
 
         return solve

@@ -22,8 +22,6 @@ _WIDTHS = (0.45, 0.7, 1.0)  # of Gaussians in G, over the orbitals' wave number
 _TAIL = 1.3  # likewise: shorter waves act through the augmentation alone, and so can set D freely
 _DEPENDENT = 1e-4
 _SOFT = 0.7  # of a gas's cost
-# That symmetry leaves distinct. With fewer, conjugate gradients learn the directions sooner than probes do.
-_LEAST_ATOMS = 4
 
 
 @dataclass(frozen=True)
@@ -68,8 +66,7 @@ class SoftCores:
 
     def __init__(self, basis: PlaneWaveBasis, response: Action, diagonal: Array) -> None:
         self.basis = basis
-        pays = len(basis.system.atoms) >= _LEAST_ATOMS * len(basis.group)
-        self._probed = [_probed(basis, each, response) for each in self._spaces(diagonal)] if pays else []
+        self._probed = [_probed(basis, each, response) for each in self._spaces(diagonal)]
 
     def _spaces(self, diagonal: Array) -> Iterator[Multipoles]:
         for charges in Augmentation.of(self.basis, single=True).charges:
