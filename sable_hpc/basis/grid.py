@@ -126,6 +126,10 @@ class Transform:
         return data
 
 
+def _as_rows(array: Array) -> Array:
+    return array if array.ndim == 2 else array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+
+
 class WholeTransform(Transform):
     """One transform of the whole grid, since a GPU is slowed more by many kernels than by their zeros.
 
@@ -150,15 +154,17 @@ class WholeTransform(Transform):
 
     def to_grid(self, coefficients: Array) -> Array:
         data, count = self._batch(coefficients)
-        data[:count, self._slots] = coefficients.reshape(count, len(self._slots))
+        data[:count, self._slots] = _as_rows(coefficients)
         values = self.backend.fftn(data.reshape(len(data), *self.shape), self._axes, inverse=True)
-        return values[:count].reshape(*coefficients.shape[:-1], self.points)
+        return (values if len(values) == count else values[:count]).reshape(
+            *coefficients.shape[:-1], self.points
+        )
 
     def from_grid(self, scratch: Array) -> Array:
         data, count = scratch, math.prod(scratch.shape[:-1])
         if self._padded(count) > count:
             data = self._batch(scratch)[0]
-            data[:count] = scratch.reshape(count, self.points)
+            data[:count] = _as_rows(scratch)
         spectra = self.backend.fftn(data.reshape(self._padded(count), *self.shape), self._axes)
         kept = spectra.reshape(len(spectra), self.points)[:count, self._slots]
         return kept.reshape(*scratch.shape[:-1], len(self._slots)) * (1 / self.points)

@@ -32,19 +32,24 @@ class Symmetriser:
             earlier = (image >= 0) & (image < first)
             first[earlier], phases[earlier] = image[earlier], turn[earlier].conj()
         star, members, shares = _stars(first)
-        members, shares = members.T.copy(), shares.T.copy()  # a sum over the first axis is the faster
         phases *= allowed
-        self._members, self._star, self._phases = map(backend.to_device, (members, star, phases))
-        self._shares = backend.to_device(phases[members].conj() * shares)
+        self._means = backend.to_device(abs(phases[members] * shares).T.copy())
+        # In Hartley coefficients, f_m takes (1 + i) / 2 of h_m and (1 - i) / 2 of h_-m, and gives Re (1 - i) f_m.
+        weights = phases[members].conj() * shares
+        both = np.concatenate([members, len(own) - 1 - members], axis=1).T.copy()
+        weights = np.concatenate([weights * (0.5 + 0.5j), weights * (0.5 - 0.5j)], axis=1).T.copy()
+        self._members, self._star, self._weights = map(backend.to_device, (both, star, weights))
+        self._phases = backend.to_device(phases * (1 - 1j))
 
     def __call__(self, hartley: Array) -> Array:
         """Of real vectors (..., G)."""
-        means = (from_hartley(hartley).take(self._members, axis=-1) * self._shares).sum(axis=-2)
-        return to_hartley(means.take(self._star, axis=-1) * self._phases)
+        means = (hartley.take(self._members, axis=-1) * self._weights).sum(axis=-2)
+        return (means.take(self._star, axis=-1) * self._phases).real.copy()
 
     def star_means(self, values: Array) -> Array:
         """Of a multiplier (..., G), which no translation turns. It is 0 where a glide forbids the wave."""
-        return (values[..., self._members] * abs(self._shares)).sum(axis=-2)[..., self._star]
+        members = self._members[: len(self._means)]
+        return (values.take(members, axis=-1) * self._means).sum(axis=-2).take(self._star, axis=-1)
 
 
 class AxialSymmetriser:

@@ -41,6 +41,7 @@ class Crystal:
     settings: str = ""
     files: Mapping[str, str] = field(default_factory=dict)  # of the elements, unless named after them
     threshold: float = 1e-13
+    mixing: float = 0.7
 
     def text(self, pseudopotentials: Path) -> str:
         """The input of pw.x, with the UPF files of a folder."""
@@ -48,7 +49,8 @@ class Crystal:
         lines = [
             f"&control\n prefix = 'pw', outdir = '.', pseudo_dir = '{pseudopotentials.resolve()}'\n/",
             f"&system\n ibrav = 0, nat = {len(self.atoms)}, ntyp = {len(species)}",
-            f" ecutwfc = {2 * self.e_cut}\n {self.settings}\n/\n&electrons\n conv_thr = {self.threshold}\n/",
+            f" ecutwfc = {2 * self.e_cut}\n {self.settings}\n/",
+            f"&electrons\n conv_thr = {self.threshold}, mixing_beta = {self.mixing}\n/",
             "ATOMIC_SPECIES",
             *(
                 f"{label} 1.0 {self.files.get(label) or locate(pseudopotentials, label).name}"
@@ -60,6 +62,20 @@ class Crystal:
             *(" ".join(map(str, [label, *position])) for label, position in self.atoms),
             "K_POINTS gamma" if self.mesh == (1, 1, 1) and not self.shift else "K_POINTS automatic",
             " ".join(map(str, [*self.mesh, *[int(self.shift)] * 3])),
+        ]
+        return "\n".join(lines) + "\n"
+
+    def case(self, keys: str = "") -> str:
+        """A case file of ours at Γ, with the built-in pseudopotentials, one start, and further `keys`."""
+        atoms = ", ".join(f'{{ element = "{name}", position = {at.tolist()} }}' for name, at in self.atoms)
+        lines = [
+            keys,
+            f"basis = {{ e_cut = {self.e_cut} }}",
+            "hartree_fock = { stability = false }",
+            "[system]",
+            f"lattice = {self.lattice.tolist()}",
+            f"atoms = [{atoms}]",
+            'pseudopotentials = "gth-lda"',
         ]
         return "\n".join(lines) + "\n"
 

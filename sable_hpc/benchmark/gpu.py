@@ -13,11 +13,8 @@ from sable_hpc.runtime.comm import Communicator
 
 
 def _cube(repeats: int) -> str:
-    cube = silicon_cube(repeats, 1, e_cut=8)
-    atoms = ", ".join(f'{{ element = "Si", position = {at.tolist()} }}' for _, at in cube.atoms)
-    system = f'lattice = {cube.lattice.tolist()}\natoms = [{atoms}]\npseudopotentials = "gth-lda"'
-    rest = 'basis = { e_cut = 8 }\nreference = { kind = "dft" }\ninversion = { epsilon = 1e-5 }'
-    return f"{rest}\nhartree_fock = {{ stability = false }}\n[system]\n{system}\n"
+    keys = 'reference = { kind = "dft" }\ninversion = { epsilon = 1e-5 }'
+    return silicon_cube(repeats, 1, e_cut=8).case(keys)
 
 
 def gpu(setting: Setting) -> Rows:

@@ -9,9 +9,11 @@ import numpy as np
 
 from sable_hpc.benchmark import solid_survey, solids, surveys
 from sable_hpc.benchmark.batches import batch
+from sable_hpc.benchmark.espresso import SOLIDS
 from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable, example, one_inversion, yardstick
-from sable_hpc.benchmark.probes import STANDIN
+from sable_hpc.benchmark.probes import require_standin
+from sable_hpc.benchmark.scaling import scaling
 from sable_hpc.benchmark.shares import KINDS
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel, save_chart
@@ -186,16 +188,17 @@ def shares(setting: Setting) -> Rows:
 
 
 def device(setting: Setting) -> Rows:
-    if not STANDIN.exists():
-        raise Unavailable("it needs a checkout, whose tests have the stand-in device")
+    require_standin()
+    text = "{:,.0f} operations, of which {:,.0f} are kernels and not views; {:,.0f} scalars read"
     for name, meshes in (("paper", (41, 161)), ("silicon", (4, 8))):
         for n_bvk in meshes:
             found = setting.probe("counts", setting.case(example(name, n_bvk=n_bvk)))
-            measured = (
-                "{functions:,} calls of functions, {launches:,} operations in all; {to_host} arrays to the "
-                "host, {to_device} to the device, {scalars:,} scalars"
+            yield (
+                f"The {name} example on the stand-in device, `n_bvk = {n_bvk}`",
+                text.format(*found["counts"]),
             )
-            yield f"The {name} example on the stand-in device, `n_bvk = {n_bvk}`", measured.format(**found)
+    found = setting.probe("iteration_counts", solids.calculated(setting, SOLIDS["Si"])[0])
+    yield "One iteration for pw.x's silicon on the stand-in device", text.format(*found["counts"])
 
 
 def stability(setting: Setting) -> Rows:
@@ -249,6 +252,8 @@ _LONG = (
     solids.solid_ranks,
     solids.large_cell,
     solids.augmented,
+    solids.exchange_ranks,
+    scaling,
     solids.hybrid,
     solids.published,
     gpu,

@@ -13,11 +13,13 @@ from sable_hpc.analysis.invert import invert
 from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.benchmark import peers
+from sable_hpc.benchmark.measure import Unavailable
 from sable_hpc.benchmark.shares import KINDS, TimedBackend, machine_rates
+from sable_hpc.benchmark.work_count import WorkCount
 from sable_hpc.io.case.case import read_case
 from sable_hpc.io.case.setup import set_up
 from sable_hpc.io.codes.calculation import read_calculation
-from sable_hpc.runtime.backend import select_backend
+from sable_hpc.runtime.backend import Backend, select_backend
 from sable_hpc.runtime.comm import Communicator, launcher_rank, world
 from sable_hpc.solvers.scf.minimise import hartree_fock, kohn_sham, minimise
 from sable_hpc.workflow.job import Job
@@ -74,23 +76,51 @@ def shares(backend: str, path: Path) -> dict[str, Any]:
     }
 
 
-def counts(backend: str, path: Path) -> dict[str, Any]:
-    """What would cost time on a GPU, counted on the stand-in."""
+def require_standin() -> None:
+    if not STANDIN.exists():
+        raise Unavailable("it needs a checkout, whose tests have the stand-in device")
+
+
+def _standin() -> Any:
     sys.path.insert(0, str(STANDIN))
-    cupy = import_module("cupy")
-    Job(
-        read_case(path), path.with_suffix(".h5"), Options(backend="cupy", force=True), Communicator()
-    ).execute()
-    functions = sum(
-        cupy.launches[name] for name in {call[0] for call in cupy.calls} if not name.startswith("ndarray.")
+    return import_module("cupy")
+
+
+def _operations(standin: Any) -> list[int]:
+    return [standin.launches.total(), standin.kernels.total(), standin.transfers["scalars"]]
+
+
+def counts(backend: str, path: Path) -> dict[str, Any]:
+    """What would cost time on a GPU, counted on the stand-in for a whole case."""
+    standin = _standin()
+    options = Options(backend="cupy", force=True)
+    Job(read_case(path), path.with_suffix(".h5"), options, Communicator()).execute()
+    return {"counts": _operations(standin)}
+
+
+def iteration_counts(backend: str, path: Path) -> dict[str, Any]:
+    """The same for the median iteration of a calculation's inversion."""
+    standin = _standin()
+    marks = []
+    result = invert(
+        read_calculation(path, backend="cupy"), callback=lambda _: marks.append(_operations(standin))
     )
-    return {"functions": functions, "launches": cupy.launches.total(), **cupy.transfers}
+    return {"converged": result.converged, "counts": np.median(np.diff(marks, axis=0), axis=0).tolist()}
 
 
-def traffic(backend: str, path: Path) -> dict[str, Any]:
-    result = invert(read_calculation(path, backend=backend, comm=world()))
-    sent = {name: result.basis.comm.traffic[name] / result.iterations for name in ("bytes", "messages")}
-    return sent | {"converged": result.converged}
+def work(backend: str, path: Path) -> dict[str, Any]:
+    """One rank's counts for each iteration, with the start and the error analysis spread over them."""
+    comm = world()
+    count = WorkCount(comm, _standin())
+    device = select_backend("cupy", comm)
+    device.block_bytes = 4 * Backend().block_bytes  # the stand-in computes on the host, whose cache is small
+    result = invert(read_calculation(path, backend=device, comm=comm))
+    return {
+        "converged": result.converged,
+        "work": {place: each / result.iterations for place, each in count.work.items()},
+        "sent": {place: each / result.iterations for place, each in count.sent.items()},
+        "messages": count["messages"] / result.iterations,
+    }
 
 
 def pbe0(backend: str, path: Path) -> dict[str, Any]:
@@ -103,9 +133,10 @@ def pbe0(backend: str, path: Path) -> dict[str, Any]:
 
 
 PROBES = {
-    "traffic": traffic,
     "pbe0": pbe0,
     "counts": counts,
+    "iteration_counts": iteration_counts,
+    "work": work,
     "solve": solve,
     "recover": recover,
     "shares": shares,

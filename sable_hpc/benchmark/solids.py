@@ -27,6 +27,18 @@ from sable_hpc.io.store.results import Results
 # Herbst, Bakkestuen and Laestadius: the side of their cube, and their distances at ε / 4π = 1e-2 to 1e-7.
 _SIDE = 10.26121285671793
 _DISTANCES = np.array([0.072900, 0.033663, 0.0055604, 6.2095e-4, 6.3676e-5, 6.3985e-6])
+_NICKEL_OXIDE = Crystal(
+    lattice=3.94 * (1 + np.eye(3)[::-1]),
+    atoms=[("Ni1", [0.0] * 3), ("Ni2", [0.5] * 3), ("O", [0.25] * 3), ("O", [0.75] * 3)],
+    e_cut=25,
+    mesh=(2, 2, 2),
+    settings="ecutrho = 400, nspin = 2, nbnd = 20, tot_magnetization = 0\n"
+    " starting_magnetization(1) = 0.5, starting_magnetization(2) = -0.5\n"
+    " lda_plus_u = .true., Hubbard_U(1) = 5, Hubbard_U(2) = 5",
+    files={"Ni1": "Ni.pbe-nd-rrkjus.UPF", "Ni2": "Ni.pbe-nd-rrkjus.UPF", "O": "O.pbe-rrkjus.UPF"},
+    threshold=1e-11,
+    mixing=0.4,
+)
 
 
 def calculated(setting: Setting, crystal: Crystal) -> tuple[Path, Cost]:
@@ -45,12 +57,17 @@ def _inverted(setting: Setting, save: Path, *flags: object, ranks: int = 1) -> t
     return Results.verified(output).inversions, cost
 
 
-def _beside_pw(setting: Setting, crystal: Crystal) -> str:
-    save, theirs = calculated(setting, crystal)
-    (result,), ours = _inverted(setting, save)
+def _beside_pw(setting: Setting, crystal: Crystal, rounds: int = 1) -> str:
+    """Of the round with the median ratio. The two run in turns, so that a drift of the machine falls on both."""
+    found = []
+    for _ in range(rounds):
+        save, theirs = calculated(setting, crystal)
+        (result,), ours = _inverted(setting, save)
+        found.append((ours, theirs))
+    ours, theirs = sorted(found, key=lambda pair: pair[0].seconds / pair[1].seconds)[rounds // 2]
     per_band = result.applications / (result.basis.k.count * result.basis.band_count)
     return (
-        f"{ours}, against pw.x's {theirs}: {ours.seconds / theirs.seconds:.1f} times; "
+        f"{ours}, against pw.x's {theirs}: {ours.seconds / theirs.seconds:.2f} times; "
         f"ε = {result.epsilon:g}, {result.iterations} iterations, {per_band:.0f} applications of H per band; "
         "long waves {:.1e}, levels {:.1e}".format(*errors_against_pw(result, save))
     )
@@ -58,7 +75,11 @@ def _beside_pw(setting: Setting, crystal: Crystal) -> str:
 
 def espresso(setting: Setting) -> Rows:
     for name, crystal in SOLIDS.items():
-        yield f"`invert` of {name}", _beside_pw(setting, crystal)
+        yield f"`invert` of {name}", _beside_pw(setting, crystal, rounds=3)
+        if name == "Si":
+            words = "plot", setting.scratch / "out.h5", "-o", setting.scratch / "figures"
+            yield "Its `plot`", str(setting.process("sable_hpc", *words))
+            yield "The same with `--pdf`", str(setting.process("sable_hpc", *words, "--pdf"))
 
 
 def null_tests(setting: Setting) -> Rows:
@@ -87,13 +108,8 @@ def large_cell(setting: Setting) -> Rows:
 
     yield "The estimate of its memory on one rank", estimate(1)
     for ranks in setting.ranks:
-        found = setting.probe("traffic", setting.scratch / "pw" / "pw.save", ranks=ranks)
-        sent = f"{found['bytes'] / 1e6:.0f} MB in {found['messages']:.0f} messages per rank and iteration"
-        yield (
-            f"The same on {ranks} ranks",
-            f"{found['whole']:.0f} s, {found['megabytes']:.0f} MB per rank, "
-            f"estimated as {estimate(ranks)}; {sent}",
-        )
+        shared = _inverted(setting, setting.scratch / "pw" / "pw.save", ranks=ranks)[1]
+        yield f"The same on {ranks} ranks", f"{shared} per rank, estimated as {estimate(ranks)}"
 
 
 def solid_ranks(setting: Setting) -> Rows:
@@ -124,6 +140,19 @@ def augmented(setting: Setting) -> Rows:
     cube = silicon_cube(1, 3, **keys)
     diamond = replace(cube, lattice=6.74 * np.eye(3), atoms=[("C", at) for _, at in cube.atoms])
     yield "PAW diamond, 8 displaced atoms, 3³ mesh", _beside_pw(setting, diamond)
+    yield "Ultrasoft NiO with a Hubbard term, at 50 Ry", _beside_pw(setting, _NICKEL_OXIDE)
+
+
+def exchange_ranks(setting: Setting) -> Rows:
+    text = silicon_cube(1, 1, e_cut=12).case()
+    alone = setting.run(text)
+    for ranks in setting.ranks:
+        shared = setting.run(text, ranks=ranks)
+        gain = f"{alone.seconds / shared.seconds:.2f} times as fast"
+        yield (
+            f"Hartree-Fock of 8 silicon atoms at Γ, {ranks} ranks",
+            f"{gain}: {shared} per rank, against {alone}",
+        )
 
 
 def hybrid(setting: Setting) -> Rows:

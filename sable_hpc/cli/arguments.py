@@ -102,7 +102,8 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--field", help="Write only this field, such as v_s (default for cube and XSF: v_xc)."
     )
-    add_output(plot, "FOLDER", "Write each figure here as PNG and PDF, and its numbers as CSV.")
+    add_output(plot, "FOLDER", "Write each figure here as PNG, and its numbers as CSV.")
+    plot.add_argument("--pdf", action="store_true", help="Write each figure as PDF too.")
     plot.add_argument(
         "--run",
         type=int,

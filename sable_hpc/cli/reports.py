@@ -133,7 +133,8 @@ def plot(arguments: Namespace, comm: Communicator) -> int:
     cut = chosen_cut(main, arguments.line, arguments.average)
     comparisons = _comparisons(main, arguments.compare)
     drawn = [
-        save_chart(chart, arguments.output) for chart in charts(results, arguments.run, comparisons, cut)
+        save_chart(chart, arguments.output, arguments.pdf)
+        for chart in charts(results, arguments.run, comparisons, cut)
     ]
     print(*drawn, sep="\n")
     # A figure of ours has its numbers beside it.

@@ -23,6 +23,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _SHADES = ("0.9", "#FBEFD5")
 _COLUMN = 3.4  # inches, as in a journal of two columns
+_DPI = 190
 _WIDEST = 1.5  # times the height of the curves
 _ARROWS = 12  # points from one to the next
 _ARROW_STEP = 5  # points of a map
@@ -236,13 +237,19 @@ def _draw_map(axes: Any, picture: Map) -> None:
     axes.set(xlabel="x (bohr)", ylabel="y (bohr)", title=typeset(picture.title), aspect="equal")
 
 
+def _texts(numbers: np.ndarray) -> list[str]:
+    """A map's coordinates repeat, and each is turned into text once."""
+    distinct, places = np.unique(numbers.ravel(), return_inverse=True)
+    return distinct.astype(str)[places].tolist()
+
+
 def _write_numbers(chart: Chart, path: Path) -> None:
     with files.replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["panel", "quantity", "curve", "line", "x", "y", "value"])
         for number, panel in enumerate(chart.panels, 1):
             if isinstance(panel, Map):
-                points = zip(panel.x.ravel(), panel.y.ravel(), panel.values.ravel(), strict=True)
+                points = zip(*(_texts(each) for each in (panel.x, panel.y, panel.values)), strict=True)
                 writer.writerows([number, panel.label, "", 0, *point] for point in points)
                 continue
             for curve in panel.curves:
@@ -302,15 +309,21 @@ def draw_chart(chart: Chart) -> Figure:
     return whole
 
 
-def save_chart(chart: Chart, folder: Path) -> Path:
-    """Write NAME.png, NAME.pdf and NAME.csv, and return the first."""
+def save_chart(chart: Chart, folder: Path, pdf: bool = True) -> Path:
+    """Write NAME.png, NAME.csv and NAME.pdf, and return the first.
+
+    Embedding its fonts makes a PDF as dear as the rest. One that is there is drawn again even if unasked.
+    """
     with files.writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     figure = draw_chart(chart)
+    suffixes = ["png", "pdf"] if pdf or (folder / f"{chart.name}.pdf").exists() else ["png"]
     with mpl.rc_context(_STYLE):
-        for suffix in ("png", "pdf"):
+        figure.set_dpi(_DPI)
+        cast(Any, figure.get_layout_engine()).execute(figure)
+        figure.set_layout_engine(None)  # or each file would draw the figure twice
+        for suffix in suffixes:
             with files.replacing(folder / f"{chart.name}.{suffix}") as scratch:
-                figure.savefig(scratch, format=suffix, dpi=190)
-            figure.set_layout_engine(None)  # the layout is found once
+                figure.savefig(scratch, format=suffix, dpi=_DPI)
     _write_numbers(chart, folder / f"{chart.name}.csv")
     return folder / f"{chart.name}.png"

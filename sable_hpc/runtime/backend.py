@@ -41,7 +41,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def dagger(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
+    return (matrices.conj() if matrices.dtype.kind == "c" else matrices).swapaxes(-1, -2)
 
 
 def squares(array: Array) -> Array:
@@ -49,7 +49,8 @@ def squares(array: Array) -> Array:
 
 
 def in_single(array: Array) -> Array:
-    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32, copy=False)
+    kind = np.complex64 if array.dtype.kind == "c" else np.float32
+    return array if array.dtype == kind else array.astype(kind)
 
 
 def complex_type(single: bool) -> str:
@@ -252,6 +253,8 @@ class CupyBackend(Backend):
         ]
 
     def dots(self, left: Array, right: Array) -> Array:
+        if left.dtype.kind == "f" and right.dtype.kind == "f":
+            return (left * right).sum(axis=-1, dtype=float)
         return (left.conj() * right).real.sum(axis=-1, dtype=float)
 
     @contextmanager

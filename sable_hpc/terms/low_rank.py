@@ -10,6 +10,7 @@ from sable_hpc.basis.atom_blocks import AtomBlocks, Coupled
 from sable_hpc.basis.layout import Layout
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array, complex_type, dagger, in_single
+from sable_hpc.runtime.comm import shares
 from sable_hpc.terms.term import Action, Blocks, Operator
 
 
@@ -93,13 +94,16 @@ class LowRank:
         return apply
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:
+        """A team divides the rows, so its ranks must ask together."""
+        team = self.basis.k.team
+        own = shares(len(waves), team.size)[team.rank]
         coupled = self.coupled(ks, "complex128")
         total: Any = 0
         first = 0
         for piece in self.vectors.at_waves(ks, waves):
-            total = total + (coupled(dagger(piece), first) @ piece).conj()
+            total = total + (coupled(dagger(piece[:, :, own]), first) @ piece).conj()
             first += piece.shape[1]
-        return total
+        return self.basis.backend.joined_over(team, total.swapaxes(1, 2)).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)

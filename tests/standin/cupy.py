@@ -12,17 +12,24 @@ import operator
 import os
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.fft
 
 transfers = Counter()  # arrays "to_host" and "to_device", and "scalars"
 calls = set()  # (name, positional arguments, keywords), for the check against the real CuPy
-launches = Counter()
+launches = Counter()  # of every operation, by its name
+kernels = Counter()  # the same, less those that only make a view
+observers = []  # each is told the name, the host's arrays and the result of every kernel
 __version__ = "0"
 current = [0]  # a stack of devices, whose last is in use
 _MISSING = {"vecdot", "errstate", "matvec", "vecmat", "insert", "block", "unstack"}
 _MISSING_KEYWORDS = {"device", "stable", "upper"}
+_MAY_VIEW = {"getitem", "ascontiguousarray", "diagonal"} | {
+    f"ndarray.{name}" for name in ("reshape", "ravel", "view", "swapaxes", "transpose", "astype")
+}
 _TAKE_LISTS = {
     "concatenate",
     "stack",
@@ -62,16 +69,27 @@ def _wrap(value):
     return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
 
+def _launch(name, function, arguments, keywords):
+    launches[name] += 1
+    result = function(*arguments, **keywords)
+    arrays = [each for each in arguments if isinstance(each, np.ndarray)]
+    is_view = name in _MAY_VIEW and (result is arrays[0] or np.may_share_memory(result, arrays[0]))
+    if not is_view:
+        kernels[name] += 1
+        for observer in observers:
+            observer(name, arrays, result)
+    return _wrap(result)
+
+
 def _on_device(name, function):
     def call(*arguments, **keywords):
-        calls.add((name, len(arguments), tuple(keywords)))
-        launches[name] += 1
+        calls.add((name, len(arguments) - name.startswith("ndarray."), tuple(keywords)))
         lacking = _MISSING_KEYWORDS | ({"out"} if name.startswith("fft") else {"where"})
         if lacking & set(keywords):
             raise TypeError(f"CuPy's {name} takes none of {sorted(lacking)}")
         if name not in _TAKE_LISTS and any(isinstance(each, list) for each in arguments):
             raise TypeError(f"CuPy's {name} takes no list for an array")
-        return _wrap(function(*_unwrap(arguments), **{k: _unwrap(v) for k, v in keywords.items()}))
+        return _launch(name, function, _unwrap(arguments), {k: _unwrap(v) for k, v in keywords.items()})
 
     return call
 
@@ -106,7 +124,7 @@ class ndarray:
             raise AttributeError(name)
         found = getattr(self._data, name)
         if callable(found):
-            return _on_device(f"ndarray.{name}", found)
+            return partial(_on_device(f"ndarray.{name}", getattr(np.ndarray, name)), self)
         calls.add((f"ndarray.{name}", 0, ()))
         return _wrap(found)
 
@@ -151,6 +169,8 @@ def _silent(function):
 _UNLIKE_NUMPY = {
     "pow": _power,
     "power": _power,
+    "fft.fftn": scipy.fft.fftn,  # which is only faster
+    "fft.ifftn": scipy.fft.ifftn,
     "getitem": _getitem,
     "empty": _rubbish(np.empty),
     "empty_like": _rubbish(np.empty_like),
@@ -162,8 +182,7 @@ def _operator(name, reflected=False):
     function = _UNLIKE_NUMPY.get(name) or getattr(operator, name)
 
     def method(*operands):
-        launches[name] += 1
-        return _wrap(function(*_unwrap(operands[::-1] if reflected else operands)))
+        return _launch(name, function, _unwrap(operands[::-1] if reflected else operands), {})
 
     return method
 

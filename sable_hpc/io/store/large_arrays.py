@@ -3,6 +3,7 @@
 import uuid
 import weakref
 import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,21 +21,25 @@ def is_read_on_request(name: str, dataset: Any) -> bool:
     return name.endswith("orbitals") and dataset.nbytes > PIECE_BYTES
 
 
-def _by_block(rows: range, bands: int) -> list[tuple[int, slice, slice]]:
-    """Each block that the rows touch: its number, their bands in it, and their places among the rows."""
-    found = []
-    for block in range(rows.start // bands, -(-rows.stop // bands)):
-        first = max(rows.start, block * bands)
-        last = min(rows.stop, (block + 1) * bands)
-        in_block = slice(first - block * bands, last - block * bands)
-        found.append((block, in_block, slice(first - rows.start, last - rows.start)))
-    return found
+def _slabs(rows: range, bands: int) -> Iterator[tuple[tuple[slice, slice], slice]]:
+    """The rows as a few boxes (blocks, bands), each with its places among them. Each access to HDF5 is dear."""
+    first = rows.start
+    while first < rows.stop:
+        block, band = divmod(first, bands)
+        blocks = 1 if band else max(1, (rows.stop - first) // bands)
+        width = min(bands - band, rows.stop - first)
+        last = first + blocks * width
+        yield (
+            (slice(block, block + blocks), slice(band, band + width)),
+            slice(first - rows.start, last - rows.start),
+        )
+        first = last
 
 
 def copy_rows(source: OnDisk, rows: range, dataset: Any) -> None:
     for some, values in source.in_pieces(rows):
-        for block, bands, places in _by_block(some, source.shape[1]):
-            dataset[block, bands] = values[places]
+        for box, places in _slabs(some, source.shape[1]):
+            dataset[box] = values[places].reshape(box[0].stop - box[0].start, -1, values.shape[1])
 
 
 class InResultFile(OnDisk):
@@ -50,8 +55,8 @@ class InResultFile(OnDisk):
         values = np.empty((len(rows), self.shape[-1]), dtype=complex)
         try:
             with h5py.File(self._stream, "r") as file:
-                for block, bands, places in _by_block(rows, self.shape[1]):
-                    values[places] = file[self._name][block, bands]
+                for box, places in _slabs(rows, self.shape[1]):
+                    values[places] = file[self._name][box].reshape(-1, self.shape[-1])
         except (OSError, LookupError, RuntimeError, ValueError, TypeError) as error:
             raise InputError(f"the orbitals in {self._stream.name} cannot be read ({error})") from None
         return values

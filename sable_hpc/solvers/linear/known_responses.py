@@ -47,7 +47,7 @@ class KnownResponses:
         self._pairs = list(zip(own[::2], own[1::2], strict=True))
 
     def _own(self, vector: Array) -> Array:
-        return vector[self._mine].astype(self._kind)
+        return (vector if self._team.size == 1 else vector[self._mine]).astype(self._kind)
 
     def _sum(self, partial: Array) -> Array:
         return self.basis.backend.summed_over(self._team, partial)
@@ -61,8 +61,9 @@ class KnownResponses:
             return inverse
         xp, kind = self.basis.xp, self._kind
         steps, images = (xp.stack(each) for each in zip(*self._pairs, strict=True))
-        for some in self.basis.backend.blocks(len(steps), steps[0].nbytes, shared=False):
-            images[some] += steps[some] * self._own(stiffness)
+        own = self._own(stiffness)
+        for some in self.basis.backend.blocks(len(steps), own.nbytes, shared=False):
+            images[some] += steps[some] * own
         matrix = self._sum((steps @ images.T).astype(float))
         scale = (xp.abs(xp.diagonal(matrix)) + 1e-300) ** -0.5
         scaled = (matrix + matrix.T) * (scale / 2) * scale[:, None]
