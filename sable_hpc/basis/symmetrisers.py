@@ -34,7 +34,7 @@ class Symmetriser:
         star, members, shares = _stars(first)
         phases *= allowed
         self._means = backend.to_device(abs(phases[members] * shares).T.copy())
-        # In Hartley coefficients, f_m takes (1 + i) / 2 of h_m and (1 - i) / 2 of h_-m, and gives Re (1 - i) f_m.
+        # For Hartley coefficients h, f_m = ((1 + i) h_m + (1 - i) h_-m) / 2 and h_m = Re (1 - i) f_m.
         weights = phases[members].conj() * shares
         both = np.concatenate([members, len(own) - 1 - members], axis=1).T.copy()
         weights = np.concatenate([weights * (0.5 + 0.5j), weights * (0.5 - 0.5j)], axis=1).T.copy()

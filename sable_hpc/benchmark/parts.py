@@ -12,8 +12,7 @@ from sable_hpc.benchmark.batches import batch
 from sable_hpc.benchmark.espresso import SOLIDS
 from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable, example, one_inversion, yardstick
-from sable_hpc.benchmark.probes import require_standin
-from sable_hpc.benchmark.scaling import scaling
+from sable_hpc.benchmark.scaling import require_standin, scaling
 from sable_hpc.benchmark.shares import KINDS
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel, save_chart

@@ -13,7 +13,6 @@ from sable_hpc.analysis.invert import invert
 from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.benchmark import peers
-from sable_hpc.benchmark.measure import Unavailable
 from sable_hpc.benchmark.shares import KINDS, TimedBackend, machine_rates
 from sable_hpc.benchmark.work_count import WorkCount
 from sable_hpc.io.case.case import read_case
@@ -74,11 +73,6 @@ def shares(backend: str, path: Path) -> dict[str, Any]:
         kind: [timed.seconds[kind] / total, timed.flops[kind] / timed.seconds[kind], best[kind]]
         for kind in used
     }
-
-
-def require_standin() -> None:
-    if not STANDIN.exists():
-        raise Unavailable("it needs a checkout, whose tests have the stand-in device")
 
 
 def _standin() -> Any:

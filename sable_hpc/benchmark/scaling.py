@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass
 
 from sable_hpc.benchmark.espresso import silicon_cube
-from sable_hpc.benchmark.measure import Rows, Setting
-from sable_hpc.benchmark.probes import require_standin
+from sable_hpc.benchmark.measure import Rows, Setting, Unavailable
+from sable_hpc.benchmark.probes import STANDIN
 from sable_hpc.benchmark.solids import calculated
 
 Counts = dict[str, float]  # by the place in the code, for one iteration on one rank
@@ -48,6 +48,11 @@ def grown(small: Counts, large: Counts) -> Counts:
         return min(3, max(0, round(math.log(large[place] / small[place], _GROWTH))))
 
     return {place: count * _GROWTH ** power(place) for place, count in large.items()}
+
+
+def require_standin() -> None:
+    if not STANDIN.exists():
+        raise Unavailable("it needs a checkout, whose tests have the stand-in device")
 
 
 def scaling(setting: Setting) -> Rows:

@@ -58,7 +58,7 @@ def _inverted(setting: Setting, save: Path, *flags: object, ranks: int = 1) -> t
 
 
 def _beside_pw(setting: Setting, crystal: Crystal, rounds: int = 1) -> str:
-    """Of the round with the median ratio. The two run in turns, so that a drift of the machine falls on both."""
+    """Of the round with the median ratio. They run in turns, so that the machine's drift falls on both."""
     found = []
     for _ in range(rounds):
         save, theirs = calculated(setting, crystal)

@@ -18,9 +18,9 @@ _JITTER = 0.2
 class _Lines(logging.Handler):
     """Says each warning once, however many runs repeat it."""
 
-    def __init__(self) -> None:
+    def __init__(self, said: set[str]) -> None:
         super().__init__()
-        self._said: set[str] = set()
+        self._said = said
 
     def emit(self, record: logging.LogRecord) -> None:
         text = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
@@ -35,6 +35,7 @@ class Display:
         self._last = time.monotonic()
         self._runs, self._total, self._share, self._solver = 0, 1, 0.0, ""
         self._doing = "no iteration has ended yet"
+        self.said: set[str] = set()  # the log's messages
         self.update: Callable[..., None] | None = None
 
     def step(self, step: Step) -> None:
@@ -65,9 +66,18 @@ class Display:
 
 
 @contextmanager
-def reporting(speaks: bool, quiet: bool = False, notes: bool = True) -> Iterator[Display]:
-    """Only the rank that `speaks` prints. Without `notes`, it prints only the command line's own messages."""
-    handler, display, level = _Lines() if speaks else logging.NullHandler(), Display(), log.level
+def reporting(
+    speaks: bool, quiet: bool = False, notes: bool = True, summarised: bool = False
+) -> Iterator[Display]:
+    """Only the rank that `speaks` prints. Without `notes`, it prints only the command line's own messages.
+
+    The notes of results that will be `summarised` are left to that summary.
+    """
+    display = Display()
+    handler = _Lines(display.said) if speaks else logging.NullHandler()
+    level = log.level
+    if summarised:
+        handler.addFilter(lambda record: not hasattr(record, "of_result"))
     if not notes:
         handler.addFilter(lambda record: Path(record.pathname).parent == Path(__file__).parent)
     with ExitStack() as stack:

@@ -1,6 +1,7 @@
 """The commands that compute."""
 
 from argparse import Namespace
+from collections.abc import Collection
 from typing import Any
 
 from sable_hpc.cli.console import reporting
@@ -13,11 +14,11 @@ from sable_hpc.workflow.job import Job
 from sable_hpc.workflow.journal import Options
 
 
-def _report(summary: dict[str, Any], quiet: bool) -> int:
+def _report(summary: dict[str, Any], quiet: bool, said: Collection[str] = ()) -> int:
     if not quiet:
         from sable_hpc.cli.summary import print_summary
 
-        print_summary(summary)
+        print_summary(summary, said)
     solved = [summary["reference"], summary["hartree_fock"] or {}, *summary["inversions"]]
     return CONVERGED if all(entry.get("converged", True) for entry in solved) else NOT_CONVERGED
 
@@ -27,14 +28,16 @@ def _execute(case: Case, arguments: Namespace, comm: Communicator) -> int:
         key: getattr(arguments, key)
         for key in ("backend", "distribute", "groups", "force", "task", "reference_from")
     }
-    with reporting(comm.rank == 0, arguments.quiet) as display:
+    with reporting(comm.rank == 0, arguments.quiet, summarised=not arguments.quiet) as display:
         hooks = {"callback": display.step, "on_progress": display.advance, "stop_requested": arguments.stop}
         options = Options(
             **flags, **hooks, on_saving=arguments.stop.saving.set, checkpoint_seconds=arguments.checkpoint
         )
         results = Job(case, arguments.output, options, comm).execute()
     return comm.on_root(
-        lambda: _report((results or Results.verified(arguments.output)).summary(), arguments.quiet)
+        lambda: _report(
+            (results or Results.verified(arguments.output)).summary(), arguments.quiet, display.said
+        )
     )
 
 

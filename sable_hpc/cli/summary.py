@@ -1,7 +1,8 @@
-"""A result file's summary as text, 80 columns wide."""
+"""A result file's summary as text, 80 columns wide: what one publishes, then what to doubt, then the rest."""
 
 import math
 import textwrap
+from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
@@ -92,17 +93,19 @@ def _table(entries: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _gaps(entry: dict[str, Any], atoms: bool) -> list[str]:
-    """Of a solid's bands."""
-    if not atoms or "direct_gap" not in entry:
-        return []
-    names = {"gap": "indirect", "direct_gap": "direct", "gamma_gap": "at\xa0Γ"}
+def _gaps(entry: dict[str, Any], atoms: bool, title: str = "Gap") -> list[str]:
+    """A model's is in hartree too."""
     if not entry["gap"] and not entry.get("gap_error"):
         return ["No gap on the mesh"]
-    parts = (
-        f"{name}\xa0{_gap(entry, key, units.ELECTRONVOLT)}" for key, name in names.items() if key in entry
-    )
-    return [f"Gaps on the mesh, in eV: {', '.join(parts)}"]
+    parts = [_gap(entry, "gap", units.ELECTRONVOLT)]
+    if atoms:
+        names = {"direct_gap": "direct", "gamma_gap": "at\xa0Γ"}
+        parts += [
+            f"{name}\xa0{_gap(entry, key, units.ELECTRONVOLT)}" for key, name in names.items() if key in entry
+        ]
+    else:
+        parts.append(f"in\xa0hartree\xa0{_gap(entry, 'gap', 1.0)}")
+    return [f"{title} on the mesh, in eV: {'; '.join(parts)}"]
 
 
 def _spin(entry: dict[str, Any]) -> list[str]:
@@ -123,7 +126,7 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
         f" ({entry['functional']})" if "functional" in entry else ""
     )
     lines = [f"total energy {entry['energy']['total']:.10f} hartree per cell, gap {entry['gap']:.6f}"]
-    lines += [_listed(entry["energy"]), *_gaps(entry, atoms), *_spin(entry)]
+    lines += [_listed(entry["energy"]), *(_gaps(entry, atoms) if atoms else ()), *_spin(entry)]
     lines += [f"Tested: {entry['stability']}"] if "stability" in entry else []
     head = f"{title}: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})"
     return [head, *(_wrapped(line, "  ") for line in lines)]
@@ -166,33 +169,73 @@ def _surface(entry: dict[str, Any]) -> list[str]:
     return [f"{text}. The data end {surface['data_end']:.1f} bohr beyond the atoms"]
 
 
-def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
-    lines = [*_gaps(entry, atoms), *_spin(entry)]
+def _section(title: str, lines: list[str]) -> list[str]:
+    return [_wrapped(title), *(_wrapped(line, "  ") for line in lines), ""] if lines else []
+
+
+def _findings(entry: dict[str, Any], atoms: bool) -> list[str]:
+    """The numbers of an inversion that people publish."""
+    lines = _gaps(entry, atoms, "Gap" if entry.get("coupling") else "Kohn-Sham gap")
     if "generalised_gap" in entry:
         unit, name = (units.ELECTRONVOLT, "eV") if atoms else (1.0, "hartree")
         whole = entry["generalised_gap"]
         difference = _gap(entry | {"gap": whole - entry["gap"]}, "gap", unit)
-        lines.append(
-            f"Gaps in {name}: generalised\xa0{whole / unit:.4f}, Kohn-Sham\xa0{_gap(entry, 'gap', unit)}, "
-            f"difference\xa0{difference}"
-        )
-    lines += _surface(entry)
-    lines += _decomposition(entry["decomposition"])
-    if "guide" in entry:
-        lines.append(
-            f"The guide is {entry['guide']}. It sets v_xc where the density is under "
-            f"{entry['density_floor']:.0e}, and its shortest waves"
-        )
-    if atoms and "scan" in entry and "gap_is_within_spins" not in entry:
-        lines.append(
-            "WARNING: a release before 0.4 chose this ε, and its gap may be wrong by electronvolts. "
-            "Invert the density again, with --force"
-        )
+        lines.append(f"Generalised gap in {name}: {whole / unit:.4f}, which is {difference} more")
+    lines += [*_surface(entry), *_spin(entry), *_decomposition(entry["decomposition"])]
     if "determinant_energy" in entry:
         energy = entry["determinant_energy"]
         lines.append(
             f"The determinant inverted from Hartree-Fock's density has the Hartree-Fock energy {energy:.10f}"
         )
+    return lines
+
+
+def _correlation(entries: list[dict[str, Any]]) -> list[str]:
+    """Of the last run that has one."""
+    lines = [
+        f"Kohn-Sham energies of the correlated state, from run {position}, in hartree per cell: "
+        + _listed(entry["correlation"])
+        for position, entry in enumerate(entries)
+        if "correlation" in entry
+    ]
+    return lines[-1:]
+
+
+def _warnings(entries: list[dict[str, Any]], atoms: bool) -> list[str]:
+    """That no reader of the numbers may miss."""
+    last = entries[-1]
+    lines = []
+    if not last["converged"]:
+        lines.append("NOT CONVERGED: do not use these numbers. The notes say why")
+    elif failed := sum(not entry["converged"] for entry in entries):
+        lines.append(f"This run converged, but {failed} other(s) are NOT CONVERGED")
+    if atoms and "scan" in last and "gap_is_within_spins" not in last:
+        lines.append(
+            "WARNING: a release before 0.4 chose this ε, and its gap may be wrong by electronvolts. "
+            "Invert the density again, with --force"
+        )
+    return lines
+
+
+def _trust(entry: dict[str, Any]) -> list[str]:
+    lines = ["The solver converged"] * entry["converged"]
+    if "errors" in entry:
+        total = sum(part.get("estimate", part["value"]) for part in entry["errors"].values())
+        lines.append(f"v_xc errs by about {total:.1e} hartree, as a density-weighted rms")
+    if entry.get("not_covered"):
+        lines.append(f"Not covered: {'; '.join(entry['not_covered'])}")
+    if "guide" in entry:
+        lines.append(
+            f"The guide is {entry['guide']}. It sets v_xc where the density is under "
+            f"{entry['density_floor']:.0e}, and its shortest waves"
+        )
+    if entry.get("band_limited"):
+        lines.append("Waves near the cut-off were kept out of the potential, as no local one fits them")
+    return lines
+
+
+def _resolution(entry: dict[str, Any]) -> list[str]:
+    lines = []
     if "errors" in entry:
         parts = (
             f"{name}\xa0{part['value']:.1e}\xa0({part['kind']}"
@@ -200,20 +243,15 @@ def _last_run(entry: dict[str, Any], atoms: bool) -> list[str]:
             for name in (each.name for each in fields(Errors))
             if (part := entry["errors"].get(name))
         )
-        lines.append(f"Error of v_xc, density-weighted rms in hartree: {', '.join(parts)}")
-    if entry.get("not_covered"):
-        lines.append(f"Not covered: {'; '.join(entry['not_covered'])}")
+        lines.append(f"Parts of the error of v_xc: {', '.join(parts)}")
     if "wavelength" in entry:
         lines.append(
             f"The density determines the potential down to a wavelength of {entry['wavelength']:.2f} bohr"
         )
-    if entry.get("band_limited"):
-        lines.append("Waves near the cut-off were kept out of the potential, as no local one fits them")
-    head = "The last run:" if entry["converged"] else "The last run, which is NOT CONVERGED:"
-    return [head, *(_wrapped(line, "  ") for line in lines)] if lines else []
+    return [_wrapped(line) for line in lines]
 
 
-def _notes(summary: dict[str, Any]) -> list[str]:
+def _notes(summary: dict[str, Any], said: Collection[str]) -> list[str]:
     """Each note once, with the runs that it concerns."""
     runs: dict[str, list[str]] = {}
     for entry in filter(None, (summary["reference"], summary["hartree_fock"])):
@@ -222,34 +260,42 @@ def _notes(summary: dict[str, Any]) -> list[str]:
         for note in entry["notes"]:
             runs.setdefault(note, []).append(str(position))
     everywhere = (0, len(summary["inversions"]))
-    return [
-        _wrapped(f"note{'' if len(of) in everywhere else ' (run ' + ', '.join(of) + ')'}: {note}")
+    lines = [
+        f"note{'' if len(of) in everywhere else ' (run ' + ', '.join(of) + ')'}: {note}"
         for note, of in runs.items()
+        if note not in said
     ]
+    if above := len(runs) - len(lines):
+        lines.append(f"{above} note(s) came at the start of the log; `show` lists them all")
+    return lines
 
 
-def print_summary(summary: dict[str, Any]) -> None:
-    reference, entries, atoms = summary["reference"], summary["inversions"], bool(summary["atoms"])
-    lines = [] if reference["kind"] in _TITLES else [f"Reference: a {reference['kind']} density"]
-    for entry in (summary["hartree_fock"], reference):
-        lines += _ground_state(entry, atoms) if entry and "energy" in entry else []
+def _missing(missing: list[Any]) -> list[str]:
+    lines = [
+        f"missing: {run if isinstance(run, str) else describe_run(run)}" for run in missing[:_SHOWN_MISSING]
+    ]
+    if len(missing) > _SHOWN_MISSING:
+        lines.append(f"and {len(missing) - _SHOWN_MISSING} more, which --json lists")
+    return _section(
+        f"UNFINISHED: {len(missing)} calculation(s) are missing. Run the case again to resume.", lines
+    )
+
+
+def print_summary(summary: dict[str, Any], said: Collection[str] = ()) -> None:
+    """The notes that the log has `said` are not repeated."""
+    entries = summary["inversions"]
+    atoms = bool(summary["atoms"])
+    states = [each for each in (summary["hartree_fock"], summary["reference"]) if each and "energy" in each]
+    ground_states = [line for each in states for line in (*_ground_state(each, atoms), "")]
+    lines = _missing(summary["missing"])
     if entries:
-        lines += [*_table(entries), *_last_run(entries[-1], atoms)]
-    for position, entry in [each for each in enumerate(entries) if "correlation" in each[1]][-1:]:
-        parts = _listed(entry["correlation"])
-        lines.append(
-            _wrapped(
-                f"Kohn-Sham energies of the correlated state, from run {position}, in hartree "
-                f"per cell: {parts}"
-            )
+        last = entries[-1]
+        title = "Result:" if len(entries) == 1 else f"Result of the last of {len(entries)} runs:"
+        lines += _section(
+            title, [*_warnings(entries, atoms), *_findings(last, atoms), *_correlation(entries)]
         )
-    lines += _notes(summary)
-    if missing := summary["missing"]:
-        lines.append(f"UNFINISHED: {len(missing)} calculation(s) are missing. Run the case again to resume.")
-        lines += [
-            f"  missing: {run if isinstance(run, str) else describe_run(run)}"
-            for run in missing[:_SHOWN_MISSING]
-        ]
-        if len(missing) > _SHOWN_MISSING:
-            lines.append(f"  and {len(missing) - _SHOWN_MISSING} more, which --json lists")
-    print("\n".join(lines))
+        lines += _section("How far to trust it:", [*_trust(last), *_notes(summary, said)])
+        lines += [*ground_states, *_table(entries), *_resolution(last)]
+    else:
+        lines += [*ground_states, *map(_wrapped, _notes(summary, said))]
+    print("\n".join(lines).rstrip())

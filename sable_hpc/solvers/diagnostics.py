@@ -124,12 +124,8 @@ class Meter:
             notes.insert(0, f"NOT CONVERGED: {result.failure} ({progress})")
         if self.basis.comm.rank == 0:
             for note in notes:
-                log.log(
-                    logging.INFO
-                    if note.startswith(_GOOD_NEWS) or "has converged" in note
-                    else logging.WARNING,
-                    note,
-                )
+                is_good = note.startswith(_GOOD_NEWS) or "has converged" in note
+                log.log(logging.INFO if is_good else logging.WARNING, note, extra={"of_result": True})
         counts = self.basis.comm.gather(self.basis.applications.count - self._applied)
         seconds = self.basis.comm.max(time.perf_counter() - self._began)
         return {"notes": tuple(notes), "applications": sum(counts), "seconds": seconds}

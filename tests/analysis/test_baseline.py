@@ -125,7 +125,9 @@ def test_pbes_parameters_are_fitted_from_the_export(solids, tmp_path):
     assert least_squares(misfit, [1.2, 0.1]).x == pytest.approx([0.804, 0.21951], rel=0.01)
 
 
-@pytest.mark.parametrize("way", ["device", pytest.param("ranks", marks=pytest.mark.mpi)])
+@pytest.mark.parametrize(
+    "way", [pytest.param("device", marks=pytest.mark.slow), pytest.param("ranks", marks=pytest.mark.mpi)]
+)
 def test_a_baseline_on_the_device_over_ranks_and_in_a_resumed_sweep(way, tmp_path):
     for name in ("pbe", "lda"):
         density = sb.kohn_sham(lopsided((2, 1, 1), e_cut=2), functional=name, stability=False).density

@@ -58,6 +58,7 @@ def test_a_null_test_holds_its_potential_and_its_gaps_sharply():
 
 
 @needs_gth_tables
+@pytest.mark.slow
 def test_the_guide_keeps_a_false_well_out_of_the_vacuum(tmp_path):
     state = layer()
     guided, bare = sb.invert(state), sb.invert(state, guide="none")

@@ -26,6 +26,7 @@ def test_the_starter_example_goes_from_case_to_picture(cli, tmp_path):
     assert cli("plot", output, "-o", tmp_path / "figures").status == 0
     for name in ("v_xc", "density", "bands", "distance"):
         assert (tmp_path / "figures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert not list(tmp_path.glob("figures/*.pdf"))
 
     assert cli("export", output, "-o", tmp_path / "f.csv", "--run", 1, "--points", 90).status == 0
     table = np.genfromtxt(tmp_path / "f.csv", delimiter=",", names=True)
@@ -35,6 +36,15 @@ def test_the_starter_example_goes_from_case_to_picture(cli, tmp_path):
     assert table["v_s"] == pytest.approx(table["v_ext"] + table["v_h"] + table["u"])
     assert table["v_xc"] == pytest.approx(sb.load(output).inversions[1].v_xc(table["x"]))
     assert cli("export", output, "-o", tmp_path / "f.csv", "--run", 9).status == 2
+
+
+def test_pdfs_come_when_asked_for_and_never_go_stale(cli, tmp_path):
+    sb.run(CASES / "ring.toml", tmp_path / "out.h5")
+    assert cli("plot", tmp_path / "out.h5", "-o", tmp_path, "--pdf").status == 0
+    assert {each.stem for each in tmp_path.glob("*.pdf")} == {each.stem for each in tmp_path.glob("*.png")}
+    (tmp_path / "v_xc.pdf").write_bytes(b"of another result")
+    assert cli("plot", tmp_path / "out.h5", "-o", tmp_path).status == 0
+    assert (tmp_path / "v_xc.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.parametrize("name", ["honeycomb", "chain", *long("crystal")])

@@ -47,6 +47,7 @@ def inverted(folder, ripple=0.0, core=0.0, **options):
     return sb.invert(own("lda").basis, density, baseline=baseline, baseline_functional="lda", **options)
 
 
+@pytest.mark.slow
 def test_what_a_data_set_puts_in_its_spheres_changes_nothing(tmp_path):
     options = {"paw_spheres": {"Si": 2.0}, "epsilon": 1e-5, "guide": "lda"}
     plain, other = inverted(tmp_path, **options), inverted(tmp_path, ripple=0.1, core=2.0, **options)

@@ -146,6 +146,7 @@ def test_a_magnets_potentials_come_back_with_their_splitting(tmp_path):
 
 
 @needs_gth_tables
+@pytest.mark.slow
 def test_a_free_moment_is_the_one_of_least_energy_and_its_splitting_comes_back(tmp_path):
     results = sb.run(FEATURES / "free-moment.toml", tmp_path / "out.h5")
     state, system = results.ground_state, results.basis.system

@@ -22,7 +22,7 @@ def is_read_on_request(name: str, dataset: Any) -> bool:
 
 
 def _slabs(rows: range, bands: int) -> Iterator[tuple[tuple[slice, slice], slice]]:
-    """The rows as a few boxes (blocks, bands), each with its places among them. Each access to HDF5 is dear."""
+    """The rows as a few boxes (blocks, bands), with their places, since each access to HDF5 is dear."""
     first = rows.start
     while first < rows.stop:
         block, band = divmod(first, bands)

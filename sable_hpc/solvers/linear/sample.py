@@ -160,7 +160,7 @@ class Sample:
         basis, layout = self.basis, self._layout
         projectors = Projectors.of(basis)
         rows = basis.xp.concatenate(list(self._projectors), axis=1)
-        rows -= layout.combine(layout.overlap(rows, self._orbitals), self._duals)
+        rows = rows - layout.combine(layout.overlap(rows, self._orbitals), self._duals)
         greens = projectors.occupancies(rows.swapaxes(1, 2), in_single(self._mean_green.swapaxes(0, 1)))
         points, bands = self._projections.shape[:2]
         weights = basis.xp.full((1, points, bands), 1 / (points * basis.spin.parts))

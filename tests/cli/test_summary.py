@@ -1,0 +1,46 @@
+"""What `show` and a finished job print, and in which order."""
+
+import re
+
+from support import CASES, FAULTS, FEATURES
+
+import sable_hpc as sb
+from sable_hpc.model.rounding import with_error
+
+
+def joined(text):
+    return re.sub(r"\s+", " ", text)
+
+
+def test_it_leads_with_the_gap_then_the_energies_and_the_doubts(cli, tmp_path):
+    (result,) = sb.run(FEATURES / "silicon.toml", tmp_path / "out.h5", backend="numpy").inversions
+    text = cli("show", tmp_path / "out.h5").out
+    assert (
+        f"Kohn-Sham gap on the mesh, in eV: {with_error(result.gap, result.gap_error)}"
+        in text.splitlines()[1]
+    )
+    places = [
+        text.index(each) for each in ("E_xc", "The solver converged", "Not covered", "note:", "residual")
+    ]
+    assert places == sorted(places) and f"about {result.errors.total:.1e} hartree" in text
+    assert max(map(len, text.splitlines())) <= 80
+
+
+def test_a_run_that_did_not_converge_says_so_before_any_number(cli, tmp_path):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        (CASES / "ring.toml").read_text().replace("[inversion]", "[inversion]\nmax_iterations = 1")
+    )
+    done = cli("run", case, "-o", tmp_path / "out.h5")
+    assert "NOT CONVERGED" in done.out.splitlines()[1] and "The solver converged" not in done.out
+
+
+def test_each_note_stands_once_whether_or_not_a_summary_follows(cli, tmp_path):
+    words = "invert", FAULTS / "box.cube", "-o", tmp_path / "out.h5", "--epsilon", 1e-2, "--force"
+    done = cli(*words)
+    notes = sb.load(tmp_path / "out.h5").inversions[0].notes
+    assert len(notes) > 2 and "note:" in done.out
+    for text in (done.err + done.out, cli("show", tmp_path / "out.h5").out):
+        assert [joined(text).count(note) for note in notes] == [1] * len(notes)
+    last_in_summary = joined(done.out).split("note: ")[-1][:30]
+    assert last_in_summary in cli(*words, "--quiet").err

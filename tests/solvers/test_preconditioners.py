@@ -1,0 +1,103 @@
+"""What spares the steps of a solid's inversion, against brute force and against solves without it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from crystals import lopsided
+from support import FEATURES
+
+import sable_hpc as sb
+from sable_hpc.analysis import auto_epsilon, walker
+from sable_hpc.basis.augmentation import Augmentation
+from sable_hpc.benchmark.espresso import DATA_SETS, silicon_cube
+from sable_hpc.solvers.inversion.inverter import Inverter
+from sable_hpc.solvers.linear import sampled_response, soft_cores
+from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
+from sable_hpc.solvers.linear.local_gas import uniform_response
+from sable_hpc.solvers.linear.sampled_response import SampledResponse
+from sable_hpc.solvers.starts import atomic_density
+
+ULTRASOFT_SILICON = DATA_SETS / "Si.pbe-nl-rrkjus_psl.1.0.0.UPF"
+
+
+def first_iterate(basis, epsilon):
+    inverter = Inverter(basis, aufbau="local")
+    problem = inverter.problem(atomic_density(basis), epsilon, 1.0, 1.0, 1.0)
+    return problem.stiffness, inverter.electrons.ground_state(problem.guess(), 0.0, None, 1e-4)
+
+
+def test_the_augmentation_of_many_atoms_is_the_sum_of_each_ones():
+    rng = np.random.default_rng(0)
+    positions = rng.uniform(size=(5, 3)) / 10 + np.arange(5)[:, None] / 5
+    occupancies = rng.standard_normal((1, 5, 5, 5))
+
+    def augmentation(positions):
+        atoms = [("X", each) for each in positions]
+        lattice = [[9.0, 0, 1], [0.5, 8, 0], [0, 0, 11]]
+        system = sb.System(lattice=lattice, atoms=atoms, pseudopotentials={"X": FEATURES / "ultrasoft.upf"})
+        return Augmentation.of(sb.PlaneWaveBasis(system, e_cut=1, density_cut=8, backend="numpy"))
+
+    together = augmentation(positions)
+    alone = [augmentation([each]) for each in positions]
+    density = together.density([occupancies])
+    parts = [each.density([occupancies[:, [atom]]]) for atom, each in enumerate(alone)]
+    assert density == pytest.approx(sum(parts), abs=1e-12 * np.abs(density).max())
+    potential = rng.standard_normal(density.shape)
+    (integrals,) = together.integrals(potential)
+    assert (integrals * occupancies).sum() == pytest.approx(together.basis.pair(potential[0], density[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not ULTRASOFT_SILICON.exists(), reason="needs Debian's quantum-espresso-data")
+def test_the_stiff_and_the_soft_directions_of_ultrasoft_atoms_each_spare_many_steps(monkeypatch):
+    cube = silicon_cube(1, 1, e_cut=12)
+    system = sb.System(lattice=cube.lattice, atoms=cube.atoms, pseudopotentials={"Si": ULTRASOFT_SILICON})
+    basis = sb.PlaneWaveBasis(system, e_cut=12, density_cut=80, backend="numpy")
+    stiffness, iterate = first_iterate(basis, 1e-7)
+    right = np.random.default_rng(0).standard_normal(len(stiffness)) * basis.varying
+    right *= np.sqrt(uniform_response(iterate.state) + stiffness)
+    response = SampledResponse(iterate.state)
+
+    def solved(inverse, reduction, limit):
+        def product(potential):
+            return response.apply(potential) + stiffness * potential
+
+        return conjugate_gradients(basis, product, inverse, right, None, reduction, limit)
+
+    whole = response._rough_inverse(stiffness)
+    exact = solved(whole, 1e-4, 200)
+    assert exact.converged
+    monkeypatch.setattr(soft_cores, "_SOFT", 0.0)
+    inverses = whole, response._rough_inverse(stiffness), response._gas.inverse(stiffness)
+    errors = [np.linalg.norm(solved(each, 0.0, 20).solution - exact.solution) for each in inverses]
+    assert errors[0] < 0.05 * np.linalg.norm(exact.solution)
+    assert errors[0] < errors[1] / 3 and errors[1] < errors[2] / 2
+
+
+def test_a_sample_is_scaled_to_the_whole_meshs_response_at_the_cut_off(monkeypatch):
+    basis = lopsided((4, 4, 4), e_cut=5, backend="numpy")
+    monkeypatch.setattr(sampled_response.Sample.__module__ + "._ORBITALS", 1)
+    iterate = first_iterate(basis, 1e-6)[1]
+    scaled = SampledResponse(iterate.state)
+    waves = np.argsort(-np.abs(np.log(scaled._scale)))[:6]
+    monkeypatch.setattr(sampled_response, "mesh_over_sample", lambda state: 1.0)
+    plain = SampledResponse(iterate.state)
+    units = 1.0 * (np.arange(len(basis.g_squared)) == waves[:, None])
+    exact = np.array([unit @ iterate.response.apply(unit, 0.01) for unit in units])
+    misses = [
+        np.abs(np.log([unit @ each.apply(unit) for unit in units] / exact)).max() for each in (scaled, plain)
+    ]
+    assert misses[0] < misses[1] / 2
+
+
+def test_a_walk_that_foresees_its_last_steps_measures_what_an_exact_one_does(monkeypatch):
+    state = sb.kohn_sham(lopsided((2, 1, 1), e_cut=5, backend="numpy"), functional="pbe", stability=False)
+    quick = sb.invert(state)
+    monkeypatch.setattr(walker, "_NEAR", 0.0)
+    usual = sb.invert(state)
+    monkeypatch.setattr(auto_epsilon, "_OF_SOLIDS", replace(auto_epsilon._OF_SOLIDS, tolerance=0.01))
+    exact = sb.invert(state)
+    assert quick.epsilon == exact.epsilon and quick.iterations < usual.iterations
+    assert quick.scan.change == pytest.approx(exact.scan.change, rel=0.2)
+    assert quick.scan.u_norm == pytest.approx(exact.scan.u_norm, rel=0.03)
