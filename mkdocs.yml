@@ -26,10 +26,9 @@ plugins:
             docstring_section_style: list
 nav:
   - Overview: index.md
-  - Guide:
-      [solids.md, judging.md, errors.md, functionals.md, surfaces.md, many-body.md, vasp.md,
-       exchange.md, densities.md, spin.md, spinors.md, correlated.md,
-       tutorial.md, examples.md, cluster.md]
-  - Reference: [interface.md, case-file.md, readers.md, api.md, results.md, changelog.md]
-  - Method: [theory.md, methods.md, notation.md, validation.md, performance.md, paper.md]
+  - Questions:
+      [gap.md, functionals.md, data-sets.md, surfaces.md, magnets.md, many-body.md, exchange.md, correlated.md,
+       models.md, paper.md, cluster.md]
+  - Reference: [interface.md, inputs.md, vasp.md, case-file.md, api.md, results.md, changelog.md]
+  - Theory: [theory.md, errors.md, methods.md, validation.md, performance.md]
   - Development: [architecture.md, new-term.md]

@@ -146,8 +146,8 @@ def parser() -> argparse.ArgumentParser:
         metavar="PART",
         help="The usual parts are core, parallel, studies, solid, large, pyscf, idea, growth, shares, "
         "device and espresso. You may also name crystal, rotation, stability, coverage, solid_coverage, "
-        "null_tests, correlated, cells, solid_ranks, large_cell, augmented, hybrid, batch, "
-        "published, gpu, or all.",
+        "null_tests, correlated, cells, solid_ranks, large_cell, augmented, exchange_ranks, scaling, "
+        "hybrid, batch, published, gpu, or all.",
     )
     benchmark.add_argument(
         "--launcher",

@@ -22,10 +22,7 @@ def code_of(text, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
 
 
-EXAMPLES = {
-    section.partition("\n")[0]: code_of(section, "sh")
-    for section in (DOCS / "examples.md").read_text().split("\n## ")[1:]
-}
+QUESTIONS = [page for page in PAGES if page.read_text().partition("\n")[0].endswith("?")]
 
 
 @pytest.mark.parametrize(
@@ -48,9 +45,10 @@ def test_the_notebook_runs_and_shows_its_figure(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("title", EXAMPLES)
-def test_worked_examples_run(title, solids, tmp_path):
-    script, path = EXAMPLES[title], f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+@pytest.mark.parametrize("page", QUESTIONS, ids=lambda page: page.name)
+def test_each_questions_example_runs(page, solids, tmp_path):
+    script = code_of(page.read_text(), "sh")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for program in ("pw.x", "mpiexec"):
         if program in script and not shutil.which(program, path=path):
             pytest.skip(f"needs {program}")

@@ -296,7 +296,7 @@ def read_calculation(
     n_bvk: Any = None,
     shift: Any = None,
     symmetry: bool | None = None,
-    backend: str = "auto",
+    backend: Any = "auto",
     comm: Any = None,
 ) -> Calculation:
     """Read a `.save` folder of Quantum ESPRESSO, a density file of ABINIT, or an object of PySCF.
