@@ -57,14 +57,18 @@ def _inverted(setting: Setting, save: Path, *flags: object, ranks: int = 1) -> t
     return Results.verified(output).inversions, cost
 
 
+def _of_median_ratio(rounds: list[tuple[Cost, Cost]]) -> tuple[Cost, Cost]:
+    """The two of a round run in turn, so that the machine's drift falls on both."""
+    return sorted(rounds, key=lambda pair: pair[0].seconds / pair[1].seconds)[len(rounds) // 2]
+
+
 def _beside_pw(setting: Setting, crystal: Crystal, rounds: int = 1) -> str:
-    """Of the round with the median ratio. They run in turns, so that the machine's drift falls on both."""
     found = []
     for _ in range(rounds):
         save, theirs = calculated(setting, crystal)
         (result,), ours = _inverted(setting, save)
         found.append((ours, theirs))
-    ours, theirs = sorted(found, key=lambda pair: pair[0].seconds / pair[1].seconds)[rounds // 2]
+    ours, theirs = _of_median_ratio(found)
     per_band = result.applications / (result.basis.k.count * result.basis.band_count)
     return (
         f"{ours}, against pw.x's {theirs}: {ours.seconds / theirs.seconds:.2f} times; "
@@ -145,9 +149,9 @@ def augmented(setting: Setting) -> Rows:
 
 def exchange_ranks(setting: Setting) -> Rows:
     text = silicon_cube(1, 1, e_cut=12).case()
-    alone = setting.run(text)
     for ranks in setting.ranks:
-        shared = setting.run(text, ranks=ranks)
+        rounds = [(setting.run(text), setting.run(text, ranks=ranks)) for _ in range(3)]
+        alone, shared = _of_median_ratio(rounds)
         gain = f"{alone.seconds / shared.seconds:.2f} times as fast"
         yield (
             f"Hartree-Fock of 8 silicon atoms at Γ, {ranks} ranks",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sable_hpc.model.system import System
+from sable_hpc.model.system import System, structure_factor
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,6 @@ def indicator_series(system: System, radii: np.ndarray, m: np.ndarray) -> np.nda
     blur = np.exp(-4 * (q / q.max()) ** 2)  # or the series would ring
     total = np.zeros(len(m), dtype=complex)
     for radius in np.unique(radii):
-        structure = sum(np.exp(-2j * np.pi * m @ position) for position in system.positions[radii == radius])
+        structure = structure_factor(system.positions, 1.0 * (radii == radius), m)
         total += 4 * np.pi * radius**2 * spherical_jn(1, q * radius) / q * structure
     return blur * total / system.cell.volume

@@ -21,7 +21,7 @@ def _whole_if_near(value: float) -> Any:
     return round(value) if abs(value - round(value)) < 1e-9 else value
 
 
-def _structure_factor(positions: np.ndarray, factors: np.ndarray, m: np.ndarray) -> np.ndarray:
+def structure_factor(positions: np.ndarray, factors: np.ndarray, m: np.ndarray) -> np.ndarray:
     """Σ_atoms factor exp(-2πi m·position). The phase is a product over the axes, so a box of m is cheap."""
     reach = np.abs(m).max(axis=0, initial=0)
     first, second, third = (
@@ -155,7 +155,7 @@ class System:
         factors = np.broadcast_to(factors, len(self.atoms))
         for name, each in self.pseudopotentials.items():
             own = [atom.element == name for atom in self.atoms]
-            total += transform(each, lengths)[shell] * _structure_factor(self.positions[own], factors[own], m)
+            total += transform(each, lengths)[shell] * structure_factor(self.positions[own], factors[own], m)
         return total / self.cell.volume
 
     def _look_up(self, given: Mapping[str, Any], elements: list[str]) -> dict[str, Pseudopotential]:

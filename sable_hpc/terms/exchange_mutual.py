@@ -55,9 +55,10 @@ def mutual_exchange(pairs: PairExchange, orbitals: Array, occupations: Array, sp
             kernel = pairs.kernel(momenta[i : i + 1], sign * momenta[j : j + 1])[0, 0]
             factors = values[j].conj() if sign > 0 else values[j]
             onto_i = (values[j] if sign > 0 else values[j].conj()) * filled[j][:, None]
-            for n in range(piece, bands, pieces):
+            for n in range(bands):
                 onto_j = values[i][n].conj() * filled[i, n]
-                for m in range(n + 1 if i == j else bands):
+                # By n + m, since whole rows of a triangle would give the pieces unequal work.
+                for m in range((piece - n) % pieces, n + 1 if i == j else bands, pieces):
                     potential = fft.convolve(values[i][n] * factors[m], kernel)
                     if sign > 0 or mirrored[j]:
                         total[i, n] += potential * onto_i[m]

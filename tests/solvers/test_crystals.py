@@ -280,7 +280,7 @@ def test_a_grid_with_its_atoms_inverts_like_the_calculation(suffix, result_file,
 
 def test_show_and_plot_speak_of_a_solid(result_file, cli, tmp_path):
     result, shown = solved_silicon()[1], cli("show", result_file).out
-    gap, error = map(float, re.search(r"indirect (\S+) ± ([\d.]+)", shown).groups())
+    gap, error = map(float, re.search(r"Kohn-Sham gap on the mesh, in eV: (\S+) ± ([\d.]+)", shown).groups())
     assert abs(gap - result.gap / ELECTRONVOLT) < error / 2 and "wavelength" in shown
     assert result.gap < result.direct_gap <= result.gamma_gap and max(map(len, shown.splitlines())) <= 80
     drawn = cli("plot", result_file, "-o", tmp_path, "--compare", "pbe").out

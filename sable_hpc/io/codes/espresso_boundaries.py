@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from sable_hpc.io.codes.espresso_settings import is_on
 from sable_hpc.model.system import System
 from sable_hpc.model.vacuum import cell_height
 
@@ -125,10 +126,6 @@ class MoleculeCutoff(_Screening):
         return (system.cell.volume * in_cell[tuple(m.T)] - periodic) * np.exp(-squares / (4 * exponent))
 
 
-def _is_true(root: Element, path: str) -> bool:
-    return root.findtext(path, "").strip().lower() == "true"
-
-
 def corrections_of(root: Element) -> dict[str, Correction]:
     """By the element of the XML that each reproduces."""
     sizes = root.find("output/basis_set/fft_grid")
@@ -137,14 +134,14 @@ def corrections_of(root: Element) -> dict[str, Correction]:
     grid = tuple(int(sizes.attrib[f"nr{axis}"]) for axis in "123")
     found: dict[str, Correction] = {}
     is_sawtooth = root.findtext(f"{_FIELD}/electric_potential", "").strip() == "sawtooth_potential"
-    if is_sawtooth and not _is_true(root, f"{_FIELD}/gate_settings/use_gate"):
+    if is_sawtooth and not is_on(root, f"{_FIELD}/gate_settings/use_gate"):
         axis = int(root.findtext(f"{_FIELD}/electric_field_direction", "3")) - 1
         found[_FIELD] = Sawtooth(
             axis=range(3)[axis],
             start=float(root.findtext(f"{_FIELD}/potential_max_position", "0.5")),
             width=float(root.findtext(f"{_FIELD}/potential_decrease_width", "0.1")),
             field=float(root.findtext(f"{_FIELD}/electric_field_amplitude", "0")),
-            cancels_dipole=_is_true(root, f"{_FIELD}/dipole_correction"),
+            cancels_dipole=is_on(root, f"{_FIELD}/dipole_correction"),
             points=grid[axis],
         )
     isolated = root.findtext(_ISOLATED, "").strip().lower()

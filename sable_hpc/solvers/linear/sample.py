@@ -27,9 +27,9 @@ from sable_hpc.solvers.linear.local_gas import momentum_distributions
 # With their images by symmetry. Fewer leave short waves that no sampled orbital can scatter by.
 _ORBITALS = 48
 _LEAST_EXCITATION = 0.1  # hartree, to the states that are not carried
+_LEAST_GAP = 0.02  # hartree, to those that are; nearer levels belong to a Fermi surface
 _TYPICAL_EXCITATION = 0.4  # hartree
 _NO_RESPONSE = 1e-5  # of the greatest
-_LEAST_GAP = 0.02  # hartree, to those that are; nearer levels belong to a Fermi surface
 
 
 def _sampled_blocks(basis: PlaneWaveBasis, spin: int) -> np.ndarray:
