@@ -5,11 +5,13 @@ from operator import add
 
 from sable_hpc.basis.augmentation import Augmentation
 from sable_hpc.basis.layout import is_real
+from sable_hpc.basis.line_matrices import LineMatrices
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.runtime.backend import Array, in_single
+from sable_hpc.runtime.comm import shares
 
 
 def _augmentation(
@@ -21,11 +23,25 @@ def _augmentation(
     return basis.k.sum(basis.system.cell.volume * Augmentation.of(basis).density(occupancies).ravel())
 
 
+def _by_lines(
+    basis: PlaneWaveBasis, lines: LineMatrices, orbitals: Array, weights: Array, partners: Array | None
+) -> Array:
+    rows = orbitals.reshape(-1, len(basis.m))
+    others = None if partners is None else partners.reshape(rows.shape)
+    weights = weights.reshape(len(weights), -1).repeat(basis.spin.parts, axis=1)
+    return basis.backend.total(
+        lambda some: lines.density(weights[:, some], rows[some], None if others is None else others[some]),
+        shares(len(rows), basis.backend.threads),
+    )
+
+
 def _on_grid(basis: PlaneWaveBasis, orbitals: Array, weights: Array, partners: Array | None) -> Array:
     """Of whole orbitals (k, band, G) with weights (component, k, band), as (component, points)."""
     backend, fft = basis.backend, basis.orbital_fft
     bands = orbitals.shape[1]
     weights = weights.astype(orbitals.real.dtype, copy=False)
+    if (lines := LineMatrices.of(basis, fft.shape)) is not None:
+        return _by_lines(basis, lines, orbitals, weights, partners)
 
     def partial(place: tuple[slice, slice]) -> Array:
         own = weights[:, place[0], place[1]]

@@ -30,9 +30,32 @@ _KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi*
 _MU = _BETA * math.pi**2 / 3
 
 
+def _stepped(function: Callable[[Array], Array], slope: Callable[[Array, Array], Array], x: Array) -> Array:
+    """A function of x, which may carry a complex step. Its `slope` takes x and the function's value there.
+
+    That is many times faster than the complex function.
+    """
+    if x.dtype.kind != "c":
+        return function(x)
+    value = function(x.real)
+    return value + 1j * (x.imag * slope(x.real, value))
+
+
+def _power(x: Array, exponent: float) -> Array:
+    return _stepped(lambda real: real**exponent, lambda real, value: exponent * value / real, x)
+
+
+def _log(xp: Any, x: Array) -> Array:
+    return _stepped(xp.log, lambda real, _: 1 / real, x)
+
+
+def _exp(xp: Any, x: Array) -> Array:
+    return _stepped(xp.exp, lambda _, value: value, x)
+
+
 def _exchange(xp: Any, rho: Array, sigma: Array | None) -> Array:
     """Of one spin."""
-    fermi = (6 * math.pi**2 * rho) ** (1 / 3)
+    fermi = _power(6 * math.pi**2 * rho, 1 / 3)
     uniform = -0.75 / math.pi * fermi * rho
     if sigma is None:
         return uniform
@@ -41,15 +64,15 @@ def _exchange(xp: Any, rho: Array, sigma: Array | None) -> Array:
 
 def _correlation(xp: Any, up: Array, down: Array, sigma: Array | None) -> Array:
     rho = up + down
-    root = (0.75 / math.pi / rho) ** (1 / 6)  # of r_s
+    root = _power(0.75 / math.pi / rho, 1 / 6)  # of r_s
     paired, polarised, stiffness = (
         -2
         * a
         * (1 + a1 * root**2)
-        * xp.log(1 + 0.5 / (a * root * (b1 + root * (b2 + root * (b3 + root * b4)))))
+        * _log(xp, 1 + 0.5 / (a * root * (b1 + root * (b2 + root * (b3 + root * b4)))))
         for a, a1, b1, b2, b3, b4 in _PERDEW_WANG
     )
-    plus, minus = (2 * up / rho) ** (2 / 3), (2 * down / rho) ** (2 / 3)
+    plus, minus = _power(2 * up / rho, 2 / 3), _power(2 * down / rho, 2 / 3)
     spin = (plus**2 + minus**2 - 2) / (2 ** (4 / 3) - 2)
     # By products: CuPy takes a complex power as exp(y log z), which loses the step where z < 0.
     zeta = (up - down) / rho
@@ -58,9 +81,9 @@ def _correlation(xp: Any, up: Array, down: Array, sigma: Array | None) -> Array:
     if sigma is None:
         return rho * uniform
     phi = (plus + minus) / 2
-    t_squared = sigma * math.pi / (16 * phi**2 * (3 * math.pi**2 * rho) ** (1 / 3) * rho**2)
-    scaled = _BETA / _GAMMA / (xp.exp(-uniform / (_GAMMA * phi**3)) - 1) * t_squared
-    gradient = xp.log(1 + _BETA / _GAMMA * t_squared * (1 + scaled) / (1 + scaled + scaled * scaled))
+    t_squared = sigma * math.pi / (16 * phi**2 * _power(3 * math.pi**2 * rho, 1 / 3) * rho**2)
+    scaled = _BETA / _GAMMA / (_exp(xp, -uniform / (_GAMMA * phi**3)) - 1) * t_squared
+    gradient = _log(xp, 1 + _BETA / _GAMMA * t_squared * (1 + scaled) / (1 + scaled + scaled * scaled))
     return rho * (uniform + _GAMMA * phi**3 * gradient)
 
 

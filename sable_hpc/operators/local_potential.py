@@ -1,24 +1,27 @@
 """A local potential as an operator on the orbitals' plane waves."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from operator import imul
 
 import numpy as np
 
 from sable_hpc.basis.coarse_grid import CoarseGrid
-from sable_hpc.basis.grid import from_hartley
+from sable_hpc.basis.grid import Transform, from_hartley
+from sable_hpc.basis.line_matrices import LineMatrices, in_columns
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.spin import Multiplier
 from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.terms.term import Action, Blocks
 
 
 class LocalPotential:
-    """Multiplication by a real field: by its matrix where that is cheaper, and else by FFT."""
+    """Multiplication by a real field: by its whole matrix, by those of the grid's lines, or by FFT."""
 
     def __init__(self, basis: PlaneWaveBasis, vector: Array) -> None:
         self.basis = basis
         self._vector = vector
         self._fields = basis.spin.potentials(basis.by_component(vector))
-        self._by_matrix = not basis.matrix_free and basis.size**2 < 80 * basis.orbital_fft.points
+        self._is_matrix = not basis.matrix_free and basis.size**2 < 80 * basis.orbital_fft.points
 
     @cached_property
     def _coefficients(self) -> Array:
@@ -27,7 +30,7 @@ class LocalPotential:
     @cached_property
     def _factors(self) -> Array:
         basis = self.basis
-        if not self._by_matrix:
+        if not self._is_matrix:
             return basis.spin.potentials(basis.on_orbital_grid(self._vector))
         # Between the waves cos Gx + sin Gx the matrix is real, which halves the work.
         matrix = self._coefficients[:, basis.low_block(basis.size)[1]].swapaxes(1, 2)
@@ -39,7 +42,7 @@ class LocalPotential:
 
     @cached_property
     def _single_factors(self) -> Array:
-        return self._factors if self._by_matrix else self._factors.astype(np.complex64)
+        return self._factors.astype(np.complex64)
 
     @cached_property
     def _coarse_factors(self) -> Array:
@@ -48,41 +51,75 @@ class LocalPotential:
     def action(self, ks: Blocks, single: bool = False, coarse: bool = False) -> Action:
         """`single` precision halves the time of the transforms, and the `coarse` grid does so again."""
         basis = self.basis
-        if coarse:
-            fft, factors = CoarseGrid.of(basis).orbital_fft, self._coarse_factors
+        if self._is_matrix:
+            return partial(self._by_matrix, self._spins(ks))
+        fft = CoarseGrid.of(basis).orbital_fft if coarse else basis.orbital_fft
+        lines = LineMatrices.of(basis, fft.shape)
+        if lines is not None:
+            product = partial(self._by_lines, lines, self._line_matrices(lines, single, coarse), ks)
         else:
-            fft, factors = basis.orbital_fft, self._single_factors if single else self._factors
-        spins = self._spins(ks)
-        multiply = None if self._by_matrix else basis.spin.multiplier(factors, spins)
-
-        def by_matrix(orbitals: Array) -> Array:
-            mixed = orbitals - 1j * orbitals[..., ::-1]
-            parts = basis.xp.stack([mixed.real, mixed.imag])
-            if basis.spin.components > 1:
-                parts = parts @ factors[spins]
-            else:
-                parts = (parts.reshape(parts.size // basis.size, basis.size) @ factors[0]).reshape(
-                    parts.shape
-                )
-            mixed.real, mixed.imag = parts[0] - parts[1][..., ::-1], parts[1] + parts[0][..., ::-1]
-            return mixed
-
-        def by_transforms(orbitals: Array) -> Array:
-            def some(bands: slice) -> Array:
-                values = fft.to_grid(in_single(orbitals[:, bands]) if single else orbitals[:, bands])
-                assert multiply is not None
-                return fft.from_grid(multiply(values)).astype(orbitals.dtype, copy=False)
-
-            blocks = basis.backend.blocks(
-                orbitals.shape[1], 16 * len(orbitals) * fft.points // (1 + single), shared=False
+            factors = self._coarse_factors if coarse else self._single_factors if single else self._factors
+            product = partial(
+                self._by_transforms, fft, basis.spin.multiplier(factors, self._spins(ks)), single
             )
-            parts = basis.backend.map(some, blocks)
-            result = parts[0] if len(parts) == 1 else basis.xp.concatenate(parts, axis=1)
-            if basis.mask is not None:
-                result *= basis.mask[ks][:, None]
-            return result
+        if basis.mask is None:
+            return product
+        inside = basis.mask[ks][:, None]
+        return lambda orbitals: imul(product(orbitals), inside)
 
-        return by_matrix if self._by_matrix else by_transforms
+    def _by_matrix(self, spins: Array, orbitals: Array) -> Array:
+        basis = self.basis
+        mixed = orbitals - 1j * orbitals[..., ::-1]
+        parts = basis.xp.stack([mixed.real, mixed.imag])
+        if basis.spin.components > 1:
+            parts = parts @ self._factors[spins]
+        else:
+            rows = parts.reshape(parts.size // basis.size, basis.size)
+            parts = (rows @ self._factors[0]).reshape(parts.shape)
+        mixed.real, mixed.imag = parts[0] - parts[1][..., ::-1], parts[1] + parts[0][..., ::-1]
+        return mixed
+
+    def _by_transforms(self, fft: Transform, multiply: Multiplier, single: bool, orbitals: Array) -> Array:
+        backend = self.basis.backend
+
+        def product(some: Array) -> Array:
+            result = fft.from_grid(multiply(fft.to_grid(in_single(some) if single else some)))
+            return result if result.dtype == some.dtype else result.astype(some.dtype)
+
+        band_bytes = 16 * len(orbitals) * fft.points // (1 + single)
+        blocks = backend.blocks(orbitals.shape[1], band_bytes, shared=False)
+        if len(blocks) == 1:
+            return product(orbitals)
+        return backend.xp.concatenate(backend.map(lambda bands: product(orbitals[:, bands]), blocks), axis=1)
+
+    def _line_matrices(self, lines: LineMatrices, single: bool, coarse: bool) -> list[Array]:
+        """Of each spin. They are large, so only the last potential's are kept, and only for other blocks."""
+        kept: dict[tuple[bool, bool], tuple[Array, list[Array]]] = self.basis.cached("line matrices", dict)
+        owner, matrices = kept.get((single, coarse), (None, []))
+        if owner is not self._vector:
+            values = self._coarse_factors.real if coarse else self._factors
+            by_spin = np.ascontiguousarray(values, dtype=np.float32 if single else float)
+            matrices = [lines.of_field(each) for each in by_spin]
+            if len(self.basis.k) > 1:
+                kept[single, coarse] = self._vector, matrices
+        return matrices
+
+    def _by_lines(self, lines: LineMatrices, matrices: list[Array], ks: Blocks, orbitals: Array) -> Array:
+        basis = self.basis
+        rows = orbitals.reshape(-1, len(basis.m))
+        result = np.empty_like(rows)
+        first_down = (
+            len(rows) if len(matrices) == 1 else orbitals.shape[1] * int((basis.k.spin[ks] == 0).sum())
+        )
+        places = [(matrices[0], some) for some in in_columns(0, first_down)]
+        places += [(matrices[-1], some) for some in in_columns(first_down, len(rows))]
+
+        def multiply(place: tuple[Array, slice]) -> None:
+            own, some = place
+            result[some] = lines.apply(own, rows[some])
+
+        basis.backend.map(multiply, places)
+        return result.reshape(orbitals.shape)
 
     def matrices(self, count: int, ks: Blocks) -> Array:
         basis = self.basis

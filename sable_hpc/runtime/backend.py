@@ -204,6 +204,7 @@ class CupyBackend(Backend):
     """CuPy on one GPU. Blocks of work are sized for its memory."""
 
     name = "cupy"
+    longest_matrix_transform = 0
     is_bound_by_launches = True  # in a small cell: the number of kernels sets the time, and not their size
 
     def __init__(self, node_rank: int, reason: str = "", neighbours: Sequence[str] = ()) -> None:
