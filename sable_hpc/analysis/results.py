@@ -1,6 +1,6 @@
 """An inversion as users get it: the solver's result, with what the analysis has found beside it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,11 @@ class Uncertainty:
         return f"{self.value:.1e} ({self.kind}{beside})"
 
 
+def total_error(parts: Iterable[Mapping[str, Any]]) -> float:
+    """Of parts as a summary has them: each counts by its estimate where it has one."""
+    return sum(part["value"] if part.get("estimate") is None else part["estimate"] for part in parts)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Errors:
     """The error of v_xc by parts. Each has a `value` in hartree, a `kind`, and beside a bound an `estimate`.
@@ -54,8 +59,7 @@ class Errors:
     @property
     def total(self) -> float:
         """The sum of the parts, each by its estimate where it has one."""
-        parts = (part for part in vars(self).values() if part is not None)
-        return sum(part.value if part.estimate is None else part.estimate for part in parts)
+        return total_error(vars(part) for part in vars(self).values() if part is not None)
 
     def __str__(self) -> str:
         return ", ".join(f"{name} {part}" for name, part in vars(self).items() if part is not None)

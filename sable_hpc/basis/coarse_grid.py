@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sable_hpc.basis.grid import from_hartley, smallest_grid, to_hartley, transform
+from sable_hpc.basis.grid import from_hartley, smallest_grid, transform
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.basis.vectors import picked, placed
 from sable_hpc.basis.waves import within
 from sable_hpc.runtime.backend import Array, in_single
 
@@ -41,10 +42,8 @@ class CoarseGrid:
 
     def values(self, fields: Array) -> Array:
         """From Hartley coefficients (component, G), as complex numbers in single precision."""
-        return self._field_fft.to_grid(from_hartley(in_single(fields[:, self._held])))
+        return self._field_fft.to_grid(from_hartley(in_single(picked(fields, self._held))))
 
     def fields(self, values: Array) -> Array:
         """The Hartley coefficients (component, G) of real values."""
-        whole = self._xp.zeros((len(values), self._count))
-        whole[:, self._held] = to_hartley(self._field_fft.from_grid(values))
-        return whole
+        return placed(self._xp, self._field_fft.from_grid(values), self._held, self._count)

@@ -48,8 +48,14 @@ class FieldSpace:
         """The place of each of m (..., d) in this space, or -1."""
         return self._indices[tuple(np.moveaxis(np.clip(m, -self._reach - 1, self._reach + 1), -1, 0))]
 
+    def images(self, rotation: np.ndarray) -> np.ndarray:
+        """The place of each m R, or -1."""
+        return self.index((rotation.T @ self.m.T.astype(float)).astype(int).T)  # by BLAS, and axis by axis
+
     def phases(self, translation: np.ndarray) -> np.ndarray:
         """exp(2πi m·t) for a fractional translation t."""
+        if not np.any(translation):
+            return np.ones(len(self.m), dtype=complex)
         axes = zip(self.m.T, self._reach, translation, strict=True)
         return np.prod([np.exp(2j * np.pi * t * np.arange(-n, n + 1))[m + n] for m, n, t in axes], axis=0)
 

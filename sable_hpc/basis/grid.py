@@ -5,10 +5,15 @@ This keeps Σ|f_G|², keeps multipliers that depend on |G| diagonal, and makes t
 """
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sable_hpc.runtime.backend import Array, Backend
+from sable_hpc.runtime.fusion import fused
+
+_KEPT_BYTES = 2**28  # of one transform on a device; larger batches are not bound by launches
 
 
 def fast_length(least: int) -> int:
@@ -23,7 +28,8 @@ def to_hartley(coefficients: Array) -> Array:
     return coefficients.real + coefficients.imag
 
 
-def _mixed(rows: Array, mirrored: Array, factor: complex) -> Array:
+@fused
+def _mixed(rows: Array, mirrored: Array, *, factor: complex) -> Array:
     mixed = mirrored * factor.conjugate()
     mixed += rows * factor
     return mixed
@@ -31,12 +37,12 @@ def _mixed(rows: Array, mirrored: Array, factor: complex) -> Array:
 
 def from_hartley(hartley: Array, mirrored: Array | None = None) -> Array:
     """`mirrored` has the rows at -G, if that is not their reverse."""
-    return _mixed(hartley, hartley[..., ::-1] if mirrored is None else mirrored, 0.5 + 0.5j)
+    return _mixed(hartley, hartley[..., ::-1] if mirrored is None else mirrored, factor=0.5 + 0.5j)
 
 
 def to_hartley_pair(coefficients: Array, mirrored: Array | None = None) -> Array:
     """h_1 + i h_2 of two real functions, from the coefficients of f_1 + i f_2. `from_hartley` undoes it."""
-    return _mixed(coefficients, coefficients[..., ::-1] if mirrored is None else mirrored, 0.5 - 0.5j)
+    return _mixed(coefficients, coefficients[..., ::-1] if mirrored is None else mirrored, factor=0.5 - 0.5j)
 
 
 def smallest_grid(m: np.ndarray) -> tuple[int, ...]:
@@ -126,8 +132,13 @@ class Transform:
         return data
 
 
-def _as_rows(array: Array) -> Array:
-    return array if array.ndim == 2 else array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+@dataclass(frozen=True)
+class _Batch:
+    """Grids for a device's FFT, of which the first are `needed`, as (..., points)."""
+
+    grids: Array
+    needed: Array
+    places: Array  # of the coefficients (..., n), counted through all grids
 
 
 class WholeTransform(Transform):
@@ -140,6 +151,7 @@ class WholeTransform(Transform):
         self.backend, self.shape, self.points = backend, shape, math.prod(shape)
         self._slots = backend.to_device(np.ravel_multi_index(tuple(m.T), shape, mode="wrap"))
         self._axes = tuple(range(1, len(shape) + 1))
+        self._kept: dict[tuple[Any, ...], _Batch] = {}
 
     @staticmethod
     def _padded(count: int) -> int:
@@ -147,27 +159,28 @@ class WholeTransform(Transform):
         step = max(1, 2 ** (count - 1).bit_length() // 4)
         return -(-count // step) * step
 
-    def _batch(self, like: Array) -> tuple[Array, int]:
-        """Zeros for a padded batch of grids, and how many of them are needed."""
-        count = math.prod(like.shape[:-1])
-        return self.backend.xp.zeros((self._padded(count), self.points), dtype=_complex_like(like)), count
+    def _batch(self, like: Array, is_spectrum: bool) -> _Batch:
+        """Small ones are kept. A device's FFT leaves its input alone, so the zeros of a spectrum stay."""
+        xp, shape, kind = self.backend.xp, like.shape[:-1], _complex_like(like)
+        if (batch := self._kept.get((shape, kind, is_spectrum))) is None:
+            count = math.prod(shape)
+            grids = xp.zeros((self._padded(count), *self.shape), dtype=kind)
+            places = self.points * xp.arange(count).reshape(*shape, 1) + self._slots
+            batch = _Batch(grids, grids[:count].reshape(*shape, self.points), places)
+            if grids.nbytes + sum(each.grids.nbytes for each in self._kept.values()) < _KEPT_BYTES:
+                self._kept[shape, kind, is_spectrum] = batch
+        return batch
 
     def to_grid(self, coefficients: Array) -> Array:
-        data, count = self._batch(coefficients)
-        data[:count, self._slots] = _as_rows(coefficients)
-        values = self.backend.fftn(data.reshape(len(data), *self.shape), self._axes, inverse=True)
-        return (values if len(values) == count else values[:count]).reshape(
-            *coefficients.shape[:-1], self.points
-        )
+        batch, count = self._batch(coefficients, is_spectrum=True), math.prod(coefficients.shape[:-1])
+        batch.needed[..., self._slots] = coefficients
+        values = self.backend.fftn(batch.grids, self._axes, inverse=True)
+        return (values if len(values) == count else values[:count]).reshape(batch.needed.shape)
 
     def from_grid(self, scratch: Array) -> Array:
-        data, count = scratch, math.prod(scratch.shape[:-1])
-        if self._padded(count) > count:
-            data = self._batch(scratch)[0]
-            data[:count] = _as_rows(scratch)
-        spectra = self.backend.fftn(data.reshape(self._padded(count), *self.shape), self._axes)
-        kept = spectra.reshape(len(spectra), self.points)[:count, self._slots]
-        return kept.reshape(*scratch.shape[:-1], len(self._slots)) * (1 / self.points)
+        batch = self._batch(scratch, is_spectrum=False)
+        self.backend.xp.multiply(scratch, 1 / self.points, out=batch.needed)
+        return self.backend.fftn(batch.grids, self._axes).take(batch.places)
 
 
 def _mirror_mixed(box: Array, sign: int) -> Array:

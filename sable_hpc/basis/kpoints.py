@@ -103,7 +103,7 @@ class KPoints:
     def trace(self, occupations: Array, values: Array) -> float:
         """The sum over the electrons of one cell of a number for each orbital, (block, band)."""
         per_block = (occupations * values[:, : occupations.shape[1]]).sum(axis=1)
-        return float(self.sum((self.capacity * per_block).sum()))
+        return float(self.sum(self.capacity @ per_block))
 
     def gather(self, local: Array) -> Array:
         """Rows for this rank's blocks, to rows for all that are solved for."""

@@ -57,6 +57,13 @@ class Layout:
     def overlap(self, left: Array, right: Array) -> Array:
         return overlap(left, right)
 
+    def overlap_with(self, right: Array) -> Callable[[Array], Array]:
+        """`overlap`, for rows that are used again. A device keeps their adjoint, unless that is large."""
+        if self.backend.is_bound_by_launches and not self.basis.settings.has_large_blocks:
+            adjoint = dagger(right)
+            return lambda left: left @ adjoint
+        return lambda left: self.overlap(left, right)
+
     def dots(self, left: Array, right: Array) -> Array:
         """Re ⟨left_n|right_n⟩, as (k, n)."""
         return self.backend.dots(left, right)
@@ -145,7 +152,7 @@ class LargeLayout(Layout):
         return self._sum(self.backend.dots(left, right))
 
     def combine(self, matrices: Array, rows: Array) -> Array:
-        return self.backend.product(self.xp.ascontiguousarray(matrices), rows)
+        return self.backend.product(matrices, rows)
 
     def low_part(self, waves: Array, vectors: Array) -> tuple[Array, Array]:
         """For vectors (1, n, wave) with only some waves: this rank's places of those, and its part."""

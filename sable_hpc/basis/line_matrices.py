@@ -1,7 +1,7 @@
 """Products of orbitals and fields on the host, with the orbitals never wholly on the grid.
 
-The last step of the transform is the dearest. That step, a product with a field and the step back are together
-one small real matrix for each line of the grid, which all orbitals share. A density is the adjoint of that.
+The last step of the transform is the dearest. That step, a product with a field and the step back make one
+small real matrix for each line of the grid, which all orbitals share. A density is the adjoint of that.
 """
 
 import itertools

@@ -120,7 +120,7 @@ def whole_field(by_parity: Array, team: Communicator, backend: Backend) -> Array
     return whole[..., 0, :] + whole[..., 1, ::-1]
 
 
-def projected(basis: PlaneWaveBasis, functions: Sequence[Multipoles], vector: Array) -> Array:
+def projection(basis: PlaneWaveBasis, functions: Sequence[Multipoles], vector: Array) -> Array:
     """Σ |function⟩⟨function|field⟩, for each component of a vector."""
     backend, team = basis.backend, basis.k.team
     own = own_waves(basis)

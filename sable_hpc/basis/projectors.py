@@ -95,7 +95,8 @@ class Projectors:
     def vectors(self, ks: slice | Array, kind: str = "complex128", waves: slice | Array = EVERY) -> Array:
         """β, as (k, projector, G)."""
         if self._kept is not None:
-            return self._kept[ks][:, :, waves].astype(kind, copy=False)
+            kept = self._kept[ks] if waves is EVERY else self._kept[ks][:, :, waves]
+            return kept if kept.dtype == kind else kept.astype(kind)
         parts = [self._formed(species, EVERY, ks, kind, waves) for species in range(len(self.species))]
         return parts[0] if len(parts) == 1 else self.basis.xp.concatenate(parts, axis=1)
 

@@ -80,7 +80,7 @@ class Spin:
 
     def multiplier(self, potentials: Array, spins: Array, in_place: bool = True) -> Multiplier:
         """By the `potentials` on the grid, for blocks with these `spins`."""
-        factors = (potentials[:1] if self.channels == 1 else potentials[spins])[:, None]
+        factors = potentials if self.channels == 1 else potentials[spins][:, None]
         return lambda values: (imul if in_place else mul)(values, factors)
 
     def summed(self, weights: Array, values: Array, partners: Array | None) -> Array:

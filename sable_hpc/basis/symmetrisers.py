@@ -1,11 +1,14 @@
 """The projection of fields on those that have a crystal's symmetry."""
 
+from typing import Any
+
 import numpy as np
 
 from sable_hpc.basis.field import FieldSpace
 from sable_hpc.basis.grid import from_hartley, to_hartley
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.runtime.backend import Array, Backend
+from sable_hpc.runtime.fusion import fused
 
 
 def _stars(first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -17,17 +20,28 @@ def _stars(first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return star, members, present / sizes[:, None]
 
 
+@fused
+def _weighted_sums(members: Array, weights: Array, *, xp: Any) -> Array:
+    return xp.sum(members * weights, axis=-2)
+
+
+@fused
+def _real_products(means: Array, phases: Array, *, xp: Any) -> Array:
+    return xp.real(means * phases).copy()
+
+
 class Symmetriser:
     """Averages each star of wave vectors. It works in G, so the grid need not suit the translations."""
 
     def __init__(self, group: SpaceGroup, space: FieldSpace, backend: Backend) -> None:
+        self._xp = backend.xp
         own = np.arange(len(space.m))
         first, phases = own.copy(), np.ones(len(own), dtype=complex)  # f_m = phases_m f_first
         allowed = np.ones(len(own), dtype=bool)
         for translation in group.pure_translations:
             allowed &= np.abs(space.phases(translation) - 1) < 1e-2
         for rotation, translation in group.cosets:
-            image, turn = space.index(space.m @ rotation), space.phases(translation)
+            image, turn = space.images(rotation), space.phases(translation)
             allowed &= (image >= 0) & ((image != own) | (np.abs(turn - 1) < 1e-2))  # or a glide forbids it
             earlier = (image >= 0) & (image < first)
             first[earlier], phases[earlier] = image[earlier], turn[earlier].conj()
@@ -43,8 +57,8 @@ class Symmetriser:
 
     def __call__(self, hartley: Array) -> Array:
         """Of real vectors (..., G)."""
-        means = (hartley.take(self._members, axis=-1) * self._weights).sum(axis=-2)
-        return (means.take(self._star, axis=-1) * self._phases).real.copy()
+        means = _weighted_sums(hartley.take(self._members, axis=-1), self._weights, xp=self._xp)
+        return _real_products(means.take(self._star, axis=-1), self._phases, xp=self._xp)
 
     def star_means(self, values: Array) -> Array:
         """Of a multiplier (..., G), which no translation turns. It is 0 where a glide forbids the wave."""
@@ -56,7 +70,7 @@ class AxialSymmetriser:
     """The same for a magnetisation, which each operation also turns, and may reverse."""
 
     def __init__(self, group: SpaceGroup, space: FieldSpace, backend: Backend) -> None:
-        images = {each.tobytes(): space.index(space.m @ each) for each in group.point_group}
+        images = {each.tobytes(): space.images(each) for each in group.point_group}
         every = np.array(list(images.values()))
         first = np.where(every < 0, len(space.m), every).min(axis=0)
         # f_m = turns_m f_first. The mean over all operations that lead there keeps what the star allows.

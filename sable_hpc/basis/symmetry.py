@@ -132,7 +132,7 @@ class SpaceGroup:
         turns = np.ones((len(self), 1, 1)) if len(fields) == 1 else self.spin_rotations(space.cell)
         metric, moved = space.cell.volume / (space.gamma**2 + space.g_squared), np.zeros(len(self))
         for rotation in self.point_group:
-            index = space.index(space.m @ rotation)
+            index = space.images(rotation)
             image = np.where(index < 0, 0, values[:, index])
             for place in np.flatnonzero((self.rotations == rotation).all(axis=(1, 2))):
                 apart = turns[place] @ image - values * space.phases(self.translations[place])

@@ -16,6 +16,27 @@ from sable_hpc.basis.symmetrisers import AxialSymmetriser, Symmetriser
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Array, Backend
+from sable_hpc.runtime.fusion import fused
+
+
+def picked(fields: Array, places: Array | slice) -> Array:
+    """The coefficients at some `places`; a slice stands for all."""
+    return fields if isinstance(places, slice) else fields[..., places]
+
+
+@fused
+def _hartley_in_double(real: Array, imaginary: Array) -> Array:
+    return (real + imaginary).astype(float)
+
+
+def placed(xp: Any, coefficients: Array, places: Array | slice, count: int) -> Array:
+    """The Hartley coefficients (component, `count`) of real fields, from complex ones at some `places`."""
+    hartley = _hartley_in_double(coefficients.real, coefficients.imag)
+    if isinstance(places, slice):
+        return hartley
+    whole = xp.zeros((len(hartley), count))
+    whole[:, places] = hartley
+    return whole
 
 
 class FieldVectors:
@@ -69,6 +90,8 @@ class FieldVectors:
         """The part of a vector that has the symmetry by which the mesh is reduced."""
         if len(self.group) == 1:
             return vector
+        if self.spin.components == 1:
+            return self._symmetriser(vector)
         components = self.by_component(vector)
         if not self.spin.has_directions:
             return self._symmetriser(components).reshape(vector.shape)
@@ -108,14 +131,13 @@ class FieldVectors:
 
     def on_orbital_grid(self, vector: Array) -> Array:
         """All of a potential that the orbitals' plane waves feel, (..., component, points)."""
-        values = self.product_fft.to_grid(from_hartley(self.by_component(vector)[..., self.products]))
+        values = self.product_fft.to_grid(from_hartley(picked(self.by_component(vector), self.products)))
         return self.xp.ascontiguousarray(values.real)
 
     def from_orbital_grid(self, values: Array) -> Array:
         """The vector of products of orbitals, (component, points)."""
-        whole = self.xp.zeros((self.spin.components, len(self.fields.m)))
-        whole[:, self.products] = to_hartley(self.product_fft.from_grid(values))
-        return whole.ravel()
+        found = self.product_fft.from_grid(values)
+        return placed(self.xp, found, self.products, len(self.fields.m)).ravel()
 
     def pair(self, left: Array, right: Array) -> float:
         """The integral over the cell of the product of two vectors' fields."""

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
-from sable_hpc.analysis.results import Errors
+from sable_hpc.analysis.results import Errors, total_error
 from sable_hpc.model import units
 from sable_hpc.model.rounding import with_error
 from sable_hpc.workflow.plan import describe_run
@@ -220,7 +220,7 @@ def _warnings(entries: list[dict[str, Any]], atoms: bool) -> list[str]:
 def _trust(entry: dict[str, Any]) -> list[str]:
     lines = ["The solver converged"] * entry["converged"]
     if "errors" in entry:
-        total = sum(part.get("estimate", part["value"]) for part in entry["errors"].values())
+        total = total_error(entry["errors"].values())
         lines.append(f"v_xc errs by about {total:.1e} hartree, as a density-weighted rms")
     if entry.get("not_covered"):
         lines.append(f"Not covered: {'; '.join(entry['not_covered'])}")

@@ -75,6 +75,12 @@ class Samples(Potential):
         return self.errors * np.array(noise)
 
 
+def frequencies(shape: tuple[int, ...]) -> np.ndarray:
+    """The indices m of a grid's transform, (*shape, d)."""
+    axes = (np.rint(np.fft.fftfreq(count, 1 / count)).astype(int) for count in shape)
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
 def interpolant(values: np.ndarray, m: np.ndarray) -> np.ndarray:
     """The Fourier coefficients at m (n, d) of values on an even grid."""
     shape = np.array(values.shape)

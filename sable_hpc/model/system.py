@@ -32,6 +32,11 @@ def structure_factor(positions: np.ndarray, factors: np.ndarray, m: np.ndarray) 
     return box[tuple((m + reach).T)]
 
 
+def valences(system: "System") -> np.ndarray:
+    """Of each atom."""
+    return np.array([system.pseudopotentials[atom.element].valence for atom in system.atoms])
+
+
 class System:
     """A periodic system of electrons, in hartree and bohr.
 
@@ -188,7 +193,7 @@ class System:
             if electrons is None:
                 raise InputError("electrons is missing")
             return integer("electrons", electrons, least=1)
-        valence = sum(self.pseudopotentials[atom.element].valence for atom in self.atoms)
+        valence = float(valences(self).sum())
         return _whole_if_near(number("electrons", valence if electrons is None else electrons, above=0))
 
     def _checked(self, term: Term, index: int) -> Potential:

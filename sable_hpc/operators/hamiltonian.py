@@ -12,8 +12,15 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.local_potential import LocalPotential
 from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.fusion import fused
+from sable_hpc.terms.kinetic import Kinetic
 from sable_hpc.terms.low_rank import LowRank, acts_on_atoms, combination
 from sable_hpc.terms.term import Action, Blocks, Operator
+
+
+@fused
+def _add_diagonal(result: Array, kinetic: Array, energies: Array, rows: Array) -> None:
+    result += (kinetic - energies) * rows
 
 
 class Hamiltonian:
@@ -81,7 +88,9 @@ class Hamiltonian:
 
     def shifted_action(self, layout: Layout, single: bool, coarse: bool) -> Callable[[Array, Array], Array]:
         """H - e S on ψ, and not on the solvers' orbitals, for rows (k, band, G) and energies (k, band, 1)."""
-        operators = self._non_local
+        kinetic = self.operators["kinetic"]
+        assert isinstance(kinetic, Kinetic)
+        operators = [each for each in self._non_local if each is not kinetic]
         on_atoms = None
         if self.basis.system.is_augmented:
             joined, *operators = operators
@@ -89,10 +98,11 @@ class Hamiltonian:
             on_atoms = joined.shifted_action(layout, single, OverlapOperator.of(self.basis).charges)
         others = [operator.action(layout, single) for operator in operators]
         rest = self._sum_of([self._local_action(layout, single, coarse), *others])
+        diagonal = kinetic.diagonal(layout, single)
 
         def apply(rows: Array, energies: Array) -> Array:
             result = rest(rows)
-            result -= energies * rows
+            _add_diagonal(result, diagonal, energies, rows)
             return result if on_atoms is None else iadd(result, on_atoms(rows, energies))
 
         return apply

@@ -64,7 +64,7 @@ class LocalPotential:
             )
         if basis.mask is None:
             return product
-        inside = basis.mask[ks][:, None]
+        inside = basis.mask[ks, None]
         return lambda orbitals: imul(product(orbitals), inside)
 
     def _by_matrix(self, spins: Array, orbitals: Array) -> Array:

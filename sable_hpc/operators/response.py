@@ -17,6 +17,7 @@ from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import State
 from sable_hpc.operators.sternheimer import Sternheimer
 from sable_hpc.runtime.backend import Array, in_double, in_single, largest
+from sable_hpc.runtime.fusion import magnitude
 from sable_hpc.terms.term import Blocks
 
 _MAX_STERNHEIMER_STEPS = 60
@@ -70,7 +71,7 @@ class Response:
         active = self.state.filling.active
         if not self.basis.settings.spares_transforms or tolerance < _COARSE_TOLERANCE:
             return self.to_operator(self._pushed(potential, active), tolerance)
-        size = abs(potential).max() + 1e-300  # single precision has a narrow range
+        size = magnitude(potential, xp=self.basis.xp)
         return size * self.to_operator(self._pushed(potential / size, active, True), tolerance, True)
 
     def to_operator(self, perturbed: Orbitals, tolerance: float, single: bool = False) -> Array:

@@ -6,6 +6,7 @@ Sternheimer, Phys. Rev. 96, 951; Hestenes and Stiefel, J. Res. Natl. Bur. Stand.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,41 @@ from sable_hpc.basis.overlap_operator import root_of_overlap
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Preconditioner
 from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.fusion import fused
 from sable_hpc.terms.term import Action
+
+
+def _quotients(above: Array, below: Array, xp: Any, kind: np.dtype) -> Array:
+    """above / below for each row; or 0, where the row is empty or a state below it is not carried."""
+    return xp.where(below > 0, above / xp.where(below > 0, below, 1.0), 0.0).astype(kind)
+
+
+@fused
+def _turn(direction: Array, smoothed: Array, size: Array, last: Array, *, xp: Any, kind: np.dtype) -> None:
+    direction *= _quotients(size, last, xp, kind)
+    direction += smoothed
+
+
+@fused
+def _advance(
+    solution: Array,
+    residual: Array,
+    direction: Array,
+    image: Array,
+    size: Array,
+    curvature: Array,
+    *,
+    xp: Any,
+    kind: np.dtype,
+) -> None:
+    length = _quotients(size, curvature, xp, kind)
+    solution += length * direction
+    residual -= length * image
+
+
+@fused
+def _unfinished(errors: Array, goals: Array, *, xp: Any, axis: int | None) -> Array:
+    return xp.any(errors > goals, axis=axis)
 
 
 @dataclass
@@ -62,13 +97,17 @@ class Sternheimer:
         self._inverse_root = root_of_overlap(-0.5, layout, single)
         self._carried = self._inverse_root(carried)
         self._duals = self._root(carried)
+        self._on_carried = layout.overlap_with(self._carried)
+        self._on_duals = (
+            self._on_carried if self._duals is self._carried else layout.overlap_with(self._duals)
+        )
 
-    def _outside(self, rows: Array, measured_by: Array, removed: Array) -> Array:
-        return rows - self.layout.combine(self.layout.overlap(rows, measured_by), removed)
+    def _outside(self, rows: Array) -> Array:
+        """Q rows."""
+        return rows - self.layout.combine(self._on_duals(rows), self._carried)
 
     def _smoothed(self, residual: Array, inverse: Action) -> Array:
-        smoothed = inverse(self._outside(residual, self._carried, self._duals))
-        return self._outside(smoothed, self._duals, self._carried)
+        return self._outside(inverse(residual - self.layout.combine(self._on_carried(residual), self._duals)))
 
     def solve(
         self, energies: Array, right: Array, smoothed: Array, goals: Array, limit: int
@@ -76,8 +115,7 @@ class Sternheimer:
         """x and b - (H - e) x, with about the errors `goals` (k, band). `smoothed` is b, preconditioned."""
         layout = self.layout
         if not layout.basis.system.is_augmented:
-            first = self._outside(smoothed, self._carried, self._carried)
-            return self._iterate(energies, right, first, goals**2, limit)
+            return self._iterate(energies, right, self._outside(smoothed), goals**2, limit)
         right = self._root(right)
         first = self._smoothed(right, self._inverse(energies))
         # The goals are in the norm of S.
@@ -95,7 +133,7 @@ class Sternheimer:
             places=xp.arange(right.shape[1])[None],
             energies=energies.astype(self._real)[:, :, None],
             goals=squared_goals,
-            size=xp.ones_like(squared_goals),
+            size=xp.ones((*squared_goals.shape, 1)),
             solution=xp.zeros_like(right),
             direction=xp.zeros_like(right),
             residual=right.copy(),
@@ -106,8 +144,9 @@ class Sternheimer:
         drops_bands = not layout.backend.is_bound_by_launches or isinstance(layout, LargeLayout)
         for step in range(limit):
             if step or drops_bands:
-                going = xp.any(layout.dots(now.smoothed, now.smoothed) > now.goals, axis=0)
-                if not (count := int(going.sum())):
+                errors = layout.dots(now.smoothed, now.smoothed)
+                going = _unfinished(errors, now.goals, xp=xp, axis=0 if drops_bands else None)
+                if not (count := int(going.sum() if drops_bands else going)):
                     break
                 if drops_bands and count < len(going):
                     now.store_in(whole)
@@ -118,17 +157,13 @@ class Sternheimer:
         return whole.solution, whole.residual
 
     def _step(self, now: _Bands, inverse: Action) -> None:
-        size = self.layout.dots(now.residual, now.smoothed)
-        now.direction *= self._factors(size, now.size)
-        now.direction += now.smoothed
+        layout = self.layout
+        size = layout.dots(now.residual, now.smoothed)[:, :, None]
+        _turn(now.direction, now.smoothed, size, now.size, xp=layout.xp, kind=self._real)
         now.size = size
         image = self._shifted(now.direction, now.energies)
-        length = self._factors(size, self.layout.dots(now.direction, image))
-        now.solution += length * now.direction
-        now.residual -= length * image
+        curvature = layout.dots(now.direction, image)[:, :, None]
+        _advance(
+            now.solution, now.residual, now.direction, image, size, curvature, xp=layout.xp, kind=self._real
+        )
         now.smoothed = self._smoothed(now.residual, inverse)
-
-    def _factors(self, above: Array, below: Array) -> Array:
-        """above / below for each row; or 0, where the row is empty or a state below it is not carried."""
-        quotients = above / self.layout.xp.where(below > 0, below, float("inf"))
-        return quotients.astype(self._real)[:, :, None]

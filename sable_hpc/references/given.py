@@ -266,14 +266,12 @@ def as_reference(
     fields: list[Field] = []
     notes = list(getattr(density, "notes", ()))
     for part, name, count in zip(parts, names, counts, strict=True):
-        field, read = as_field(basis, part, name)
-        field, rescaled = _counted(field, count, name, part, basis, normalise)
+        given, read = as_field(basis, part, name)
+        field, rescaled = _counted(given, count, name, part, basis, normalise)
         fields, notes = [*fields, field], [*notes, *read, *rescaled]
     fields = list(SpinField.from_densities(fields))
     if vector is not None:
-        fields += _magnetisation(
-            basis, vector, fields[0].integral / as_field(basis, parts[0], "density")[0].integral
-        )
+        fields += _magnetisation(basis, vector, fields[0].integral / given.integral)
     if isinstance(density, Samples):
         check_atoms(system, fields[0])
     suited, fields, symmetry_notes = _symmetric(basis, fields, density, noise_level)

@@ -33,10 +33,8 @@ def grid_faults(samples: Samples, only_certain: bool = False) -> list[str]:
     if only_certain or faults:
         return faults
     spectrum = np.abs(np.fft.fftn(values))
-    if (
-        max(spectrum.take(len // 2, axis).max() for axis, len in enumerate(values.shape))
-        > _COARSE * spectrum.flat[0]
-    ):
+    shortest = max(spectrum.take(count // 2, axis).max() for axis, count in enumerate(values.shape))
+    if shortest > _COARSE * spectrum.flat[0]:
         faults.append("the grid is too coarse for the density's peaks, and miscounts them: write a finer one")
     return faults
 

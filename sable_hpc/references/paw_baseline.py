@@ -11,7 +11,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, choice, naming, number
 from sable_hpc.model.atom_spheres import Neighbourhood
-from sable_hpc.model.samples import Samples, interpolant
+from sable_hpc.model.samples import Samples, frequencies, interpolant
 from sable_hpc.model.system import System
 from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.given import RESCALED_BELOW, symmetrised
@@ -88,8 +88,7 @@ def _check_pair(density: Samples, baseline: Samples) -> None:
 
 def _components(samples: Samples, system: System, shape: tuple[int, ...], count: int) -> np.ndarray:
     """The total and any magnetisation, on a finer grid through the origin."""
-    axes = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in shape]
-    m = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    m = frequencies(shape).reshape(-1, 3)
     series = [
         replace(samples, values=values).coefficients(system, m).reshape(shape)
         for values in (samples.values, samples.magnetisation)[:count]

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from sable_hpc.errors import InputError, choice
 from sable_hpc.runtime.comm import Communicator
+from sable_hpc.runtime.fusion import fused, magnitude
 from sable_hpc.runtime.memory import host_bytes, process_bytes
 
 # An array of the backend. CuPy's has NumPy's interface, so it is checked as one. In signatures, np.ndarray
@@ -44,8 +45,13 @@ def dagger(matrices: Array) -> Array:
     return (matrices.conj() if matrices.dtype.kind == "c" else matrices).swapaxes(-1, -2)
 
 
+@fused
+def _squared_sizes(real: Array, imaginary: Array) -> Array:
+    return real * real + imaginary * imaginary
+
+
 def squares(array: Array) -> Array:
-    return array.real**2 + array.imag**2
+    return _squared_sizes(array.real, array.imag)
 
 
 def in_single(array: Array) -> Array:
@@ -64,6 +70,17 @@ def in_double(array: Array) -> Array:
 def largest(array: Array) -> float:
     """The greatest element, or 0 on a rank that holds no k-points."""
     return float(array.max()) if array.size else 0.0
+
+
+@fused
+def _summed_products(left: Array, right: Array, *, xp: Any, axis: int, kind: str) -> Array:
+    products = xp.real(xp.conj(left) * right) if left.dtype.kind == "c" else xp.real(left * right)
+    return xp.sum(products.astype(kind), axis=axis)
+
+
+@fused
+def _worst_residual(images: Array, vectors: Array, values: Array | float, *, xp: Any) -> Array:
+    return xp.amax(xp.abs(images - vectors * values))
 
 
 class Tally:
@@ -145,6 +162,7 @@ class Backend:
 
     def product(self, left: Array, right: Array) -> Array:
         """left @ right. The threads divide a large one by its rows."""
+        left = np.ascontiguousarray(left) if left.size < right.size else left  # or NumPy may shun BLAS
         rows = left.shape[-2]
         if self.threads == 1 or left.size * right.shape[-1] < _SHARED_PRODUCT or rows < 8 * self.threads:
             return left @ right
@@ -158,6 +176,11 @@ class Backend:
     def dots(self, left: Array, right: Array) -> Array:
         """Re ⟨left|right⟩ along the last axis, in double precision."""
         return np.vecdot(left, right).real.astype(float)
+
+    def summed_products(self, left: Array, right: Array) -> Array:
+        """Σ Re left* right over the rows of two complex matrices."""
+        parts = np.einsum("bx,bx->x", left.view(left.real.dtype), right.view(right.real.dtype))
+        return parts[::2] + parts[1::2]
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -253,10 +276,14 @@ class CupyBackend(Backend):
             part.view(array.dtype).reshape(array.shape) for part, array in zip(parts, arrays, strict=True)
         ]
 
+    def product(self, left: Array, right: Array) -> Array:
+        return left @ right
+
     def dots(self, left: Array, right: Array) -> Array:
-        if left.dtype.kind == "f" and right.dtype.kind == "f":
-            return (left * right).sum(axis=-1, dtype=float)
-        return (left.conj() * right).real.sum(axis=-1, dtype=float)
+        return _summed_products(left, right, xp=self.xp, axis=-1, kind="float64")
+
+    def summed_products(self, left: Array, right: Array) -> Array:
+        return _summed_products(left, right, xp=self.xp, axis=0, kind=left.real.dtype.name)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -303,9 +330,10 @@ class CupyBackend(Backend):
 
     def _solves(self, matrices: Array, values: Array, vectors: Array) -> bool:
         xp = self.xp
-        residual = xp.abs(matrices @ vectors - vectors * values[:, None, :]).max()
-        overlap = xp.abs(vectors.conj().swapaxes(1, 2) @ vectors - xp.eye(values.shape[1])).max()
-        return bool((residual <= 1e-11 * xp.abs(values).max()) & (overlap <= 1e-11))
+        residual = _worst_residual(matrices @ vectors, vectors, values[:, None, :], xp=xp)
+        skew = _worst_residual(dagger(vectors) @ vectors, xp.eye(values.shape[1]), 1.0, xp=xp)
+        errors = self.numbers(xp.stack([residual / magnitude(values, xp=xp), skew]))
+        return all(each <= 1e-11 for each in errors)
 
     def inverse_cholesky(self, matrices: Array) -> Array:
         """CuPy's `cholesky` fails in silence: so check."""

@@ -43,7 +43,11 @@ def _whole_bands(basis: PlaneWaveBasis, energies: Array) -> tuple[Filling, float
         levels.append((top + bottom) / 2)
         separation = min(separation, bottom - top)
         direct = min(direct, gap)
-    filled = xp.ones((len(energies), 1)) * (xp.arange(basis.occupied) < basis.k.per_block(tuple(counts)))
+
+    def make() -> Array:
+        return xp.ones((len(energies), 1)) * (xp.arange(basis.occupied) < basis.k.per_block(tuple(counts)))
+
+    filled = basis.cached("whole bands", make)
     return Filling(filled, min(counts), tuple(levels), separation=separation), direct
 
 

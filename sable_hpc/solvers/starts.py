@@ -6,7 +6,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.model.functionals import SLATER_START
 from sable_hpc.model.pseudopotential import Pseudopotential
-from sable_hpc.model.system import System
+from sable_hpc.model.system import System, valences
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.xc import ExchangeCorrelation
 
@@ -26,8 +26,8 @@ def atomic_density(basis: PlaneWaveBasis) -> Array:
     if not system.atoms:
         uniform = space.constant(1 / system.cell.volume)
         return basis.vector(SpinField.of(system.electrons * uniform, unpaired * uniform))
-    shares = np.array([system.pseudopotentials[atom.element].valence for atom in system.atoms])
-    shares, moments = shares / shares.sum(), np.array([atom.moment_vector for atom in system.atoms]).T
+    shares = valences(system) / valences(system).sum()
+    moments = np.array([atom.moment_vector for atom in system.atoms]).T
     if not system.has_spinors:
         moments = moments[2:] + (unpaired - moments.sum()) * shares
     counts = system.electrons * shares, *moments

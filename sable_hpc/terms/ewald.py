@@ -8,6 +8,7 @@ import numpy as np
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.waves import sphere
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.system import valences
 from sable_hpc.terms.term import Electrons, Part, Recipe, Term
 
 _DECAY = 6.0  # both sums end where their terms have fallen to exp(-36)
@@ -36,8 +37,7 @@ def ewald_energy(cell: Lattice, positions: np.ndarray, charges: np.ndarray) -> f
 
 def ion_energy(basis: PlaneWaveBasis) -> float:
     system = basis.system
-    charges = np.array([system.pseudopotentials[atom.element].valence for atom in system.atoms])
-    return basis.cached("ions", lambda: ewald_energy(system.cell, system.positions, charges))
+    return basis.cached("ions", lambda: ewald_energy(system.cell, system.positions, valences(system)))
 
 
 class Ewald(Term):

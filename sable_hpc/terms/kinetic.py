@@ -19,9 +19,13 @@ class Kinetic(Term):
         per_band = occupied.dots(occupied.times_diagonal(self.basis.kinetic))
         return Part(self.basis.k.trace(electrons.occupations, per_band), operator=self)
 
+    def diagonal(self, layout: Layout, single: bool) -> Array:
+        """As (k, 1, G)."""
+        energies = self.basis.kinetic[layout.ks, None, layout.columns]
+        return in_single(energies) if single else energies
+
     def action(self, layout: Layout, single: bool = False) -> Action:
-        energies = self.basis.kinetic[layout.ks][:, None, layout.columns]
-        return (in_single(energies) if single else energies).__mul__
+        return self.diagonal(layout, single).__mul__
 
     def matrices(self, waves: Array, ks: Blocks) -> Array:
         return self.basis.kinetic[ks][:, waves][:, None, :] * self.basis.xp.eye(len(waves))

@@ -36,15 +36,22 @@ class GivenVectors:
         return [self.whole[ks][:, :, waves]]
 
 
-def _through(layout: Layout, pieces: Iterable[Array], coupled: Coupled, rows: Array) -> Array:
-    total = None
-    first = 0
-    for piece in pieces:
-        part = layout.combine(coupled(layout.overlap(rows, piece), first), piece)
-        total = part if total is None else iadd(total, part)
-        first += piece.shape[1]
-    assert total is not None
-    return total
+def _through(layout: Layout, pieces: Iterable[Array]) -> Callable[[Coupled, Array], Array]:
+    """Σ |piece⟩ D ⟨piece|rows⟩, in one pass over the pieces, which may be made as they are used."""
+    held = [layout.overlap_with(piece) for piece in pieces] if isinstance(pieces, list) else None
+
+    def apply(coupled: Coupled, rows: Array) -> Array:
+        total = None
+        first = 0
+        for place, piece in enumerate(pieces):
+            projections = layout.overlap(rows, piece) if held is None else held[place](rows)
+            part = layout.combine(coupled(projections, first), piece)
+            total = part if total is None else iadd(total, part)
+            first += piece.shape[1]
+        assert total is not None
+        return total
+
+    return apply
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +80,15 @@ class LowRank:
         return self.coupled(layout.ks, complex_type(single) if layout.real_waves is None else real_kind)
 
     def action(self, layout: Layout, single: bool = False) -> Action:
-        pieces = self.vectors.in_layout(layout, single)
+        through = _through(layout, self.vectors.in_layout(layout, single))
         coupled = self._coupled_in(layout, single)
-        return lambda rows: _through(layout, pieces, coupled, in_single(rows) if single else rows)
+        return lambda rows: through(coupled, in_single(rows) if single else rows)
 
     def shifted_action(
         self, layout: Layout, single: bool, charges: AtomBlocks
     ) -> Callable[[Array, Array], Array]:
         """With D - e q, for rows (k, band, G) and their energies (k, band, 1)."""
-        pieces = self.vectors.in_layout(layout, single)
+        through = _through(layout, self.vectors.in_layout(layout, single))
         own = self._coupled_in(layout, single)
         overlap = replace(self, coupling=charges)._coupled_in(layout, single)
 
@@ -89,7 +96,7 @@ class LowRank:
             def coupled(projections: Array, first: int) -> Array:
                 return own(projections, first) - energies * overlap(projections, first)
 
-            return _through(layout, pieces, coupled, rows)
+            return through(coupled, rows)
 
         return apply
 

@@ -1,5 +1,7 @@
 """The Moreau-Yosida penalty, ‖ρ - ρ_ref‖²_X / 2, of weight ζ = 1/ε."""
 
+from functools import cached_property
+
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Electrons, Part, Recipe, Term
@@ -42,6 +44,6 @@ class Penalty(Term):
     def evaluate(self, electrons: Electrons) -> Part:
         return Part(self.norm(electrons.density - self.reference) ** 2 / 2, self.potential(electrons.density))
 
-    @property
+    @cached_property
     def kernel(self) -> Array:
         return self.weight * self.duality

@@ -11,6 +11,7 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
+from sable_hpc.analysis.results import total_error
 from sable_hpc.errors import InputError, Stopped
 from sable_hpc.io import files
 from sable_hpc.io.case.case import Case
@@ -32,7 +33,7 @@ def _numbers(summary: dict[str, Any]) -> dict[str, float | None]:
         numbers |= {name: run.get(name) for name in ("gap", "gap_error", "epsilon")}
         numbers |= {name: energies.get(name) for name in ("non_interacting", "xc", "total")}
         numbers["energy_error"] = energies.get("error")
-        numbers["v_xc_error"] = sum(part.get("estimate", part["value"]) for part in parts) if parts else None
+        numbers["v_xc_error"] = total_error(parts) if parts else None
     return numbers
 
 

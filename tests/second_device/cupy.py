@@ -11,5 +11,9 @@ cuda = SimpleNamespace(
 )
 
 
+def fuse(kernel_name):
+    return lambda function: function
+
+
 def __getattr__(name):
     return getattr(dpnp, name)

@@ -3,6 +3,7 @@
 - Arrays mix neither with the host's, nor with lists of numbers, nor with those of another device.
 - A complex power is exp(y log z), even for a whole y.
 - `empty` holds rubbish, and a failure of linear algebra is silent.
+- A fused function is one launch, and its results have the shape of all its operands.
 - Indices that are out of range wrap around.
 - Some of NumPy's functions and keywords are missing.
 """
@@ -23,6 +24,7 @@ calls = set()  # (name, positional arguments, keywords), for the check against t
 launches = Counter()  # of every operation, by its name
 kernels = Counter()  # the same, less those that only make a view
 observers = []  # each is told the name, the host's arrays and the result of every kernel
+_fusing = []  # the name of the fused kernel that is running, if any
 __version__ = "0"
 current = [0]  # a stack of devices, whose last is in use
 _MISSING = {"vecdot", "errstate", "matvec", "vecmat", "insert", "block", "unstack"}
@@ -70,12 +72,12 @@ def _wrap(value):
 
 
 def _launch(name, function, arguments, keywords):
-    launches[name] += 1
+    launches[name] += not _fusing
     result = function(*arguments, **keywords)
     arrays = [each for each in arguments if isinstance(each, np.ndarray)]
     is_view = name in _MAY_VIEW and (result is arrays[0] or np.may_share_memory(result, arrays[0]))
     if not is_view:
-        kernels[name] += 1
+        kernels[name] += not _fusing
         for observer in observers:
             observer(name, arrays, result)
     return _wrap(result)
@@ -204,6 +206,33 @@ for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert", "abs", "getit
     setattr(ndarray, f"__{_name}__", _operator(_name))
 for _kind in (builtins.float, builtins.int, builtins.bool):
     setattr(ndarray, f"__{_kind.__name__}__", _scalar(_kind))
+
+
+class BadFusion(BaseException):
+    """No handler for errors of the device may take it for one."""
+
+
+def fuse(kernel_name):
+    """One launch. The observers still see each step, as a CPU would take them."""
+
+    def call(function, *operands):
+        arrays = [each for each in operands if isinstance(each, ndarray)]
+        shape = np.broadcast_shapes(*(each.shape for each in arrays))
+        _fusing.append(kernel_name)
+        try:
+            result = function(*operands)
+        except Exception as error:
+            raise BadFusion(kernel_name) from error
+        finally:
+            _fusing.pop()
+        results = [] if result is None else result if isinstance(result, tuple) else [result]
+        if any(each.ndim >= len(shape) and each.shape != shape for each in results):
+            raise BadFusion(f"CuPy would broadcast the result of {kernel_name} to {shape}")
+        launches["fused"] += 1
+        kernels["fused"] += 1
+        return result
+
+    return lambda function: partial(call, function)
 
 
 def asarray(array):

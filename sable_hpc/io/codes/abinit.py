@@ -17,6 +17,7 @@ from sable_hpc.errors import InputError, finite_array, naming
 from sable_hpc.io.codes.abinit_settings import earlier_datasets, input_variables, unknown_variables
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
 from sable_hpc.io.codes.pseudopotentials import SUFFIXES
+from sable_hpc.io.settings_notes import unknown_settings
 from sable_hpc.io.text import read_bytes, unpacked
 from sable_hpc.model.atoms import SYMBOLS, Atom
 from sable_hpc.model.lattice import Lattice
@@ -278,7 +279,6 @@ def read_abinit(path: Path) -> CodeOutput:
         )
         output = replace(output, mesh=None, notes=[*output.notes, note])
     if unknown := unknown_variables(variables):
-        note = f"the calculation sets {', '.join(unknown[:5])}, which is unknown here"
-        notes = [*output.notes, f"{note}: v_xc absorbs any term that it adds"]
+        notes = output.notes + unknown_settings(unknown)
         output = replace(output, notes=notes, local=output.local and None)
     return output

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sable_hpc.io.codes.espresso_settings import is_on
-from sable_hpc.model.system import System
+from sable_hpc.model.system import System, valences
 from sable_hpc.model.vacuum import cell_height
 
 _FIELD = "input/electric_field"
@@ -27,10 +27,6 @@ class Correction(ABC):
     @abstractmethod
     def at(self, system: System, m: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, float]:
         """Its potential's coefficients at m, for the density's; and its energy, with the ions' part."""
-
-
-def _valences(system: System) -> np.ndarray:
-    return np.array([system.pseudopotentials[atom.element].valence for atom in system.atoms])
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,7 @@ class Sawtooth(Correction):
         height, volume = cell_height(system, self.axis), system.cell.volume
         series = np.fft.fft(height * self._shape(np.arange(self.points) / self.points), norm="forward")
         shape = series[m[:, self.axis] % self.points] * ~np.delete(m, self.axis, axis=1).any(axis=1)
-        of_ions = height * _valences(system) @ self._shape(system.positions[:, self.axis])
+        of_ions = height * valences(system) @ self._shape(system.positions[:, self.axis])
         dipole = float(of_ions - volume * np.vdot(shape, density).real)
         induced = 4 * np.pi * dipole / volume * self.cancels_dipole
         return (self.field - induced) * shape, -(self.field - induced / 2) * dipole

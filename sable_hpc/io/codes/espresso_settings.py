@@ -8,6 +8,7 @@ from collections.abc import Collection
 from xml.etree.ElementTree import Element
 
 from sable_hpc.errors import InputError
+from sable_hpc.io.settings_notes import lacking_terms, unknown_settings
 
 _REFUSED = {
     "input/twoch_/twochem": "two chemical potentials (twochem), so its density is no ground state's",
@@ -89,19 +90,11 @@ def absorbed_terms(
     local = [what for path, what in _LOCAL.items() if is_on(root, path) and path not in reproduced]
     if re.match("ts|mbd", root.findtext("output/dft/vdW/vdw_corr", "").strip().lower()):
         local.append("a dispersion correction with a potential of its own")
-    notes = [
-        f"the calculation has {what}, which the inversion lacks: v_xc absorbs it"
-        for what in non_local + local
-    ]
     unknown = [
         f"{parent}/{child.tag}"
         for parent, known in _KNOWN.items()
         for child in root.findall(f"{parent}/*")
         if child.tag not in known.split() and is_on(child, ".")
     ]
-    if unknown:
-        names = ", ".join(unknown[:5])
-        notes.append(
-            f"the calculation sets {names}, which is unknown here: v_xc absorbs any term that it adds"
-        )
+    notes = lacking_terms(non_local + local) + unknown_settings(unknown)
     return notes, False if non_local else None if unknown else True

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.errors import InputError
+from sable_hpc.io.settings_notes import lacking_terms, unknown_settings
 
 # The parts of a class's name that change how the state is found, and not what it is.
 _PLAIN_CLASS = re.compile(r"(Smearing|SecondOrder|DF|Sym|KsymAdapted|Adapted|_)*K?(R|U|RO)?(HF|KS|SCF)")
@@ -36,13 +37,7 @@ def setting_notes(mean_field: Any, cell: Any) -> list[str]:
         unknown = [name for name in own if name in _HAMILTONIAN or name not in known]
         if not terms and not _PLAIN_CLASS.fullmatch(type(mean_field).__name__):
             unknown.append(f"the class {type(mean_field).__name__}")
-    notes = [f"the calculation has {what}, which the inversion lacks: v_xc absorbs it" for what in terms]
-    if unknown:
-        notes.append(
-            f"the calculation sets {', '.join(unknown[:5])}, which is unknown here: v_xc absorbs any term "
-            "that it adds"
-        )
-    return notes
+    return lacking_terms(terms) + unknown_settings(unknown)
 
 
 def _electrons(matrices: np.ndarray, metric: Any, points: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from sable_hpc.errors import InputError
 from sable_hpc.model.atoms import Atom, coinciding
 from sable_hpc.model.lattice import Lattice
-from sable_hpc.model.samples import Samples, interpolant, on_grid
+from sable_hpc.model.samples import Samples, frequencies, interpolant, on_grid
 
 DRAWS = 8  # of a density's errors, with which a standard error is known to 25%
 _APERIODIC = 0.3  # of a density's norm in X; noise never leaves so much outside the primitive cell's waves
@@ -45,7 +45,7 @@ def from_histogram(means: Samples) -> Samples:
 
 def _norm(values: np.ndarray, cell: Lattice) -> float:
     """Squared, in X, per volume and without the mean."""
-    m = np.stack(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in values.shape), indexing="ij"), axis=-1)
+    m = frequencies(values.shape)
     spectrum = np.abs(np.fft.fftn(values - values.mean(), norm="forward")) ** 2
     return float((spectrum / (1 + ((m @ cell.reciprocal) ** 2).sum(axis=-1))).sum())
 

@@ -17,7 +17,7 @@ from sable_hpc.io.fields import monte_carlo
 from sable_hpc.io.fields.qmcpack_input import Histogram, read_input
 from sable_hpc.io.fields.qmcpack_run import Twists, stands_for_stars
 from sable_hpc.io.text import check_room, is_packed, unpacked
-from sable_hpc.model.samples import Samples
+from sable_hpc.model.samples import Samples, frequencies
 
 _LONGEST_WAVES = 60  # by which equilibrium is judged, as they settle last
 _BYTES_PER_BIN = 500  # of the means, the draws and their transforms; the blocks are read one by one
@@ -87,7 +87,7 @@ def _warm_up(series: np.ndarray) -> int:
 def _first_in_equilibrium(blocks: _Blocks, histogram: Histogram) -> int:
     if len(blocks) <= 3:
         return 0
-    m = np.stack(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in histogram.shape), indexing="ij"), axis=-1)
+    m = frequencies(histogram.shape)
     cells = round(histogram.cell.volume / histogram.primitive.volume) or 1
     lengths = np.linalg.norm(m @ histogram.cell.reciprocal, axis=-1).ravel()
     longest = np.argsort(lengths)[: _LONGEST_WAVES * cells]

@@ -2,6 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
+from sable_hpc.io.settings_notes import unknown_settings
 from sable_hpc.io.text import parse_number
 
 _CELL = {"lattice", "scale", "bconds", "vacuum", "lr_dim_cutoff", "lr_handler", "lr_tol", "ewald_grid"}
@@ -62,7 +63,4 @@ def setting_notes(root: Element, estimator: Element) -> list[str]:
         )
     unknown = _unknown_parameters(box, _CELL) + _unknown_parameters(estimator, _HISTOGRAM)
     unknown += _unknown_particles(root) + _unknown_terms(root)
-    if unknown:
-        names = ", ".join(unknown[:5])
-        notes.append(f"the run sets {names}, which is unknown here: v_xc absorbs any term that it adds")
-    return notes
+    return notes + unknown_settings(unknown)

@@ -186,10 +186,9 @@ def read_field(
             "dataset": datasets[place % len(datasets)],
         } | changes
         try:
-            samples = _in_the_cell(reader(file), replace(request, **chosen))
+            return _in_the_cell(reader(file), replace(request, **chosen))
         except InputError as error:
             raise InputError(str(error) if str(file) in str(error) else f"{file}: {error}") from None
-        return samples
 
     samples = read(0)
     if spins == 2:

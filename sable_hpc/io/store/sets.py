@@ -14,6 +14,7 @@ from typing import Any
 
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
+from sable_hpc.io.text import PACKED_SUFFIXES
 
 CONVERGED, NOT_CONVERGED, REFUSED, MISSING = "converged", "not converged", "refused", "missing"
 NUMBERS = (
@@ -28,7 +29,6 @@ NUMBERS = (
     "energy_error",
 )
 _NOTES = ".inputs"
-_PACKED = ".gz", ".bz2", ".xz"
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ def stamp(path: Path) -> list[int]:
 
 def _names_for(path: Path) -> Iterator[str]:
     """Its own, and then with more and more of its folders before that."""
-    name = Path(path.stem if path.suffix.lower() in _PACKED else path.name).stem.lstrip(".") or "input"
+    name = (
+        Path(path.stem if path.suffix.lower() in PACKED_SUFFIXES else path.name).stem.lstrip(".") or "input"
+    )
     yield name
     if path.suffix:
         yield f"{name}{path.suffix.replace('.', '-')}"

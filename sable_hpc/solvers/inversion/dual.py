@@ -9,14 +9,40 @@ that of arXiv:2510.24330, and for ξ = 0 its dual is Wu and Yang's (J. Chem. Phy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
+from weakref import ref
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.fusion import fused
 from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.starts import rough_xc_potential
 from sable_hpc.terms.hartree import Hartree
 from sable_hpc.terms.penalty import Penalty
 from sable_hpc.terms.term import Weights
+
+
+@fused
+def _slope(
+    density: Array, target: Array, stiffness: Array, potential: Array, fixed: Array, varying: Array
+) -> Array:
+    return (density - target - stiffness * (potential - fixed)) * varying
+
+
+@fused
+def _penalty_potential(
+    unknown: Array,
+    hartree: Array,
+    kernel: Array,
+    density: Array,
+    reference: Array,
+    mean: Array,
+    varying: Array,
+    *,
+    xp: Any,
+) -> Array:
+    excess = density - reference
+    is_real = xp.abs(excess) > 1e-12 * mean  # 1/ε would magnify round-off
+    return xp.where(varying, unknown - hartree * density, kernel * excess * is_real)
 
 
 class DualProblem:
@@ -47,6 +73,7 @@ class DualProblem:
         self._target = self.penalty.kernel * reference * self.stiffness
         self._certified = self.epsilon * kernel / self.penalty.duality
         self.metric = self._certified**2 * self.penalty.duality  # in which a gradient has the residual's norm
+        self._last_gradient: tuple[ref[Iterate], Array] | None = None
 
     def changed(self, **changes: Any) -> "DualProblem":
         """With other values of some of the constructor's arguments."""
@@ -83,8 +110,10 @@ class DualProblem:
         return iterate.energy - self.basis.pair(y, self._target + 0.5 * self.stiffness * y)
 
     def gradient(self, iterate: Iterate) -> Array:
-        slope = iterate.density - self._target - self.stiffness * self._unknown(iterate)
-        return self.basis.symmetrised(slope) * self.basis.varying
+        if self._last_gradient is None or self._last_gradient[0]() is not iterate:
+            fields = iterate.density, self._target, self.stiffness, iterate.potential, self.fixed
+            self._last_gradient = ref(iterate), self.basis.symmetrised(_slope(*fields, self.basis.varying))
+        return self._last_gradient[1]
 
     def certificate(self, iterate: Iterate) -> Array:
         """r, the gradient times 1 + ε ξ w / j. Its norm bounds the error of the density."""
@@ -96,12 +125,12 @@ class DualProblem:
 
     def u(self, iterate: Iterate) -> Array:
         """The penalty's potential. Its mean is fixed by the reference's excess of electrons, if any."""
-        varying = self.basis.varying
-        excess = (iterate.density - self.reference) * ~varying
-        real = abs(excess) > 1e-12 * iterate.density[self.basis.fields.origin]  # 1/ε would magnify round-off
-        return (
-            self._unknown(iterate) - self.hartree * iterate.density
-        ) * varying + self.penalty.kernel * excess * real
+        basis, density = self.basis, iterate.density
+        kernels = self.hartree, self.penalty.kernel
+        densities = density, self.reference, density[basis.fields.origin]
+        return _penalty_potential(
+            iterate.potential - self.fixed, *kernels, *densities, basis.varying, xp=basis.xp
+        )
 
     def v_s(self, u: Array, density: Array) -> Array:
         return self.fixed + self.hartree * density + u

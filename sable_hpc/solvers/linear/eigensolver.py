@@ -5,15 +5,17 @@ Small bases are diagonalised whole, and the others iteratively.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from sable_hpc.basis.layout import Layout, resting_layout, working_layouts
+from sable_hpc.basis.layout import Layout, is_real, resting_layout, working_layouts
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
 from sable_hpc.runtime.backend import Array, largest
+from sable_hpc.runtime.fusion import fused
 from sable_hpc.solvers.linear.converge import converge
 from sable_hpc.solvers.linear.low_waves import LowWaves
 from sable_hpc.solvers.linear.ritz import RitzPairs
@@ -21,6 +23,18 @@ from sable_hpc.solvers.linear.ritz import RitzPairs
 ROUND_OFF = 2.2e-16
 _EMPTY_BAND_TOLERANCE = 1e-6  # only its energy is needed, whose error is the square of this
 _SCRAMBLING = 0.03  # of a cold start, which could else lack every state of some symmetry
+
+
+@fused
+def _to_stay_empty(above_fermi_level: Array, least: float, most: float, *, xp: Any) -> Array:
+    """An empty level must be known well enough to stay empty."""
+    return xp.maximum(xp.minimum(0.1 * above_fermi_level, most), least)
+
+
+@fused
+def _tighten(tolerances: Array, occupations: Array, of_full_band: float, *, xp: Any) -> None:
+    filled = of_full_band / (xp.sqrt(xp.abs(occupations)) + 1e-30)
+    tolerances[...] = xp.minimum(tolerances, xp.maximum(filled, of_full_band))
 
 
 def _band_tolerances(basis: PlaneWaveBasis, state: State | None, bands: int, tolerance: float) -> Array:
@@ -32,12 +46,11 @@ def _band_tolerances(basis: PlaneWaveBasis, state: State | None, bands: int, tol
     if state is None:
         result[:, :active] = tolerance
         return result
-    # An empty level must be known well enough to stay empty.
     known = min(result.shape[1], state.energies.shape[1])
-    margins = xp.clip(0.1 * state.above_fermi_level[:, :known], 0, 0.1 * math.sqrt(tolerance))
-    result[:, :known] = xp.maximum(result[:, :known], margins)
-    filled = tolerance / (xp.sqrt(xp.abs(state.filling.occupations)) + 1e-30)
-    result[:, :active] = xp.minimum(result[:, :active], xp.maximum(filled, tolerance))
+    result[:, :known] = _to_stay_empty(
+        state.above_fermi_level[:, :known], empty, 0.1 * math.sqrt(tolerance), xp=xp
+    )
+    _tighten(result[:, :active], state.filling.occupations, tolerance, xp=xp)
     return result
 
 
@@ -51,6 +64,7 @@ def _scrambled(layout: Layout, rows: Array) -> Array:
     for band in range(len(noise)):  # drawn whole, so that it is the same on any number of ranks
         whole = draw.standard_normal(2 * basis.size).view(complex) * envelope
         noise[band] = whole[layout.columns] * (_SCRAMBLING / np.linalg.norm(whole))
+    noise = noise.real + noise.imag if is_real(rows) else noise
     return rows + basis.backend.to_device(noise) * basis.mask[layout.ks][:, None, layout.columns]
 
 

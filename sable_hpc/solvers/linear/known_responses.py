@@ -3,12 +3,40 @@
 Gratton, Sartenaer and Tshimanga, SIAM J. Optim. 21, 912.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
 from sable_hpc.runtime.comm import shares
+from sable_hpc.runtime.fusion import fused, magnitude
 from sable_hpc.terms.term import Action
+
+
+@fused
+def _scaled(vector: Array, size: Array, kept: Array, *, kind: str) -> Array:
+    return (vector * kept / size).astype(kind)
+
+
+@fused
+def _add_stiffness(images: Array, steps: Array, stiffness: Array) -> None:
+    images += steps * stiffness.astype(steps.dtype)
+
+
+@fused
+def _unit_scales(diagonal: Array, *, xp: Any) -> Array:
+    return 1 / xp.sqrt(xp.abs(diagonal).astype(float) + 1e-300)
+
+
+@fused
+def _symmetric_part(matrix: Array, transpose: Array, rows: Array, columns: Array) -> Array:
+    return (matrix.astype(float) + transpose) * rows * columns / 2
+
+
+@fused
+def _root_of_inverse(vectors: Array, values: Array, scales: Array, *, xp: Any, least: float) -> Array:
+    return scales * vectors * (values > least) / xp.sqrt(xp.maximum(values, least))
 
 
 class KnownResponses:
@@ -27,9 +55,11 @@ class KnownResponses:
         self._pairs: list[tuple[Array, Array]] = []
 
     def add(self, potential: Array, response: Array) -> None:
-        size = abs(potential).max() + 1e-300  # single precision has a narrow range
-        step = self._own(potential / size)
-        image = self._own(response * self.basis.varying / size)
+        size = magnitude(potential, xp=self.basis.xp)
+        varying = self._own(self.basis.varying)
+        step, image = (
+            _scaled(self._own(each), size, varying, kind=self._kind) for each in (potential, response)
+        )
         self._pairs = [*self._pairs[1 - self._memory :], (step, image)]
 
     def forget(self) -> None:
@@ -43,11 +73,11 @@ class KnownResponses:
         return self._team.concatenate(own.T).T
 
     def restore(self, saved: np.ndarray) -> None:
-        own = [self._own(self.basis.backend.to_device(each)) for each in saved]
+        own = [self._own(self.basis.backend.to_device(each)).astype(self._kind) for each in saved]
         self._pairs = list(zip(own[::2], own[1::2], strict=True))
 
     def _own(self, vector: Array) -> Array:
-        return (vector if self._team.size == 1 else vector[self._mine]).astype(self._kind)
+        return vector if self._team.size == 1 else vector[self._mine]
 
     def _sum(self, partial: Array) -> Array:
         return self.basis.backend.summed_over(self._team, partial)
@@ -63,18 +93,19 @@ class KnownResponses:
         steps, images = (xp.stack(each) for each in zip(*self._pairs, strict=True))
         own = self._own(stiffness)
         for some in self.basis.backend.blocks(len(steps), own.nbytes, shared=False):
-            images[some] += steps[some] * own
-        matrix = self._sum((steps @ images.T).astype(float))
-        scale = (xp.abs(xp.diagonal(matrix)) + 1e-300) ** -0.5
-        scaled = (matrix + matrix.T) * (scale / 2) * scale[:, None]
-        values, vectors = (each[0] for each in self.basis.backend.eigh(scaled[None]))
-        kept = (values > self._dependent) / xp.maximum(values, self._dependent)
-        small = scale[:, None] * (vectors * kept) @ vectors.T * scale
+            _add_stiffness(images[some], steps[some], own)
+        matrix = self._sum(steps @ images.T)
+        scales = _unit_scales(xp.diagonal(matrix), xp=xp)
+        column = scales[None, :, None]
+        # Unchecked, since wrong vectors would leave the result positive, and only less apt.
+        values, vectors = xp.linalg.eigh(_symmetric_part(matrix, matrix.T, column, scales))
+        root = _root_of_inverse(vectors, values, column, xp=xp, least=self._dependent)[0]
+        small = (root @ root.T).astype(kind)
 
         def apply(right: Array) -> Array:
-            seen = self._sum(steps @ self._own(right))
-            rest = inverse(right - self._whole((small @ seen).astype(kind) @ images))
-            amounts = small @ (seen - self._sum(images @ self._own(rest)))
-            return rest + self._whole(amounts.astype(kind) @ steps)
+            seen = self._sum(steps @ self._own(right).astype(kind))
+            rest = inverse(right - self._whole(small @ seen @ images))
+            amounts = small @ (seen - self._sum(images @ self._own(rest).astype(kind)))
+            return rest + self._whole(amounts @ steps)
 
         return apply

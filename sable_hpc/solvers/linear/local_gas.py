@@ -9,9 +9,11 @@ import math
 from typing import Any
 
 from sable_hpc.basis.density import density
-from sable_hpc.basis.grid import from_hartley, to_hartley, to_hartley_pair
+from sable_hpc.basis.grid import from_hartley
+from sable_hpc.basis.vectors import picked, placed
 from sable_hpc.operators.state import State
-from sable_hpc.runtime.backend import Array, squares
+from sable_hpc.runtime.backend import Array, in_double, in_single, squares
+from sable_hpc.runtime.fusion import fused
 from sable_hpc.terms.term import Action
 
 _DECADES_PER_PIECE = 1.0
@@ -64,10 +66,8 @@ class LocalGas:
         is_felt = self._relative.max() * self.response > stiffness
         return basis.comm.max(float((basis.g_squared * is_felt).max()) / (2 * basis.e_cut)) ** 0.5
 
-    def _mixed(self, vector: Array) -> Array:
-        return self.basis.spin.potentials(self.basis.by_component(vector)).ravel()
-
     def inverse(self, stiffness: Array, single: bool = False) -> Action:
+        """In `single` precision, whose range is narrow, the residual must be of a moderate size."""
         basis, xp = self.basis, self.basis.xp
         stiffness = xp.concatenate([basis.by_component(stiffness).mean(axis=0)] * basis.spin.components)
         # Where c outweighs the response at every G, the density no longer matters.
@@ -79,29 +79,47 @@ class LocalGas:
         shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))
         shares = shares / xp.sqrt((shares**2).sum(axis=0))
         inverses = 1 / (10.0**centres * self.response + stiffness) / basis.spin.channels
-        inverses = basis.by_component(inverses)[..., basis.products]
         # Two real pieces share a complex transform, as its real and imaginary parts.
-        kind = "complex64" if single else "complex128"
-        shares, inverses = (_in_pairs(xp, each).astype(kind) for each in (shares, inverses))
-        fft, real = basis.product_fft, shares.real.dtype
-        axes = None if self._axes is None else self._axes.astype(real)
-        paired_axes = None if axes is None else xp.stack([axes, axes], axis=2).reshape(3, -1)
+        shares, inverses = (
+            _in_pairs(xp, each) for each in (shares, picked(basis.by_component(inverses), basis.products))
+        )
+        narrowed = in_single if single else in_double
+        shares, conjugates = narrowed(shares), narrowed(shares.conj())
+        means, halves = (narrowed((inverses.real + sign * inverses.imag) / 2) for sign in (1, -1))
+        axes = None if self._axes is None else narrowed(self._axes)
+        fft, count = basis.product_fft, len(basis.fields.m)
+        # No product of orbitals has the shortest waves, so that c alone answers them.
+        beyond = None
+        if fft is not basis.field_fft:
+            beyond = basis.by_component(1 / (stiffness * basis.spin.channels))
+            beyond[:, basis.products] = 0
 
         def apply(residual: Array) -> Array:
-            size = abs(residual).max() + 1e-300  # single precision has a narrow range
-            mixed = self._mixed(residual / size)
-            pieces = to_hartley_pair(
-                fft.from_grid(_shared(xp, shares, basis.on_orbital_grid(mixed.astype(real)), axes))
-            )
-            pieces = xp.ascontiguousarray(pieces).view(real) * inverses.view(real)
-            values = fft.to_grid(from_hartley(pieces.view(kind))).view(real)
-            values = _shared(xp, shares.view(real), values, paired_axes).sum(axis=0)
-            # No product of orbitals has the shortest waves, so that c alone answers them.
-            result = basis.by_component(mixed / (stiffness * basis.spin.channels))
-            result[:, basis.products] = to_hartley(fft.from_grid(values[:, ::2] + values[:, 1::2]))
-            return basis.symmetrised(self._mixed(size * result.ravel()))
+            mixed = basis.spin.potentials(basis.by_component(residual))
+            values = fft.to_grid(from_hartley(narrowed(picked(mixed, basis.products)))).real
+            pieces = fft.from_grid(_shared(xp, shares, values, axes))
+            values = fft.to_grid(_filtered(pieces, pieces[..., ::-1], means, halves, xp=xp))
+            if axes is None:
+                values = _gathered(conjugates, values, xp=xp)
+            else:
+                values = _shared(xp, conjugates, values, axes).real.sum(axis=0)
+            result = placed(xp, fft.from_grid(values), basis.products, count)
+            if beyond is not None:
+                result += mixed * beyond
+            return basis.symmetrised(basis.spin.potentials(result).ravel())
 
         return apply
+
+
+@fused
+def _filtered(pieces: Array, mirrored: Array, means: Array, halves: Array, *, xp: Any) -> Array:
+    """The coefficients of f_1 + i f_2, with each function times its own filter: the mean ± the half."""
+    return pieces * means + xp.conj(mirrored) * halves
+
+
+@fused
+def _gathered(conjugate_shares: Array, values: Array, *, xp: Any) -> Array:
+    return xp.sum(xp.real(conjugate_shares * values), axis=0)
 
 
 def _shared(xp: Any, shares: Array, values: Array, axes: Array | None) -> Array:

@@ -3,13 +3,17 @@
 As in Wood and Zunger, J. Phys. A 18, 1343.
 """
 
+from typing import Any
+
 import numpy as np
 
+from sable_hpc.basis.grid import from_hartley
 from sable_hpc.basis.layout import LargeLayout, Layout, is_real
 from sable_hpc.basis.overlap_operator import OverlapOperator, root_of_overlap
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
-from sable_hpc.runtime.backend import Array, dagger, in_single, largest
+from sable_hpc.runtime.backend import Array, dagger, in_double, in_single, largest
+from sable_hpc.runtime.fusion import fused
 from sable_hpc.terms.low_rank import LowRank
 from sable_hpc.terms.term import Action
 
@@ -43,6 +47,18 @@ def _order(hamiltonian: Hamiltonian, bands: int) -> int:
     return min(wanted, max(3 * bands, min(basis.size // 3, _LARGEST_PARTIAL)))
 
 
+def _is_real(hamiltonian: Hamiltonian) -> bool:
+    """Whether a large cell has real orbitals at Γ alone, so that the matrix can be real too."""
+    basis = hamiltonian.basis
+    is_at_gamma = not basis.k.whole.any() and not basis.system.has_spinors
+    return is_at_gamma and basis.settings.has_large_blocks and hamiltonian.is_real
+
+
+@fused
+def _inverse_spacings(levels: Array, energies: Array, floor: Array, *, xp: Any) -> Array:
+    return 1 / xp.maximum(levels - energies.astype(levels.dtype), floor)
+
+
 class LowWaves:
     """The eigenpairs of H among the lowest plane waves. If those are all, they are H's own."""
 
@@ -53,6 +69,9 @@ class LowWaves:
         self.xp = basis.xp
         self._overlap = OverlapOperator.of(basis) if basis.system.is_augmented else None
         order = _order(hamiltonian, bands)
+        self._is_real = _is_real(hamiltonian)
+        if self._is_real:  # with each wave's mirror image
+            order = int((basis.shell_energies <= np.sort(basis.shell_energies)[order - 1]).sum())
         self.whole = order == basis.size
         self._waves = basis.low_block(order)[0]
         # On a fine mesh, whole eigenvector matrices would outgrow everything else: keep the low ones.
@@ -62,6 +81,8 @@ class LowWaves:
         def block(ks: slice) -> tuple[Array, Array]:
             values, vectors = self._eigenpairs(order, ks)
             rows = self.xp.ascontiguousarray(vectors[:, :, : self._kept].swapaxes(1, 2))
+            if self._is_real:
+                rows = from_hartley(rows)
             if basis.mask is not None:
                 rows *= basis.mask[ks][:, None, self._waves]
             return values, in_single(rows) if basis.settings.spares_transforms and not self.whole else rows
@@ -70,35 +91,42 @@ class LowWaves:
         self.values, self._vectors = (self.xp.concatenate(part) for part in zip(*parts, strict=True))
         if not self.whole:  # it outlives that Hamiltonian, and needs none of its grids
             self.hamiltonian = Hamiltonian(basis, hamiltonian.potential, hamiltonian.operators)
-        self._shares: dict[int, tuple[Array, Array]] = {}
+        self._shares: dict[tuple[int, int, bool], tuple[Array, Array, Action]] = {}
         self._levels: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._edge = self.values[:, min(bands, order - 1), None]
         # No denominator falls below a fraction of the mean spacing of the levels.
         self._floor = (0.2 / bands * (self._edge - self.values[:, :1]) + 1e-8)[:, :, None]
 
+    def _narrowed(self, matrices: Array) -> Array:
+        """Between the waves cos Gx + sin Gx, if that makes them real."""
+        return matrices.real + matrices.imag[:, :, ::-1] if self._is_real else matrices
+
     def _eigenpairs(self, order: int, ks: slice) -> tuple[Array, Array]:
         """Of H c = e S c."""
-        basis, matrices = self.hamiltonian.basis, self.hamiltonian.matrices(order, ks)
+        basis, matrices = self.hamiltonian.basis, self._narrowed(self.hamiltonian.matrices(order, ks))
         if self._overlap is None or not len(matrices):
             return basis.backend.eigh(matrices)
         charges = LowRank(basis, self._overlap.projectors, self._overlap.charges).matrices(self._waves, ks)
-        inverse = basis.backend.inverse_cholesky(charges + self.xp.eye(order))
+        inverse = basis.backend.inverse_cholesky(self._narrowed(charges) + self.xp.eye(order))
         values, vectors = basis.backend.eigh(inverse @ matrices @ dagger(inverse))
         return values, dagger(inverse) @ vectors
 
-    def _in_layout(self, layout: Layout) -> tuple[Array, Array]:
-        """The places of the low waves among this rank's, and the kept eigenvectors there."""
-        if not isinstance(layout, LargeLayout):
-            return self._waves, self._vectors[layout.ks]
-        if layout.ks.start not in self._shares:
-            self._shares[layout.ks.start] = layout.low_part(self._waves, self._vectors[layout.ks])
-        return self._shares[layout.ks.start]
+    def _in_layout(self, layout: Layout) -> tuple[Array, Array, Action]:
+        """The places of the low waves among this rank's, the kept eigenvectors there, and their overlap."""
+        key = layout.ks.start, layout.ks.stop, isinstance(layout, LargeLayout)
+        if key not in self._shares:
+            places, vectors = self._waves, self._vectors[layout.ks]
+            if isinstance(layout, LargeLayout):
+                places, vectors = layout.low_part(places, vectors)
+                vectors = self.xp.ascontiguousarray(vectors.real) if self._is_real else vectors
+            self._shares[key] = places, vectors, layout.overlap_with(vectors)
+        return self._shares[key]
 
     def orbitals(self, layout: Layout) -> Array:
         """The lowest eigenvectors, as rows."""
-        places, vectors = self._in_layout(layout)
+        places, vectors, _ = self._in_layout(layout)
         width = len(range(layout.basis.size)[layout.columns])
-        rows = self.xp.zeros((len(vectors), self.bands, width), dtype=complex)
+        rows = self.xp.zeros((len(vectors), self.bands, width), dtype=float if is_real(vectors) else complex)
         rows[:, :, places] = vectors[:, : self.bands]
         return root_of_overlap(0.5, layout, single=False)(rows)
 
@@ -133,7 +161,7 @@ class LowWaves:
     def _scales(self, energies: Array, layout: Layout) -> tuple[Array, Array, Array | None]:
         """Of the kept eigenvectors, of the plane waves, and of the other low waves if there are any."""
         levels, floor = self._levels_of(layout)
-        scales = 1 / self.xp.maximum(levels - energies[:, :, None].astype(levels.dtype), floor)
+        scales = _inverse_spacings(levels, energies[:, :, None], floor, xp=self.xp)
         low = scales[:, :, : self._kept]
         high = scales[:, :, min(self._kept + 1, len(self._waves)) :]
         if self._kept == len(self._waves):
@@ -150,11 +178,12 @@ class LowWaves:
     def inverse_on_psi(self, layout: Layout, energies: Array) -> Action:
         """The same for (H - λ S)⁻¹, which acts on ψ and not on S^½ ψ."""
         low, high, rest = self._scales(energies, layout)
-        places, vectors = self._in_layout(layout)
+        places, vectors, on_vectors = self._in_layout(layout)
+        in_precision = in_single if vectors.real.dtype == np.float32 else in_double
 
         def apply(residuals: Array) -> Array:
-            part = residuals[:, :, places].astype(vectors.dtype, copy=False)
-            solved = layout.combine(layout.overlap(part, vectors) * low, vectors)
+            part = in_precision(residuals[:, :, places])
+            solved = layout.combine(on_vectors(part) * low, vectors)
             if rest is not None:
                 solved += part * rest
             result = residuals * high

@@ -5,8 +5,11 @@ diagonalisation on the way. It is the correction equation of Sleijpen and van de
 Appl. 17, 401).
 """
 
+from typing import Any
+
 from sable_hpc.operators.sternheimer import Sternheimer
 from sable_hpc.runtime.backend import Array, dagger, in_double, in_single, largest
+from sable_hpc.runtime.fusion import fused
 from sable_hpc.solvers.linear.ritz import SINGLE_REACH, RitzPairs
 
 _MAX_STEPS = 8
@@ -25,11 +28,15 @@ def _coarse_error(pairs: RitzPairs, corrections: Array, errors: Array) -> float:
     return largest(layout.dots(wrong, wrong) / (layout.dots(probe, probe) + 1e-30)) ** 0.5
 
 
+@fused
+def _reachable(errors: Array, tolerances: Array, *, xp: Any) -> Array:
+    return xp.maximum(_GOAL * tolerances, errors * xp.maximum(_NONLINEAR * errors, 1 / SINGLE_REACH))
+
+
 def _goals(pairs: RitzPairs, errors: Array, tolerances: Array) -> Array:
     xp, wanted = pairs.basis.xp, tolerances.shape[1]
-    reachable = errors[:, :wanted] * xp.maximum(_NONLINEAR * errors[:, :wanted], 1 / SINGLE_REACH)
     buffer = xp.maximum(_BUFFER_GAIN * errors[:, wanted:], tolerances[:, -1:])
-    return xp.concatenate([xp.maximum(_GOAL * tolerances, reachable), buffer], axis=1)
+    return xp.concatenate([_reachable(errors[:, :wanted], tolerances, xp=xp), buffer], axis=1)
 
 
 def _step(
@@ -62,7 +69,7 @@ def refine(pairs: RitzPairs, corrections: Array, errors: Array, tolerances: Arra
         return
     # The rough image enters the matrix only at second order, so that the energies keep their digits.
     images = pairs.images()
-    change = layout.overlap(image, step) / 2 - layout.overlap(images, in_double(step))
+    change = layout.overlap(image / 2 - images, in_double(step))
     images -= image
     pairs.rows -= step
     pairs.span(pairs.rows, images, pairs.matrix() + change + dagger(change))

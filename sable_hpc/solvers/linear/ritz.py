@@ -4,6 +4,7 @@ from sable_hpc.basis.layout import Layout
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Preconditioner
 from sable_hpc.runtime.backend import Array, dagger, in_single
+from sable_hpc.runtime.fusion import scaled_sum, subtract_scaled
 from sable_hpc.terms.term import Action
 
 # A correction's image needs only as many digits as the error still has to fall. Single precision has these.
@@ -46,8 +47,9 @@ class RitzPairs:
         """Rayleigh-Ritz among independent rows. Their `images` under H, and its `matrix`, may be known."""
         layout = self.layout
         images = self.apply(rows) if images is None else images
-        matrix = layout.overlap(images, rows) if matrix is None else matrix
-        inverse = self.basis.backend.inverse_cholesky(layout.overlap(rows, rows))
+        on_rows = layout.overlap_with(rows)
+        matrix = on_rows(images) if matrix is None else matrix
+        inverse = self.basis.backend.inverse_cholesky(on_rows(rows))
         energies, vectors = self.eigh(inverse @ matrix @ dagger(inverse))
         self.take(energies, dagger(vectors) @ inverse, rows, images)
 
@@ -55,12 +57,10 @@ class RitzPairs:
         self.energies = energies
         self.rows = self.layout.combine(rotation, rows)
         self.residuals = self.layout.combine(rotation, images)
-        self.residuals -= energies[:, :, None] * self.rows
+        subtract_scaled(self.residuals, energies[:, :, None], self.rows)
 
     def images(self) -> Array:
-        images = self.energies[:, :, None] * self.rows
-        images += self.residuals
-        return images
+        return scaled_sum(self.residuals, self.energies[:, :, None], self.rows)
 
     def matrix(self) -> Array:
         return self.energies[:, None, :] * self.basis.xp.eye(self.energies.shape[1], dtype=self.rows.dtype)

@@ -22,6 +22,7 @@ from sable_hpc.basis.projectors import Projectors, expanded, projected
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.runtime.comm import Communicator, shares
+from sable_hpc.runtime.fusion import fused, subtract_scaled
 from sable_hpc.solvers.linear.local_gas import momentum_distributions
 
 # With their images by symmetry. Fewer leave short waves that no sampled orbital can scatter by.
@@ -74,6 +75,12 @@ def mesh_over_sample(state: State) -> Array | float:
     return xp.sqrt(whole[0] / whole[1])
 
 
+@fused
+def _propagate(pushed: Array, among_carried: Array, green: Array) -> None:
+    pushed -= among_carried
+    pushed *= green
+
+
 class Sample:
     """One spin's sampled k-points.
 
@@ -115,9 +122,11 @@ class Sample:
         self._to_empty = in_single(weights / spacings * (xp.arange(energies.shape[1]) >= filled))
 
         # ψ and S ψ, of which Q is made.
-        self._orbitals = self._duals = self._rows(overlap_power(-0.5, state.orbitals))
+        self._orbitals = self._duals = self._rows(state.orbitals, -0.5)
+        self._on_orbitals = self._on_duals = self._layout.overlap_with(self._orbitals)
         if basis.system.is_augmented:
-            self._duals = self._rows(overlap_power(0.5, state.orbitals))
+            self._duals = self._rows(state.orbitals, 0.5)
+            self._on_duals = self._layout.overlap_with(self._duals)
             self._projectors = self._sampled_projectors()
             self._projections = projected(self._layout, self._orbitals[:, bands], self._projectors)
             typical = xp.maximum(diagonal - energies[:, :filled].mean(), _LEAST_EXCITATION)
@@ -127,7 +136,8 @@ class Sample:
     def _sampled(self, local: Array) -> Array:
         return local if self.basis.k.in_teams else self.basis.k.gather(local[self._here])
 
-    def _rows(self, orbitals: Orbitals) -> Array:
+    def _rows(self, orbitals: Orbitals, power: float) -> Array:
+        orbitals = overlap_power(power, orbitals)
         if self.basis.k.in_teams:
             return in_single(orbitals.rows)
         return in_single(self._layout.enter(self._sampled(orbitals.whole())))
@@ -148,9 +158,9 @@ class Sample:
         """The one on which it multiplies from now on."""
         self._fft = fft = grid.orbital_fft
         own = self._own_waves(self._orbitals[:, self._bands])
-        self._values = self.basis.xp.empty((len(own), fft.points), dtype=np.complex64)
-        for some in self.basis.backend.blocks(len(own), 8 * fft.points, shared=False):
-            self._values[some] = fft.to_grid(own[some])
+        self._blocks = self.basis.backend.blocks(len(own), 8 * fft.points)
+        self._values: list[Array] = []  # the old ones go first
+        self._values = [fft.to_grid(own[some]) for some in self._blocks]
 
     def on_site(self) -> list[tuple[Array, Array]]:
         """Each species' occupancies and Green function between its projectors, (atom, i, j).
@@ -171,31 +181,30 @@ class Sample:
         """From δv on the grid and its ∫ δv Q, to each component of δρ there and of the occupancies."""
         basis, layout = self.basis, self._layout
         fft, xp = self._fft, basis.xp
-        blocks = basis.backend.blocks(len(self._values), 8 * fft.points)
         multiply = basis.spin.multiplier(potential, self._spin, in_place=False)
-        pushed = basis.backend.join(lambda some: fft.from_grid(multiply(self._values[None, some])[0]), blocks)
+        parts = basis.backend.map(lambda values: fft.from_grid(multiply(values)), self._values)
         points, bands = self._green.shape[:2]
-        pushed = pushed.reshape(points, len(pushed) // points, basis.size)
+        pushed = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-2)
+        del parts
+        pushed = pushed.reshape(points, pushed.shape[-2] // points, basis.size)
         pushed = layout.from_own_bands(pushed, bands, is_real(self._orbitals), in_pairs=True)
         if coupling is not None:
             amounts = coupling.acting(self._spin, pushed.dtype)(self._projections, 0)
             pushed += expanded(layout, amounts, self._projectors)
-        elements = layout.overlap(pushed, self._orbitals)
-        pushed -= layout.combine(elements, self._duals)
-        pushed *= self._green
-        pushed -= layout.combine(
-            layout.overlap(pushed, self._duals) - self._to_empty * elements, self._orbitals
-        )
+        elements = self._on_orbitals(pushed)
+        _propagate(pushed, layout.combine(elements, self._duals), self._green)
+        amounts = self._on_duals(pushed)
+        subtract_scaled(amounts, self._to_empty, elements)
+        pushed -= layout.combine(amounts, self._orbitals)
         own = self._own_waves(pushed)
 
-        def products(some: slice) -> Array:
-            changes, values = fft.to_grid(own[some]), self._values[some]
+        def products(block: tuple[slice, Array]) -> Array:
+            changes, values = fft.to_grid(own[block[0]]), block[1]
             if basis.system.has_spinors:
                 return basis.spin.summed(xp.ones((1, len(values))), values, changes)
-            parts = xp.einsum("bx,bx->x", changes.view(np.float32), values.view(np.float32))
-            return parts[::2] + parts[1::2]
+            return basis.backend.summed_products(changes, values)
 
-        total = basis.backend.total(products, blocks)
+        total = basis.backend.total(products, list(zip(self._blocks, self._values, strict=True)))
         occupancies = []
         if coupling is not None:
             # Every rank of a team has all the projections, and the sum over the ranks must count them once.

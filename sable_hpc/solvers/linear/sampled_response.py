@@ -5,7 +5,7 @@ can invert it.
 """
 
 from functools import cached_property, reduce
-from operator import add
+from operator import add, iadd
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from sable_hpc.basis.layout import EVERY
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.fusion import magnitude, scaled_sum
 from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
 from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.solvers.linear.local_gas import LocalGas
@@ -84,6 +85,7 @@ class SampledResponse:
         self._known = KnownResponses(basis, pairs, dependent=1e-4, kind="float32")
 
     def apply(self, potential: Array) -> Array:
+        """To a potential of a moderate size, since single precision has a narrow range."""
         return self.basis.symmetrised(self._unsymmetrised(potential))
 
     def _move_to(self, reach: float) -> CoarseGrid:
@@ -96,25 +98,22 @@ class SampledResponse:
     def _unsymmetrised(self, potential: Array) -> Array:
         basis = self.basis
         grid = self._grid or self._move_to(EXACT)
-        size = abs(potential).max() + 1e-300  # single precision has a narrow range
-        potential = potential / size
         fields = basis.spin.potentials(basis.by_component(potential))
         values = grid.values(self._scale * fields)
         coupling = None
         if basis.system.is_augmented:
             coupling = Projectors.of(basis).blocks(Augmentation.of(basis, single=True).integrals(fields))
-        on_grid = basis.xp.zeros(values.shape, dtype=np.float32)
-        occupancies = []
-        for sample in self._samples:
-            change, own = sample.apply(values, coupling)
-            on_grid += change
-            occupancies.append(own)
+        answers = [sample.apply(values, coupling) for sample in self._samples]
+        occupancies = [own for _, own in answers]
+        on_grid = reduce(
+            iadd, [change for change, _ in answers] or [basis.xp.zeros(values.shape, np.float32)]
+        )
         total = self._scale * grid.fields(on_grid)
         if coupling is not None and occupancies:
             both = [reduce(add, by_spin) for by_spin in zip(*occupancies, strict=True)]
             total += Augmentation.of(basis, single=True).density(both)
         total = basis.k.sum_of_shares(total.ravel())
-        return size * (total if self._surface is None else total + self._surface.apply(potential))
+        return total if self._surface is None else total + self._surface.apply(potential)
 
     @cached_property
     def _on_site_responses(self) -> list[list[Array]]:
@@ -149,11 +148,14 @@ class SampledResponse:
         def product(direction: Array) -> Array:
             response = self.apply(direction)
             self._known.add(direction, response)
-            return response + stiffness * direction
+            return scaled_sum(response, stiffness, direction)
 
         def solve(right: Array) -> Array:
             inverse = self._known.improve(rough, stiffness)
-            found = conjugate_gradients(self.basis, product, inverse, right, None, _REDUCTION, _MAX_STEPS)
-            return found.solution
+            size = magnitude(right, xp=self.basis.xp)
+            found = conjugate_gradients(
+                self.basis, product, inverse, right / size, None, _REDUCTION, _MAX_STEPS
+            )
+            return size * found.solution
 
         return solve

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sable_hpc.basis.augmentation import Augmentation
-from sable_hpc.basis.multipoles import Multipole, Multipoles, own_waves, projected, whole_field
+from sable_hpc.basis.multipoles import Multipole, Multipoles, own_waves, projection, whole_field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Action
@@ -94,4 +94,4 @@ class SoftCores:
         soft = [each for probed in self._probed for each in self._soft(probed, stiffness, diagonal)]
         if not soft:
             return inverse
-        return lambda residual: inverse(residual) + basis.symmetrised(projected(basis, soft, residual))
+        return lambda residual: inverse(residual) + basis.symmetrised(projection(basis, soft, residual))

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from sable_hpc.basis.augmentation import Augmentation, Charges
-from sable_hpc.basis.multipoles import Multipoles, projected
+from sable_hpc.basis.multipoles import Multipoles, projection
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Action
@@ -77,8 +77,8 @@ class StiffCharges:
         softness = basis.xp.concatenate([self._softness] * basis.spin.components)
 
         def apply(residual: Array) -> Array:
-            shrunk = residual - projected(basis, self._multipoles, softness * residual)
+            shrunk = residual - projection(basis, self._multipoles, softness * residual)
             found = inverse(shrunk * basis.varying) * basis.varying
-            return basis.symmetrised(found - softness * projected(basis, self._multipoles, found))
+            return basis.symmetrised(found - softness * projection(basis, self._multipoles, found))
 
         return apply
