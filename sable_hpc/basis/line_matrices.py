@@ -80,7 +80,7 @@ class LineMatrices:
         lines = basis.cached(("lines", shape), lambda: cls(basis.m, shape))
         orbitals = len(basis.k) * basis.band_count / basis.k.team.size / spin.channels
         entries = spin.channels * shape[0] * shape[1] * lines._order**2
-        return lines if orbitals >= lines._order and entries <= _MOST_ENTRIES else None
+        return lines if 2 * orbitals >= lines._order and entries <= _MOST_ENTRIES else None
 
     def _in(self, kind: np.dtype) -> _Steps:
         if kind not in self._steps:

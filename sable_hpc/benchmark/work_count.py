@@ -17,12 +17,14 @@ _DEPTH = 4  # callers, which tell a transform of a field from one of orbitals
 
 
 def _caller() -> str:
+    """Lambdas and comprehensions are left out, since a place must have one name on any number of ranks."""
     names: list[str] = []
     frame: FrameType | None = sys._getframe()
     while frame is not None and len(names) < _DEPTH:
-        module = frame.f_globals.get("__name__", "")
-        if module.startswith("sable_hpc.") and module.split(".")[1] not in ("runtime", "benchmark"):
-            names.append(f"{frame.f_code.co_qualname}:{frame.f_lineno}")
+        module, code = frame.f_globals.get("__name__", ""), frame.f_code
+        is_ours = module.startswith("sable_hpc.") and module.split(".")[1] not in ("runtime", "benchmark")
+        if is_ours and not code.co_name.startswith("<"):
+            names.append(code.co_qualname + f":{frame.f_lineno}" * (not names))
         frame = frame.f_back
     return " < ".join(names)
 

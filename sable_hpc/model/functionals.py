@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
 
@@ -91,7 +89,9 @@ def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool, share: float =
     """With a `share` of its exchange."""
     spins, total = xp.maximum(rho, EMPTY**2), sigma[0] + 2 * sigma[1] + sigma[2] if gradients else None
     exchange = share * _exchange(xp, spins + 1j * _STEP, sigma[::2] if gradients else None)
-    up, down = (_correlation(xp, spins[0] + a, spins[1] + b, total) for a, b in 1j * _STEP * np.eye(2))
+    up = _correlation(xp, spins[0] + 1j * _STEP, spins[1], total)
+    is_paired = bool((spins[0] == spins[1]).all())
+    down = up if is_paired else _correlation(xp, spins[0], spins[1] + 1j * _STEP, total)
     by_sigma = xp.zeros_like(sigma)
     if total is not None:
         by_total = _correlation(xp, spins[0], spins[1], total + 1j * _STEP).imag

@@ -13,6 +13,8 @@ from sable_hpc.basis.spin import Multiplier
 from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.terms.term import Action, Blocks
 
+_SMALL_BYTES = 2**23
+
 
 class LocalPotential:
     """Multiplication by a real field: by its whole matrix, by those of the grid's lines, or by FFT."""
@@ -93,14 +95,14 @@ class LocalPotential:
         return backend.xp.concatenate(backend.map(lambda bands: product(orbitals[:, bands]), blocks), axis=1)
 
     def _line_matrices(self, lines: LineMatrices, single: bool, coarse: bool) -> list[Array]:
-        """Of each spin. They are large, so only the last potential's are kept, and only for other blocks."""
+        """Of each spin. Only the last potential's are kept, and large ones only for other blocks."""
         kept: dict[tuple[bool, bool], tuple[Array, list[Array]]] = self.basis.cached("line matrices", dict)
         owner, matrices = kept.get((single, coarse), (None, []))
         if owner is not self._vector:
             values = self._coarse_factors.real if coarse else self._factors
             by_spin = np.ascontiguousarray(values, dtype=np.float32 if single else float)
             matrices = [lines.of_field(each) for each in by_spin]
-            if len(self.basis.k) > 1:
+            if len(self.basis.k) > 1 or matrices[0].nbytes < _SMALL_BYTES:
                 kept[single, coarse] = self._vector, matrices
         return matrices
 

@@ -1,4 +1,4 @@
-"""Fused kernels: on the stand-in, and traced and compiled by the real CuPy, which needs no device for that."""
+"""Fused kernels: on the stand-in, and traced and compiled by the real CuPy without a device."""
 
 import sys
 from pathlib import Path

@@ -52,9 +52,8 @@ def stamp(path: Path) -> list[int]:
 
 def _names_for(path: Path) -> Iterator[str]:
     """Its own, and then with more and more of its folders before that."""
-    name = (
-        Path(path.stem if path.suffix.lower() in PACKED_SUFFIXES else path.name).stem.lstrip(".") or "input"
-    )
+    unpacked = path.stem if path.suffix.lower() in PACKED_SUFFIXES else path.name
+    name = Path(unpacked).stem.lstrip(".") or "input"
     yield name
     if path.suffix:
         yield f"{name}{path.suffix.replace('.', '-')}"
