@@ -10,9 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from sable_hpc.benchmark.espresso import ONE_CORE
+from sable_hpc.benchmark.espresso import DATA_SETS, ONE_CORE
 
-DATA_SETS = Path("/usr/share/espresso/pseudo")  # of Debian's quantum-espresso-data
 needs_pw = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("pw.x"), reason="needs pw.x")]
 needs_data_sets = pytest.mark.skipif(not DATA_SETS.is_dir(), reason="needs quantum-espresso-data")
 _SCRATCH = tempfile.TemporaryDirectory()

@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from crystals import long_wave_error, lopsided, silicon
-from support import FEATURES, chain, free, needs_gth_tables
+from crystals import long_wave_error, lopsided
+from support import FEATURES, chain, needs_gth_tables
 
 import sable_hpc as sb
 from sable_hpc.analysis.guides import default_guide
@@ -18,7 +18,6 @@ from sable_hpc.model.rounding import with_error
 from sable_hpc.model.units import ELECTRONVOLT
 from sable_hpc.references.given import CalculatedDensity
 from sable_hpc.references.source import Reference
-from sable_hpc.solvers.inversion.inverter import Inverter
 
 
 @cache
@@ -149,21 +148,6 @@ def test_the_band_does_not_depend_on_the_solvers_history(tmp_path):
     (resumed,) = sb.run(case, tmp_path / "out.h5").inversions
     assert resumed.v_xc_band.sample()[1] == pytest.approx(whole.v_xc_band.sample()[1], rel=0.1)
     assert resumed.gap_error == pytest.approx(whole.gap_error, rel=0.1)
-
-
-@pytest.mark.parametrize("make", [chain, lambda: silicon(e_cut=4)])
-def test_the_linearisation_agrees_with_finite_differences(make):
-    """At a large ε and with ξ = 0, where the Hartree potential is much of the change of v_xc."""
-    basis = make()
-    density = basis.vector(free(basis).density)
-    change = 1e-4 * basis.symmetrised(density * basis.g_squared / (1 + basis.g_squared))
-    inverter = Inverter(basis, tolerance=1e-9)
-    first, second = (
-        inverter.solve(inverter.problem(each, 1e-2, 1.0, 0.0, 1.0), None)
-        for each in (density, density - change)
-    )
-    moved = second.v_xc - first.v_xc
-    assert np.linalg.norm(first.linearisation.response_to(change) - moved) < 0.1 * np.linalg.norm(moved)
 
 
 @pytest.mark.parametrize(

@@ -32,9 +32,11 @@ def test_the_gap_of_nickel_oxide_does_not_move_with_the_cut_off(rydberg, solids)
     result, lowest = nickel_oxide(solids, rydberg), nickel_oxide(solids, 25)
     miss = abs(result.gap / ELECTRONVOLT - 2.70)  # of ε = 1e-7 without a barrier, at 25 and at 50 rydberg
     assert miss < 0.1 and miss < result.gap_error / ELECTRONVOLT < 0.2 and result.guide == "pbe"
-    apart = (result.by_spin("u")[0] - lowest.by_spin("u")[0]).sample(48)[1]
-    apart -= np.average(apart, weights=lowest.reference.sample(48)[1])
-    assert np.mean(np.abs(apart) < sum(each.v_xc_band_up.sample(48)[1] for each in (result, lowest))) > 0.9
+    for spin, band in enumerate(("v_xc_band_up", "v_xc_band_down")):
+        apart = (result.by_spin("u")[spin] - lowest.by_spin("u")[spin]).sample(48)[1]
+        apart -= np.average(apart, weights=lowest.reference.sample(48)[1])
+        width = sum(getattr(each, band).sample(48)[1] for each in (result, lowest))
+        assert np.mean(np.abs(apart) < width) > 0.9
 
 
 @pytest.mark.parametrize(

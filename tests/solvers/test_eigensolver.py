@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from crystals import lopsided
 
+from sable_hpc.basis import settings
 from sable_hpc.basis.layout import Layout
 from sable_hpc.operators.model import Model
 from sable_hpc.solvers.linear import converge, eigensolver
@@ -43,6 +44,19 @@ def test_davidsons_steps_find_the_lowest_states_from_random_ones():
     for _ in range(20):
         davidson.step(pairs.corrections(), single=False)
     assert max(errors(own, pairs.rows, pairs.energies)) < 1e-10
+
+
+def test_the_low_waves_of_a_large_cell_at_gamma_are_real_and_have_the_complex_eigenpairs(monkeypatch):
+    monkeypatch.setattr(settings, "LARGE_BLOCK", 1)
+    basis = lopsided(1, e_cut=7, backend="numpy")
+    own = Model.independent(basis).hamiltonian(basis.external + 0.1 * random_potential(basis, 1))
+    low = LowWaves(own, 6)
+    order = low.values.shape[1]
+    matrix, rows = own.matrices(order, slice(None))[0], low.orbitals(Layout(basis))[0]
+    assert low._is_real and order < basis.size
+    assert low.values[0] == pytest.approx(np.linalg.eigvalsh(matrix), abs=1e-11)
+    rows = rows[:, basis.low_block(order)[0]]
+    assert rows.conj() @ matrix @ rows.T == pytest.approx(np.diag(low.values[0, :6]), abs=1e-5)
 
 
 @pytest.mark.parametrize("short_waves", [0.0, 0.03], ids=["smooth", "too rough for the coarse grid"])

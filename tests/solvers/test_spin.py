@@ -74,6 +74,7 @@ def test_each_spin_gets_the_potential_that_made_it():
     for found, made in zip(result.by_spin("v_s"), (up, down), strict=True):
         assert half_range((found - made.v_ext).sample()[1]) < 1e-3
     assert result.v_spin.mean == pytest.approx(0, abs=1e-12)
+    assert half_range((result.u_spin - (up.v_ext - down.v_ext) / 2).sample()[1]) < 1e-3
     with pytest.raises(sb.InputError, match="order of the columns"):
         sb.invert(basis, [down.density / 2, up.density / 2])
 
