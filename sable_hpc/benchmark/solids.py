@@ -2,7 +2,9 @@
 
 import re
 import shutil
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +64,15 @@ def _of_median_ratio(rounds: list[tuple[Cost, Cost]]) -> tuple[Cost, Cost]:
     return sorted(rounds, key=lambda pair: pair[0].seconds / pair[1].seconds)[len(rounds) // 2]
 
 
+def _speed_up(cost_on: Callable[..., Cost], ranks: int) -> str:
+    alone, shared = _of_median_ratio([(cost_on(ranks=1), cost_on(ranks=ranks)) for _ in range(3)])
+    return f"{alone.seconds / shared.seconds:.2f} times as fast: {shared} per rank, against {alone}"
+
+
+def _inversions_speed_up(setting: Setting, save: Path, ranks: int) -> str:
+    return _speed_up(lambda ranks: _inverted(setting, save, ranks=ranks)[1], ranks)
+
+
 def _beside_pw(setting: Setting, crystal: Crystal, rounds: int = 1) -> str:
     found = []
     for _ in range(rounds):
@@ -105,24 +116,22 @@ def cells(setting: Setting) -> Rows:
 
 def large_cell(setting: Setting) -> Rows:
     yield "64 displaced atoms of silicon at Γ", _beside_pw(setting, silicon_cube(2, 1, e_cut=8))
-    basis = read_calculation(setting.scratch / "pw" / "pw.save", backend="numpy").basis
+    save = setting.scratch / "pw" / "pw.save"
+    basis = read_calculation(save, backend="numpy").basis
 
     def estimate(ranks: int) -> str:
         return f"{basis.size_on(ranks).peak_bytes / 1e6:.0f} MB"
 
     yield "The estimate of its memory on one rank", estimate(1)
     for ranks in setting.ranks:
-        shared = _inverted(setting, setting.scratch / "pw" / "pw.save", ranks=ranks)[1]
-        yield f"The same on {ranks} ranks", f"{shared} per rank, estimated as {estimate(ranks)}"
+        yield f"The same on {ranks} ranks", _inversions_speed_up(setting, save, ranks)
+        yield f"The estimate of its memory on each of {ranks}", estimate(ranks)
 
 
 def solid_ranks(setting: Setting) -> Rows:
     save = calculated(setting, displaced_silicon(2))[0]
-    alone = _inverted(setting, save)[1]
     for ranks in setting.ranks:
-        shared = _inverted(setting, save, ranks=ranks)[1]
-        gain = f"{alone.seconds / shared.seconds:.2f} times as fast"
-        yield f"Displaced silicon, 16 atoms, {ranks} ranks", f"{gain}: {shared} per rank, against {alone}"
+        yield f"Displaced silicon, 16 atoms, {ranks} ranks", _inversions_speed_up(setting, save, ranks)
 
 
 def augmented(setting: Setting) -> Rows:
@@ -150,13 +159,8 @@ def augmented(setting: Setting) -> Rows:
 def exchange_ranks(setting: Setting) -> Rows:
     text = silicon_cube(1, 1, e_cut=12).case()
     for ranks in setting.ranks:
-        rounds = [(setting.run(text), setting.run(text, ranks=ranks)) for _ in range(3)]
-        alone, shared = _of_median_ratio(rounds)
-        gain = f"{alone.seconds / shared.seconds:.2f} times as fast"
-        yield (
-            f"Hartree-Fock of 8 silicon atoms at Γ, {ranks} ranks",
-            f"{gain}: {shared} per rank, against {alone}",
-        )
+        gain = _speed_up(partial(setting.run, text), ranks)
+        yield f"Hartree-Fock of 8 silicon atoms at Γ, {ranks} ranks", gain
 
 
 def hybrid(setting: Setting) -> Rows:
