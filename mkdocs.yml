@@ -4,6 +4,7 @@ strict: true
 use_directory_urls: false  # so that the site opens from a folder
 validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn }
 theme: { name: material, font: false, features: [navigation.sections, content.code.copy] }
+extra_css: [manual.css]
 hooks: [tools/typeset_equations.py]
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
@@ -24,6 +25,7 @@ plugins:
             show_labels: false
             members_order: source
             docstring_section_style: list
+            docstring_options: { returns_multiple_items: false }
 nav:
   - Overview: index.md
   - Questions:
