@@ -66,4 +66,4 @@ def test_a_null_test_lies_in_a_sharp_band(name, solids, tmp_path):
     verdict = null_survey.judge(test, save)
     assert verdict.covered >= 0.9 and verdict.is_sharp and verdict.holds_gap
     as_it_is = null_survey.judge(test, save, as_non_local=False)
-    assert as_it_is.covered >= 0.9 and as_it_is.is_sharp
+    assert as_it_is.covered >= 0.9 and as_it_is.is_sharp and as_it_is.holds_gap

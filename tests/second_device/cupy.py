@@ -15,5 +15,13 @@ def fuse(kernel_name):
     return lambda function: function
 
 
+def multiply(first, second, out=None):
+    """CuPy casts the product to the type of `out`, and dpnp refuses to."""
+    if out is None:
+        return dpnp.multiply(first, second)
+    dpnp.copyto(out, dpnp.multiply(first, second), casting="same_kind")
+    return out
+
+
 def __getattr__(name):
     return getattr(dpnp, name)

@@ -5,6 +5,7 @@ It starts afresh from the solution's orbitals, so that its answers do not depend
 
 from copy import copy
 
+from sable_hpc.model.vacuum import empty_spaces
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons, Iterate
@@ -15,7 +16,8 @@ from sable_hpc.solvers.linear.sampled_response import SampledResponse
 # Of the residual. An estimate needs one digit, but the shortest waves give the first step one for nothing.
 _REDUCTION = 0.03
 _BEFORE_LAST_STEP = 0.1  # which the approximate response takes alone
-_IN_A_METAL = 0.02  # where the Fermi surface takes most of the residual, and hides the softer directions
+# The residual hides a vacuum's soft directions, and in a metal the Fermi surface takes most of it.
+_WITH_HIDDEN_DIRECTIONS = 0.02
 _STERNHEIMER_ACCURACY = 0.1
 _MAX_STEPS = 40
 _MEMORY = 30  # products of one solve, which shorten the next
@@ -74,7 +76,8 @@ class Linearisation:
         inverse = self._known.improve(self._approximation.inverse(problem.stiffness), problem.stiffness)
         if self._is_rough:
             return inverse(right) * self.basis.varying
-        reduction = _IN_A_METAL if self.iterate.state.filling.fractional else _BEFORE_LAST_STEP
+        hides = self.iterate.state.filling.fractional or empty_spaces(self.basis.system)
+        reduction = _WITH_HIDDEN_DIRECTIONS if hides else _BEFORE_LAST_STEP
         found = conjugate_gradients(self.basis, self._product, inverse, right, None, reduction, _MAX_STEPS)
         return found.solution + found.remainder if found.converged else found.solution
 
