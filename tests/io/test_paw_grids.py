@@ -79,12 +79,17 @@ def test_grids_that_are_no_pair_are_refused(tmp_path, cli):
 
 
 @pytest.mark.parametrize(
-    "way", [pytest.param("device", marks=pytest.mark.slow), pytest.param("ranks", marks=pytest.mark.mpi)]
+    "way",
+    [
+        pytest.param("standin", marks=pytest.mark.slow),
+        pytest.param("second_device", marks=pytest.mark.second_device),
+        pytest.param("ranks", marks=pytest.mark.mpi),
+    ],
 )
 def test_on_the_device_over_ranks_and_in_a_resumed_sweep(way, tmp_path):
     plain = inverted(tmp_path, ripple=0.1, epsilon=1e-3)
     words = ["invert", tmp_path / "CHGCAR.pbe", "--baseline", tmp_path / "CHGCAR.lda", *FLAGS]
-    standin = {"environment": {"PYTHONPATH": str(ROOT / "tests" / "standin")}}
+    device = {"environment": {"PYTHONPATH": str(ROOT / "tests" / way)}}
     for epsilons in ([1e-2], [1e-2, 1e-3]):
         done = execute(
             *words,
@@ -92,9 +97,10 @@ def test_on_the_device_over_ranks_and_in_a_resumed_sweep(way, tmp_path):
             tmp_path / "out.h5",
             "--epsilon",
             *epsilons,
-            **({"ranks": 2} if way == "ranks" else standin),
+            **({"ranks": 2} if way == "ranks" else device),
         )
         assert done.returncode == 0, done.stderr
+        assert way == "ranks" or "backend: cupy" in done.stderr
     assert (plain.v_xc - sb.load(tmp_path / "out.h5").inversions[1].v_xc).norm("L2") < 1e-3 * plain.vxc_norm
 
 

@@ -149,3 +149,16 @@ main.main(sys.argv[1:])
     assert done.returncode == 0, done.stderr
     assert list(statuses(tmp_path / "set").values()) == ["converged"] * 4
     assert times(tmp_path / "set").items() & before.items()
+
+
+@pytest.mark.second_device
+def test_a_batch_on_a_second_device_library_has_numpys_gaps(tmp_path):
+    inputs, environment = cases(tmp_path, 2), {"PYTHONPATH": str(ROOT / "tests" / "second_device")}
+    gaps = []
+    for backend in ("numpy", "cupy"):
+        done = execute(
+            "batch", *inputs, "-o", tmp_path / backend, "--backend", backend, environment=environment
+        )
+        assert done.returncode == 0, done.stderr
+        gaps.append([sb.load(path).inversions[0].gap for path in sorted((tmp_path / backend).glob("*.h5"))])
+    assert len(gaps[0]) == 2 and gaps[1] == pytest.approx(gaps[0], abs=1e-5)
