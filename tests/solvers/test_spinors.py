@@ -53,9 +53,8 @@ def values(vector):
     return np.array([np.asarray(each) for each in vector])
 
 
-@pytest.mark.parametrize(
-    ("functional", "is_ultrasoft"), [("pbe", False), pytest.param("lda", True, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("functional", "is_ultrasoft"), [("pbe", False), ("lda", True)])
+@pytest.mark.slow
 def test_a_collinear_magnet_that_is_turned_gives_the_collinear_result_turned(functional, is_ultrasoft):
     own = {"Al": augmented()} if is_ultrasoft else HEAVY
     options = SMEARED | {"functional": functional, "temperature": 0.01}
@@ -91,7 +90,8 @@ def test_the_field_is_the_derivative_of_the_energy(name):
     assert basis.pair(term.at(density)[1], change) == pytest.approx(slope, rel=1e-4)
 
 
-@pytest.mark.parametrize("spin_orbit", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("spin_orbit", [False, True])
+@pytest.mark.slow
 def test_the_magnetic_space_group_changes_no_number(spin_orbit):
     """With exchange, which turns the spinors of each image."""
     bases = [triangle(symmetry, spin_orbit, mesh=2) for symmetry in (True, False)]
