@@ -130,7 +130,7 @@ class ExchangeCorrelation(Term):
     def _along_local_axes(self, density: Array) -> tuple[float, Array]:
         grid, xp = self._grid, self.basis.xp
         components = grid.values(grid.spins(density + grid.core))
-        axes = local_axes(xp, components[1:])
+        axes = local_axes(self.basis.backend, components[1:])
         along = (axes * components[1:]).sum(axis=0)
         values = xp.stack([components[0] + along, components[0] - along]) / 2
         spins = grid.fft.from_grid(values)

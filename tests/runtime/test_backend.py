@@ -11,6 +11,8 @@ from support import CASE_NAMES, CASES, FEATURES, assert_matches, chain, load_sta
 
 import sable_hpc as sb
 from sable_hpc.runtime.backend import CupyBackend
+from sable_hpc.solvers.linear.known_responses import KnownResponses
+from sable_hpc.terms.local_axes import local_axes
 
 
 def every_solver(backend):
@@ -118,6 +120,19 @@ def test_a_wrong_batched_eigensolver_is_caught(device):
     device.linalg.eigh = wrong_from(2)
     with pytest.raises(np.linalg.LinAlgError):
         backend.eigh(backend.to_device(matrices))
+
+
+def test_wrong_vectors_reach_neither_the_error_estimates_nor_a_magnets_axis(device):
+    basis, honest = chain(backend="cupy"), device.linalg.eigh
+    rows = basis.backend.to_device(np.random.default_rng(0).standard_normal((3, len(basis.g_squared))))
+    known = KnownResponses(basis, 3, 1e-6)
+    for index in range(3):
+        known.add(rows[index], basis.g_squared * rows[index])
+    device.linalg.eigh = lambda matrices: (honest(matrices)[0], honest(matrices)[1][..., ::-1])
+    with pytest.raises(np.linalg.LinAlgError):
+        known.improve(lambda right: right, basis.g_squared)
+    with pytest.raises(np.linalg.LinAlgError):
+        local_axes(basis.backend, rows)
 
 
 def test_a_missing_gpu_or_cupy_is_refused_with_the_remedy(device, cli, monkeypatch, tmp_path):

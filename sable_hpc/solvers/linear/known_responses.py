@@ -97,8 +97,7 @@ class KnownResponses:
         matrix = self._sum(steps @ images.T)
         scales = _unit_scales(xp.diagonal(matrix), xp=xp)
         column = scales[None, :, None]
-        # Unchecked, since wrong vectors would leave the result positive, and only less apt.
-        values, vectors = xp.linalg.eigh(_symmetric_part(matrix, matrix.T, column, scales))
+        values, vectors = self.basis.backend.eigh(_symmetric_part(matrix, matrix.T, column, scales))
         root = _root_of_inverse(vectors, values, column, xp=xp, least=self._dependent)[0]
         small = (root @ root.T).astype(kind)
 
