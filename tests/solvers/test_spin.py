@@ -35,6 +35,17 @@ def test_one_electron_cancels_its_own_hartree_potential(spins):
     ) < 1e-3 and state.spin_squared == pytest.approx(0.75)
 
 
+def test_the_exchange_part_of_a_spin_with_one_electron_cancels_its_hartree_potential():
+    state = sb.hartree_fock(atoms([(2, 1.0), (1, 3.0)], 3, 1, 6, 24))
+    total, down = state.density, (state.density - state.magnetisation) / 2
+    # Another density is inverted, so v_xc is not v_x.
+    result = sb.invert(state.basis, [2 * total / 3, total / 3], hartree_fock=state, epsilon=1e-9)
+    own = state.basis.hartree_potential(down)
+    is_dense = down.sample()[1] > 0.01
+    assert half_range((result.v_x - result.v_x_spin + own).sample()[1][is_dense]) < 1e-3
+    assert half_range((result.by_spin("v_xc")[1] + own).sample()[1][is_dense]) > 0.1
+
+
 @pytest.mark.parametrize(("charge", "energy", "grid_error"), [(1, -0.67003, 1e-3), (3, -4.20108, 3e-3)])
 def test_atoms_have_their_published_unrestricted_energies(charge, energy, grid_error):
     """From pedersor/DFT_1d, whose grid lowers them."""
