@@ -19,9 +19,8 @@ from sable_hpc.analysis.results import Inversion, Scan
 from sable_hpc.analysis.walker import WALK_SHARE, Trail, Walker
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
-from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.given import CalculatedDensity, as_reference
-from sable_hpc.references.paw_baseline import PawBaseline, takes_paw_route, with_our_count
+from sable_hpc.references.paw_baseline import baseline_for, takes_paw_route, with_our_count
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.diagnostics import Meter, filling_notes
@@ -275,19 +274,15 @@ def invert(
         basis, density = _basis_and_density(basis)
     occupations = occupation_options(density, temperature, smearing, aufbau)
     level = None if noise_level is None else number("noise_level", noise_level, least=0)
-    is_paw = takes_paw_route(density, baseline is not None, paw_spheres)
-    counted = with_our_count(basis, density) if is_paw else density
+    paw_density = density if takes_paw_route(density, baseline is not None, paw_spheres) else None
+    counted = density if paw_density is None else with_our_count(basis, paw_density)
     reference = as_reference(basis, counted, normalise, level, bool(same_basis))
     reference = replace(reference, notes=(*reference.notes, *occupation_notes(density, occupations)))
     if baseline is None and (own := getattr(density, "baseline", None)) is not None:
         baseline, baseline_functional = own
     if baseline is not None or baseline_functional is not None:
         theirs = _basis_and_density(baseline)[1] if hasattr(baseline, "basis") else baseline
-        found = (
-            PawBaseline.of_grids(reference, density, theirs, baseline_functional, occupations, paw_spheres)
-            if is_paw
-            else Baseline.of(reference, theirs, baseline_functional, occupations)
-        )
+        found = baseline_for(reference, paw_density, theirs, baseline_functional, occupations, paw_spheres)
         ours = found.ours.solve(basis.with_group(reference.basis.group), None, callback)
         reference = found.applied(reference, ours)
     reference = reference.with_total_energy(total_energy)

@@ -75,13 +75,12 @@ def _tail_error(result: Inversion, spaces: list[Vacuum], is_semilocal: bool) -> 
 
 def with_surface(
     result: Inversion,
+    spaces: list[Vacuum],
     changes: Sequence[tuple[Field, float]],
     is_semilocal: bool,
     ramp: tuple[int, float, float] | None,
 ) -> Inversion:
     """The `changes` are the fields of the potential's error, each with its shift of the highest level."""
-    if not (spaces := vacua(result)):
-        return result
     sides = _sides(spaces, ramp)
     works = [_mean_at(result.v_s, spaces, places) - result.highest_level for places in sides]
     moves = ([_mean_at(field, spaces, places) - shift for field, shift in changes] for places in sides)

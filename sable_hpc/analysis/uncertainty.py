@@ -57,7 +57,8 @@ class ErrorAnalysis:
             "regularisation": [self._linear.lost(found)],
             "resolution": self._lost.scaled_to(found, self.problem),
         }
-        if reference.local and vacua(result):
+        self._vacua = vacua(result)
+        if reference.local and self._vacua:
             # The last decade of ε fits the thin tail, in which a code's own potential is mostly noise.
             self._fields["resolution"].append(
                 self._linear.step_to(self.problem.at(10 * self.problem.epsilon))
@@ -186,11 +187,11 @@ class ErrorAnalysis:
         ).swapaxes(0, 1)
 
     def _with_surface(self, result: Inversion) -> Inversion:
-        if result.is_correlated or not vacua(result):
+        if result.is_correlated or not self._vacua:
             return result
         edges = BandEdges(self.solution, result)
         changes = [(self.basis.field(each), edges.highest_level_shift(each)) for each in self._long_waves()]
-        return with_surface(result, changes, bool(self.reference.local), self.reference.ramp)
+        return with_surface(result, self._vacua, changes, bool(self.reference.local), self.reference.ramp)
 
     def _with_band(self, result: Inversion, uniform: float) -> Inversion:
         (regularisation,) = self._fields["regularisation"]

@@ -29,7 +29,7 @@ _PACKED: dict[bytes, Callable[[Path], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
 }
-PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+_PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _UNPACKED_MEGABYTES = "SABLE_HPC_MAX_UNPACKED_MB"
 _PARSED_BYTES = 10  # for each byte of a text, once it is split into words and numbers
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
@@ -62,9 +62,14 @@ def check_room(path: Path, needed: float) -> None:
         )
 
 
+def unpacked_name(path: Path) -> str:
+    """Without the suffix of a compression."""
+    return path.stem if path.suffix.lower() in _PACKED_SUFFIXES else path.name
+
+
 def plain_name(path: Path) -> str:
-    """In lower case, and without the suffix of a compression."""
-    return (path.stem if path.suffix.lower() in PACKED_SUFFIXES else path.name).lower()
+    """The name by which a format is recognised."""
+    return unpacked_name(path).lower()
 
 
 def is_packed(path: Path) -> bool:

@@ -8,7 +8,7 @@ import pytest
 from crystals import solved_silicon
 
 import sable_hpc as sb
-from sable_hpc.analysis.surfaces import with_surface
+from sable_hpc.analysis.surfaces import vacua, with_surface
 from sable_hpc.model.vacuum import empty_spaces
 
 HEIGHT = 20.0
@@ -54,7 +54,7 @@ def test_the_work_function_does_not_depend_on_where_the_layer_lies():
 
 def test_a_density_of_unknown_making_allows_for_the_image_tail():
     known = layer()[1]
-    unknown = with_surface(known, [], is_semilocal=False, ramp=None)
+    unknown = with_surface(known, vacua(known), [], is_semilocal=False, ramp=None)
     assert known.work_function_error < 0.5 / (4 * known.surface.data_end) < unknown.work_function_error
 
 

@@ -26,7 +26,7 @@ from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.correlated import Correlated
 from sable_hpc.references.given import as_field, as_reference
 from sable_hpc.references.mean_field import HartreeFock, KohnSham, OptimisedPotential
-from sable_hpc.references.paw_baseline import PawBaseline, takes_paw_route, with_our_count
+from sable_hpc.references.paw_baseline import baseline_for, takes_paw_route, with_our_count
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
@@ -238,12 +238,8 @@ def _baseline(
             density, read = calculation.bare_density(output, source.basis.system.gamma), [output]
         else:
             density, read = _read(case, table, "density", source.basis.system.lattice), []
-    if paw_density is not None:
-        spheres = case.settings.reference.paw_spheres
-        return PawBaseline.of_grids(
-            source, paw_density, density, table.functional, occupations, spheres
-        ), read
-    return Baseline.of(source, density, table.functional, occupations), read
+    spheres = case.settings.reference.paw_spheres
+    return baseline_for(source, paw_density, density, table.functional, occupations, spheres), read
 
 
 def _files_of(read: list[Any]) -> tuple[tuple[Path, ...], dict[Path, str]]:

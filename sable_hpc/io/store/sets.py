@@ -14,7 +14,7 @@ from typing import Any
 
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
-from sable_hpc.io.text import PACKED_SUFFIXES
+from sable_hpc.io.text import unpacked_name
 
 CONVERGED, NOT_CONVERGED, REFUSED, MISSING = "converged", "not converged", "refused", "missing"
 NUMBERS = (
@@ -52,8 +52,7 @@ def stamp(path: Path) -> list[int]:
 
 def _names_for(path: Path) -> Iterator[str]:
     """Its own, and then with more and more of its folders before that."""
-    unpacked = path.stem if path.suffix.lower() in PACKED_SUFFIXES else path.name
-    name = Path(unpacked).stem.lstrip(".") or "input"
+    name = Path(unpacked_name(path)).stem.lstrip(".") or "input"
     yield name
     if path.suffix:
         yield f"{name}{path.suffix.replace('.', '-')}"
