@@ -130,6 +130,9 @@ class Walker:
 
         The residual would say so only steps later, since it weighs most the long waves, which hardly move.
         """
+        # A few k-points give a Fermi surface's response so poorly that the step may be ten times too short.
+        if iterate.state.filling.fractional:
+            return False
         spread = Spread(self.basis, iterate.density)
         u, v_xc = _foreseen(problem, iterate, step)
         moved = _FIRST_MOVE * spread(u) if self._v_xc is None else spread(v_xc - self._v_xc)

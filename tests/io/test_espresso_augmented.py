@@ -1,12 +1,14 @@
 """Ultrasoft and PAW calculations of pw.x."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 from espresso import DATA_SETS, crystal, needs_data_sets, needs_pw, own_xc_energy, run_input
 from support import execute, long
 
 import sable_hpc as sb
+from sable_hpc.analysis import auto_epsilon, walker
 from sable_hpc.benchmark.espresso import band_against_pw, errors_against_pw
 from sable_hpc.io.codes.pseudopotentials import read_pseudopotential
 
@@ -64,6 +66,19 @@ def test_its_own_potential_comes_back(name, calculation, cli, tmp_path):
     )
     assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=1e-4)
     assert ("PAW spheres" in " ".join(result.notes)) == result.basis.system.has_paw
+
+
+@pytest.mark.parametrize("name", ["cu-us", "ultrasoft magnet"])
+def test_a_d_metals_walk_measures_what_an_exact_one_does(name, calculation, monkeypatch):
+    save = calculation(name)[0]
+    usual = sb.invert(sb.read_calculation(save), guide="pbe")
+    assert errors_against_pw(usual, save)[0] < 1e-3
+    monkeypatch.setattr(walker, "_NEAR", 0.0)
+    monkeypatch.setattr(auto_epsilon, "_OF_SOLIDS", replace(auto_epsilon._OF_SOLIDS, tolerance=0.01))
+    exact = sb.invert(sb.read_calculation(save), guide="pbe")
+    assert usual.epsilon == exact.epsilon
+    assert usual.scan.change == pytest.approx(exact.scan.change, rel=0.3)
+    assert usual.scan.u_norm == pytest.approx(exact.scan.u_norm, rel=0.03)
 
 
 @pytest.mark.parametrize(("name", "functional"), [("si-us", "pbe"), ("c-paw", "pbe"), ("cu-us", "lda,pz")])
