@@ -110,6 +110,11 @@ def load_standin():
     return module
 
 
+def slow(*values):
+    """Parameters of a quick test that are left to the slow suite."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def long(*values):
     """Parameters of a slow test that only `.ci/run --all` runs."""
     return [pytest.param(value, marks=pytest.mark.long) for value in values]

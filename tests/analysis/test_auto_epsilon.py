@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import free, half_range
+from support import free, half_range, slow
 
 import sable_hpc as sb
 from sable_hpc.analysis.auto_epsilon import LADDER
@@ -82,7 +82,7 @@ def compare_with_the_best(seed, level, stated):
 
 
 @pytest.mark.parametrize("stated", [False, True])
-@pytest.mark.parametrize("decade", range(-10, -2))
+@pytest.mark.parametrize("decade", [-9, -4, *slow(-10, -8, -7, -6, -5, -3)])
 def test_the_automatic_epsilon_is_near_the_best(decade, stated):
     assert compare_with_the_best(-decade + 8 * stated, 10.0**decade, stated) <= 5
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from crystals import silicon
-from support import ROOT, free, long
+from support import ROOT, free, long, slow
 
 import sable_hpc as sb
 from sable_hpc.basis.field import FieldSpace
@@ -34,7 +34,7 @@ def error_outside_the_cores(result):
     return np.abs(error[far]), result.v_xc_band.sample()[1][far]
 
 
-@pytest.mark.parametrize("e_cut", [12, *(pytest.param(each, marks=pytest.mark.slow) for each in (20, 30))])
+@pytest.mark.parametrize("e_cut", [12, *slow(20, 30)])
 @pytest.mark.parametrize("source", ["known", "unknown"])
 def test_silicons_exchange_potential_does_not_move_with_the_cut_off(e_cut, source):
     state = hartree_fock(e_cut)

@@ -38,6 +38,7 @@ def test_a_vacuum_is_found_across_the_cells_edge(sides, axes):
     assert all(abs(each.middle - 0.52) < 0.03 for each in spaces)
 
 
+@pytest.mark.slow
 def test_the_work_function_is_the_ground_states():
     state, result = layer()
     plane = np.stack(np.meshgrid(*[np.arange(16) / 16] * 2, [0.01], indexing="ij"), axis=-1) @ LATTICE
@@ -52,12 +53,14 @@ def test_the_work_function_does_not_depend_on_where_the_layer_lies():
     assert layer(0.47)[1].work_function == pytest.approx(layer()[1].work_function, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_a_density_of_unknown_making_allows_for_the_image_tail():
     known = layer()[1]
     unknown = with_surface(known, vacua(known), [], is_semilocal=False, ramp=None)
     assert known.work_function_error < 0.5 / (4 * known.surface.data_end) < unknown.work_function_error
 
 
+@pytest.mark.slow
 def test_an_average_and_a_line_are_exported_drawn_and_shown(cli, tmp_path):
     result, path = layer()[1], tmp_path / "layer.h5"
     result.save(path)
@@ -92,6 +95,7 @@ def test_an_average_and_a_line_are_exported_drawn_and_shown(cli, tmp_path):
         (["--line", 0, 0, 1, 1], "two fractional points"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_cut_is_refused(flags, cause, cli, tmp_path):
     layer()[1].save(tmp_path / "layer.h5")
     done = cli("export", tmp_path / "layer.h5", "-o", tmp_path / "out.csv", *flags)

@@ -38,6 +38,7 @@ def test_the_starter_example_goes_from_case_to_picture(cli, tmp_path):
     assert cli("export", output, "-o", tmp_path / "f.csv", "--run", 9).status == 2
 
 
+@pytest.mark.slow
 def test_pdfs_come_when_asked_for_and_never_go_stale(cli, tmp_path):
     sb.run(CASES / "ring.toml", tmp_path / "out.h5")
     assert cli("plot", tmp_path / "out.h5", "-o", tmp_path, "--pdf").status == 0
@@ -157,6 +158,7 @@ def test_results_survive_saving_and_loading(tmp_path):
         sb.save(tmp_path / "out.h5", hartree_fock=state)
 
 
+@pytest.mark.slow
 def test_the_tasks_of_an_array_merge(cli, tmp_path):
     case, parts = CASES / "confined.toml", [tmp_path / f"{task}.h5" for task in range(4)]
     assert cli("run", case, "-o", parts[0], "--task", "0/3").status == 0

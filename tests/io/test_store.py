@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import CASES, FEATURES, ROOT, assert_matches
+from support import CASES, FEATURES, ROOT, assert_matches, slow
 
 import sable_hpc as sb
 
@@ -80,7 +80,7 @@ def test_format_3_opens_with_its_band(name, cli, tmp_path):
     assert cli("show", path).status == cli("export", path, "-o", tmp_path / "f.npz").status == 0
 
 
-@pytest.mark.parametrize("length", [2000, 8])
+@pytest.mark.parametrize("length", [2000, *slow(8)])
 def test_a_damaged_file_gives_the_same_export_or_none(length, cli, tmp_path):
     path, export = tmp_path / "out.h5", tmp_path / "out.npz"
     sb.run(FEATURES / "radical.toml", path)

@@ -7,7 +7,17 @@ from functools import reduce
 import numpy as np
 import pytest
 from crystals import metal
-from support import CASE_NAMES, CASES, FEATURES, assert_matches, chain, load_standin, matrix_free_case, sheet
+from support import (
+    CASE_NAMES,
+    CASES,
+    FEATURES,
+    assert_matches,
+    chain,
+    load_standin,
+    matrix_free_case,
+    sheet,
+    slow,
+)
 
 import sable_hpc as sb
 from sable_hpc.runtime.backend import CupyBackend
@@ -76,7 +86,7 @@ def test_every_solver_gives_numpys_numbers(device):
     assert every_solver("cupy") == pytest.approx(every_solver("numpy"), abs=1e-8, rel=0)
 
 
-@pytest.mark.parametrize("name", ["closed-gap", "metal", "negative", "confined", "solid"])
+@pytest.mark.parametrize("name", ["closed-gap", "metal", "negative", *slow("confined", "solid")])
 def test_cases_match_on_the_standin(name, device, tmp_path):
     assert_matches(sb.run(CASES / f"{name}.toml", tmp_path / "out.h5", backend="cupy").summary(), name)
     assert device.launches["linalg.eigh"] > 0

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from support import CASE_NAMES, CASES, PARAMETERS, assert_matches, matrix_free_case
+from support import CASE_NAMES, CASES, PARAMETERS, assert_matches, matrix_free_case, slow
 
 import sable_hpc as sb
 
@@ -14,7 +14,7 @@ def test_default_settings_match(name, cli, tmp_path):
     assert_matches(json.loads(cli("show", tmp_path / "out.h5", "--json").out), name)
 
 
-@pytest.mark.parametrize("name", CASE_NAMES)
+@pytest.mark.parametrize("name", [*(each for each in CASE_NAMES if each != "paper"), *slow("paper")])
 def test_matrix_free_matches(name, tmp_path):
     results = sb.run(matrix_free_case(name, tmp_path), tmp_path / "out.h5")
     assert results.basis.matrix_free

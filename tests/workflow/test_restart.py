@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import psutil
 import pytest
-from support import CASES, COMMAND, assert_matches, execute, launcher
+from support import CASES, COMMAND, assert_matches, execute, launcher, slow
 
 import sable_hpc as sb
 
@@ -106,7 +106,7 @@ def test_a_second_job_is_refused_but_a_dead_one_does_not_block(cli, tmp_path):
     assert cli("run", case, "-o", output).status == 0
 
 
-@pytest.mark.parametrize("limit", [5_000, 45_000, 300_000])
+@pytest.mark.parametrize("limit", [45_000, *slow(5_000, 300_000)])
 def test_a_full_disk_loses_nothing(limit, cli, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
