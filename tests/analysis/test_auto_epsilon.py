@@ -1,5 +1,6 @@
 """Densities with noise, from DMRG, and from another program."""
 
+import logging
 from functools import cache
 
 import numpy as np
@@ -99,12 +100,21 @@ def test_a_clean_density_goes_on_to_convergence():
     assert result.epsilon <= 1e-9 and weighted_spread(result.v_s - truth, clean) < 1e-6
 
 
+@pytest.fixture
+def eminus():
+    """Its import makes the root logger write to this test's output, which later tests would find closed."""
+    before = set(logging.root.handlers)
+    module = pytest.importorskip("eminus")
+    for handler in set(logging.root.handlers) - before:
+        logging.root.removeHandler(handler)
+    return module
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", ["smooth", "harmonic"])
 @pytest.mark.long
-def test_a_cube_file_of_eminus_inverts_to_its_potential(shape, cli, tmp_path):
+def test_a_cube_file_of_eminus_inverts_to_its_potential(shape, eminus, cli, tmp_path):
     """The smooth potential is found from nothing. The harmonic one has kinks, so it is given as v_ext."""
-    eminus = pytest.importorskip("eminus")
     from eminus.dft import get_phi
 
     atoms = eminus.Atoms("He", [[2.7, 2.7, 2.7]], ecut=20, a=5.4, verbose=0)
