@@ -15,6 +15,7 @@ from sable_hpc.errors import InputError, finite_array
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.one_centre import Spheres
 from sable_hpc.model.potentials import FunctionOfPosition
+from sable_hpc.model.premises import FailedPremise
 from sable_hpc.model.samples import Samples
 from sable_hpc.references.atom_match import check_atoms
 from sable_hpc.references.miscount import grid_faults, likely_cause
@@ -40,6 +41,7 @@ class CalculatedDensity(Field):
     smearing: str = "fermi-dirac"
     unknown_occupations: str | None = None  # why the smearing cannot be taken from the calculation
     notes: tuple[str, ...] = ()
+    failed_premises: tuple[FailedPremise, ...] = ()
     native: bool = True  # whether the basis of its space has the calculation's mesh and cut-off
     local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
     functional: str = ""  # by the code's own name
@@ -288,6 +290,7 @@ def as_reference(
         basis=(suited if len(fields) > 1 else suited.with_one_potential()).with_spheres(spheres),
         components=SpinField.of(*fields),
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
+        failed_premises=getattr(density, "failed_premises", ()),
         native=native,
         same_basis=same_basis,
         functional=functional,

@@ -10,6 +10,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import number
 from sable_hpc.model.levels import Levels
+from sable_hpc.model.premises import FailedPremise
 from sable_hpc.model.samples import Samples
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
@@ -30,6 +31,7 @@ class Reference:
     basis: PlaneWaveBasis  # with the symmetry and the components that the density has
     components: SpinField  # of the density
     notes: tuple[str, ...] = ()
+    failed_premises: tuple[FailedPremise, ...] = ()
     native: bool = False  # whether it is known to be of this very mesh and cut-off
     same_basis: bool = False  # the user's word that it is
     functional: str = ""  # that made it, by its own code's name, if that is known
