@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sable_hpc.analysis import resampling
-from sable_hpc.analysis.auto_epsilon import choose_epsilon, walk_for
 from sable_hpc.analysis.doubts import (
     cutoff_notes,
     functional_notes,
@@ -15,18 +14,15 @@ from sable_hpc.analysis.doubts import (
 from sable_hpc.analysis.findings import Findings, with_notes
 from sable_hpc.analysis.guides import default_guide, guide_notes, guide_potential
 from sable_hpc.analysis.own_levels import with_own_splitting
-from sable_hpc.analysis.results import Inversion, Scan
-from sable_hpc.analysis.walker import WALK_SHARE, Trail, Walker
+from sable_hpc.analysis.results import Inversion
+from sable_hpc.analysis.walker import WALK_SHARE, Trail, walk_to_epsilon
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.references.given import CalculatedDensity, as_reference
 from sable_hpc.references.paw_baseline import baseline_for, takes_paw_route, with_our_count
 from sable_hpc.references.source import Reference
-from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.diagnostics import Meter, filling_notes
-from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.inverter import Inverter
-from sable_hpc.solvers.inversion.resolution import barrier
 from sable_hpc.solvers.inversion.result import Solution
 from sable_hpc.solvers.occupations import has_whole_bands
 from sable_hpc.solvers.progress import Callback, part_of
@@ -47,38 +43,6 @@ class Parameters:
 def is_split_unasked(kind: str, basis: PlaneWaveBasis) -> bool:
     """Whether the potential of a ground state of this kind is of interest only beside Hartree-Fock's."""
     return kind in ("fci", "ccsd", "oep") and has_whole_bands(basis)
-
-
-def _walk(
-    inverter: Inverter,
-    problem: DualProblem,
-    reference: Reference,
-    noise: Array | None,
-    trail: Trail,
-    callback: Callback | None,
-) -> tuple[DualProblem, Scan, int, Walker]:
-    """The problem at the chosen ε, where the inverter now stands; the walk; its iterations; its walker.
-
-    Unless the density's source says whether a local potential made it, the paper's norm is tried first.
-    """
-    if inverter.method != "newton":
-        raise InputError('epsilon = "auto" needs method = "newton"')
-    is_clean = reference.native and noise is None and not reference.noise_level
-    walk = walk_for(inverter.basis, is_clean, bool(reference.local))
-    limited, iterations = reference.local is False or trail.band_limited, 0
-    while True:
-        if limited:
-            problem = problem.changed(barrier=barrier(inverter.basis, problem.reference))
-            trail = trail if trail.band_limited else Trail(save=trail.save)
-        wary = not limited and not reference.local
-        walker = Walker(inverter, problem, walk, trail, noise, callback, wary)
-        chosen = choose_epsilon(walk, walker.step, reference.noise_level)
-        iterations += walker.iterations
-        if chosen is not None:
-            walker.return_to(chosen[0])
-            return problem.at(chosen[0]), chosen[1], iterations, walker
-        walker.return_to(walk.ladder[0])
-        limited = True
 
 
 def run_inversion(
@@ -104,7 +68,7 @@ def run_inversion(
         if isinstance(epsilon, str):
             choice("epsilon", epsilon, ("auto",))
             first, noise = inverter.problem(density, 1.0, *model), draws[0] if draws else None
-            problem, scan, walked, walker = _walk(
+            problem, scan, walked, walker = walk_to_epsilon(
                 inverter, first, reference, noise, trail or Trail(), callback
             )
             solution = inverter.solve(

@@ -8,14 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from sable_hpc.analysis.auto_epsilon import Rung, Walk
+from sable_hpc.analysis.auto_epsilon import Rung, Walk, choose_epsilon, walk_for
+from sable_hpc.analysis.results import Scan
 from sable_hpc.analysis.spread import Spread
-from sable_hpc.errors import Stopped
+from sable_hpc.errors import InputError, Stopped
+from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import Iterate
 from sable_hpc.solvers.inversion.inverter import Inverter
-from sable_hpc.solvers.inversion.resolution import ripple
+from sable_hpc.solvers.inversion.resolution import barrier, ripple
 from sable_hpc.solvers.progress import Callback, Step, part_of
 
 _REVISION = 2  # of the guide and the barrier. The steps of an earlier one solved another problem.
@@ -175,3 +177,35 @@ class Walker:
         if self._trail.save is not None:
             self._save({})
         return self._rungs[epsilon]
+
+
+def walk_to_epsilon(
+    inverter: Inverter,
+    problem: DualProblem,
+    reference: Reference,
+    noise: Array | None,
+    trail: Trail,
+    callback: Callback | None,
+) -> tuple[DualProblem, Scan, int, Walker]:
+    """The problem at the chosen ε, where the inverter now stands; the walk; its iterations; its walker.
+
+    Unless the density's source says whether a local potential made it, the paper's norm is tried first.
+    """
+    if inverter.method != "newton":
+        raise InputError('epsilon = "auto" needs method = "newton"')
+    is_clean = reference.native and noise is None and not reference.noise_level
+    walk = walk_for(inverter.basis, is_clean, bool(reference.local))
+    limited, iterations = reference.local is False or trail.band_limited, 0
+    while True:
+        if limited:
+            problem = problem.changed(barrier=barrier(inverter.basis, problem.reference))
+            trail = trail if trail.band_limited else Trail(save=trail.save)
+        wary = not limited and not reference.local
+        walker = Walker(inverter, problem, walk, trail, noise, callback, wary)
+        chosen = choose_epsilon(walk, walker.step, reference.noise_level)
+        iterations += walker.iterations
+        if chosen is not None:
+            walker.return_to(chosen[0])
+            return problem.at(chosen[0]), chosen[1], iterations, walker
+        walker.return_to(walk.ladder[0])
+        limited = True
