@@ -8,6 +8,7 @@ from sable_hpc.errors import InputError
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.potentials import Host, Potential
+from sable_hpc.model.premises import FailedPremise
 
 _WHOLE = 1e-3  # of the electrons, by which a grid may miscount them
 
@@ -38,6 +39,7 @@ class Samples(Potential):
     is_paw: bool = False  # a pseudo-density with compensation charges, as VASP's is
     has_spinors: bool = False  # whether the calculation had
     magnetisation_vector: np.ndarray | None = None  # (3, n_1, n_2, n_3), of non-collinear spins
+    failed_premises: tuple[FailedPremise, ...] = ()
 
     @property
     def lattice(self) -> np.ndarray:
