@@ -1,4 +1,4 @@
-"""Runs of pw.x that several test files share."""
+"""Runs of pw.x and pp.x that several test files share."""
 
 import os
 import re
@@ -8,27 +8,49 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from sable_hpc.benchmark.espresso import DATA_SETS, ONE_CORE
 
 needs_pw = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("pw.x"), reason="needs pw.x")]
 needs_data_sets = pytest.mark.skipif(not DATA_SETS.is_dir(), reason="needs quantum-espresso-data")
+# The `program` of a run: Debian's 6.7, or the 7.5 that .ci/run installs.
+OLDER_PW, NEWER_PW = "pw.x", os.environ.get("SABLE_HPC_NEWER_PW", "")
+needs_newer_pw = pytest.mark.skipif(not NEWER_PW, reason="needs pw.x 7.5, named by SABLE_HPC_NEWER_PW")
+BOTH_PW = [pytest.param(OLDER_PW, id="6.7"), pytest.param(NEWER_PW, id="7.5", marks=needs_newer_pw)]
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
+def _run(program, text, folder, pseudopotentials=DATA_SETS):
+    variables = os.environ | ONE_CORE | {"ESPRESSO_PSEUDO": str(pseudopotentials), "OMP_NUM_THREADS": "1"}
+    (folder / "input").write_text(re.sub(r",? *pseudo_dir *= *'[^']*'", "", text))
+    return subprocess.run(
+        [program, "-in", "input"], cwd=folder, env=variables, capture_output=True, text=True
+    )
+
+
 @cache
-def run_input(text, pseudopotentials=DATA_SETS, after=None):
+def run_input(text, pseudopotentials=DATA_SETS, after=None, program=OLDER_PW):
     """The `.save` folder, and any total energy in hartree. pw.x may fail, or follow `after`."""
     folder = Path(tempfile.mkdtemp(dir=_SCRATCH.name))
-    variables = os.environ | ONE_CORE | {"ESPRESSO_PSEUDO": str(pseudopotentials), "OMP_NUM_THREADS": "1"}
     for each in filter(None, (after, text)):
-        (folder / "input").write_text(re.sub(r",? *pseudo_dir *= *'[^']*'", "", each))
-        done = subprocess.run(
-            ["pw.x", "-in", "input"], cwd=folder, env=variables, capture_output=True, text=True
-        )
+        done = _run(program, each, folder, pseudopotentials)
     energies = re.findall(r"^!.*= *(\S+) Ry", done.stdout, re.MULTILINE)
     return next(folder.glob("*.save")), float(energies[-1]) / 2 if energies else None
+
+
+def plotted(save, plot_num=11, program=OLDER_PW):
+    """A potential from the pp.x beside `program`, in hartree on the grid Σ (i_j / n_j) a_j.
+
+    11 is the electrostatic one, and 1 the whole local one.
+    """
+    text = f"&inputpp\n prefix = '{save.stem}', outdir = '.', plot_num = {plot_num}, filplot = 'plot'\n/\n"
+    _run(Path(program).with_name("pp.x"), text, save.parent).check_returncode()
+    _, sizes, rest = (save.parent / "plot").read_text().split("\n", 2)
+    padded, (n1, n2, n3) = np.array(sizes.split()[:6], int).reshape(2, 3)
+    values = np.array(rest.split()[-padded[0] * padded[1] * n3 :], float)
+    return values.reshape(n3, padded[1], padded[0]).T[:n1, :n2] / 2
 
 
 def own_xc_energy(save):
