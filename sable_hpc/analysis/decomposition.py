@@ -7,7 +7,8 @@ Int. J. Quantum Chem. 24, 243).
 import math
 from collections.abc import Sequence
 
-from sable_hpc.analysis.results import Decomposition, Inversion
+from sable_hpc.analysis.energy_parts import Decomposition
+from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import COVERAGE
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array

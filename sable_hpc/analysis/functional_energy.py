@@ -1,6 +1,7 @@
 """A functional's total energy at an inversion's density, and the error that the density's own gives that."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from sable_hpc.model.functionals import Functional
 from sable_hpc.operators.model import Model
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.terms.term import Recipe, Weights
+
+_CHANGE_OF_GAIN = 0.1  # between two densities that differ by a few percent
 
 
 def energy_at_reference(result: Inversion, functional: Functional) -> float:
@@ -56,3 +59,25 @@ def density_driven_error(result: Inversion, own: GroundState) -> float:
     apart = basis.backend.to_host(basis.vector(own.density_components - result.reference_components))
     changes = (to_hartley(each).ravel() @ apart for each in result.error_fields.of_density)
     return math.hypot(result.decomposition.error, COVERAGE * basis.system.cell.volume * math.hypot(*changes))
+
+
+def energy_errors(
+    result: Inversion, functional: Functional, state: GroundState, own: Inversion | None
+) -> dict[str, Any]:
+    """`own` is the inversion of the `state`'s density, if the functional has no local potential.
+
+    Such a functional does a little better with other orbitals than Kohn and Sham's, at the same density. That
+    gain is known at its own density, and is taken to be the same at the reference.
+    """
+    if result.decomposition is None or (own is not None and own.decomposition is None):
+        return {}
+    gain = 0.0 if own is None else energy_at_reference(own, functional) - state.energy.total
+    energy = energy_at_reference(result, functional) - gain
+    total = result.decomposition.total
+    constant = result.decomposition.ions - (state.energy.ions or 0.0)  # of a correction for a vacuum
+    return {
+        "energy": energy,
+        "density_driven": state.energy.total + constant - energy,
+        "functional_driven": None if total is None else energy - total,
+        "error": math.hypot(density_driven_error(result, state), _CHANGE_OF_GAIN * gain),
+    }

@@ -19,6 +19,7 @@ from sable_hpc.analysis.walker import WALK_SHARE, Trail, walk_to_epsilon
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.references.given import CalculatedDensity, as_reference
+from sable_hpc.references.occupations import occupation_options, with_occupations_checked
 from sable_hpc.references.paw_baseline import baseline_for, takes_paw_route, with_our_count
 from sable_hpc.references.source import Reference
 from sable_hpc.solvers.diagnostics import Meter, filling_notes
@@ -113,44 +114,6 @@ def _doubts(inverter: Inverter, solution: Solution, result: Inversion, reference
     ]
 
 
-def _filled_whole_bands(density: Any) -> bool:
-    if isinstance(density, GroundState):
-        by_spin = density.occupations.reshape(density.basis.k.spins, len(density.basis.k_fractional), -1)
-        return density.functional is not None and bool((by_spin == by_spin[:, :1]).all())
-    return (
-        isinstance(density, CalculatedDensity) and not density.temperature and not density.unknown_occupations
-    )
-
-
-def occupation_options(
-    density: Any, temperature: float | None = None, smearing: str | None = None, aufbau: str | None = None
-) -> dict[str, Any]:
-    """What is given, and else what made the density, if it is another code's or a ground state."""
-    known = isinstance(density, CalculatedDensity | GroundState)
-    if temperature is None and (reason := getattr(density, "unknown_occupations", None)):
-        raise InputError(
-            f"{reason}. To invert it with a smearing in their place, give temperature and smearing"
-        )
-    return {
-        "temperature": (density.temperature if known else 0.0) if temperature is None else temperature,
-        "smearing": smearing or (density.smearing if known else "fermi-dirac"),
-        "aufbau": aufbau or ("local" if _filled_whole_bands(density) else "global"),
-    }
-
-
-def occupation_notes(density: Any, options: dict[str, Any]) -> tuple[str, ...]:
-    if not isinstance(density, CalculatedDensity):
-        return ()
-    used = f"{options['smearing']} smearing of {options['temperature']:g} hartree"
-    if density.unknown_occupations:
-        return (f"{density.unknown_occupations}; {used} takes their place, and v_xc absorbs the difference",)
-    if density.temperature != options["temperature"] or (
-        density.temperature and density.smearing != options["smearing"]
-    ):
-        return (f"{used} is not what made the density, and v_xc absorbs the difference",)
-    return ()
-
-
 def _basis_and_density(source: Any) -> tuple[PlaneWaveBasis, Any]:
     if isinstance(source, GroundState):
         return source.basis, source
@@ -241,7 +204,7 @@ def invert(
     paw_density = density if takes_paw_route(density, baseline is not None, paw_spheres) else None
     counted = density if paw_density is None else with_our_count(basis, paw_density)
     reference = as_reference(basis, counted, normalise, level, bool(same_basis))
-    reference = replace(reference, notes=(*reference.notes, *occupation_notes(density, occupations)))
+    reference = with_occupations_checked(reference, density, occupations)
     if baseline is None and (own := getattr(density, "baseline", None)) is not None:
         baseline, baseline_functional = own
     if baseline is not None or baseline_functional is not None:

@@ -3,15 +3,13 @@
 Each one's error is split as by Kim, Sim and Burke (Phys. Rev. Lett. 111, 073003).
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from sable_hpc.analysis.comparison import compare, own_ground_state, own_inversion, with_own_inversion
-from sable_hpc.analysis.functional_energy import density_driven_error, energy_at_reference
+from sable_hpc.analysis.functional_energy import energy_errors
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.errors import InputError
 from sable_hpc.model import units
@@ -22,7 +20,6 @@ from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 
 MILLIHARTREE = 1e-3
-_CHANGE_OF_GAIN = 0.1  # between two densities that differ by a few percent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,28 +122,6 @@ def _density_error(result: Inversion, state: GroundState) -> float:
     return float(sum(np.abs(np.asarray(each)).mean() for each in apart)) / result.reference.mean
 
 
-def _energies(
-    result: Inversion, functional: Functional, state: GroundState, own: Inversion | None
-) -> dict[str, Any]:
-    """`own` is the inversion of the `state`'s density, if the functional has no local potential.
-
-    Such a functional does a little better with other orbitals than Kohn and Sham's, at the same density. That
-    gain is known at its own density, and is taken to be the same at the reference.
-    """
-    if result.decomposition is None or (own is not None and own.decomposition is None):
-        return {}
-    gain = 0.0 if own is None else energy_at_reference(own, functional) - state.energy.total
-    energy = energy_at_reference(result, functional) - gain
-    total = result.decomposition.total
-    constant = result.decomposition.ions - (state.energy.ions or 0.0)  # of a correction for a vacuum
-    return {
-        "energy": energy,
-        "density_driven": state.energy.total + constant - energy,
-        "functional_driven": None if total is None else energy - total,
-        "error": math.hypot(density_driven_error(result, state), _CHANGE_OF_GAIN * gain),
-    }
-
-
 def _score(result: Inversion, functional: Functional, callback: Callback | None) -> Score:
     if not functional.has_energy:
         found = compare(result, functional.name)
@@ -163,7 +138,7 @@ def _score(result: Inversion, functional: Functional, callback: Callback | None)
         density_error=_density_error(result, state),
         converged=found.converged and state.converged,
         is_inverted=found.is_inverted,
-        **_energies(result, functional, state, own),
+        **energy_errors(result, functional, state, own),
     )
 
 

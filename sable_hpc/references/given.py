@@ -50,6 +50,8 @@ class CalculatedDensity(Field):
     total_energy: float | None = None
     boundary_energy: float = 0.0
     ramp: tuple[int, float, float] | None = None
+    boundary: str = "periodic"
+    applied_field: float = 0.0
     spheres: Spheres | None = None
     baseline: "tuple[Field, str] | None" = None  # the same code's density of a functional, and its name
     magnetisation_vector: tuple[Field, ...] | None = None
@@ -302,4 +304,6 @@ def as_reference(
         total_energy=total_energy,
         boundary_energy=getattr(density, "boundary_energy", 0.0),
         ramp=getattr(density, "ramp", None),
+        boundary=getattr(density, "boundary", "periodic"),
+        applied_field=getattr(density, "applied_field", 0.0),
     )

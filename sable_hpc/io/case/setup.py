@@ -9,7 +9,7 @@ import numpy as np
 
 from sable_hpc.analysis.bands import path_corners
 from sable_hpc.analysis.guides import check_guide
-from sable_hpc.analysis.invert import is_split_unasked, occupation_notes, occupation_options
+from sable_hpc.analysis.invert import is_split_unasked
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.symmetry import SpaceGroup
@@ -26,6 +26,7 @@ from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.correlated import Correlated
 from sable_hpc.references.given import as_field, as_reference
 from sable_hpc.references.mean_field import HartreeFock, KohnSham, OptimisedPotential
+from sable_hpc.references.occupations import occupation_options, with_occupations_checked
 from sable_hpc.references.paw_baseline import baseline_for, takes_paw_route, with_our_count
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.runtime.backend import Backend
@@ -288,7 +289,7 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
             # A series keeps the mean that its terms give it: a case may ask for a density that no state has.
             normalise = table.normalise or False if table.kind == "fourier" else table.normalise
             source = as_reference(basis, density, normalise, table.noise_level, bool(table.same_basis))
-            source = replace(source, notes=(*source.notes, *occupation_notes(density, occupations)))
+            source = with_occupations_checked(source, density, occupations)
             basis = basis.with_group(source.basis.group)
     splits = isinstance(source, Computed) and inversion is not None and is_split_unasked(source.kind, basis)
     needs_hartree_fock = source is hartree_fock or settings.analysis.split_xc or splits

@@ -22,6 +22,7 @@ _ISOLATED = "input/boundary_conditions/assume_isolated"
 
 class Correction(ABC):
     name: str
+    boundary = "periodic"
     ramp: tuple[int, float, float] | None = None  # a sawtooth's axis, and the start and width of its fall
 
     @abstractmethod
@@ -77,6 +78,7 @@ class _Screening(Correction):
 
 class SheetCutoff(_Screening):
     name = "a Coulomb interaction that is cut off across the sheet"
+    boundary = "sheet"
 
     def _ion_shape(self, q: np.ndarray) -> np.ndarray:
         return np.exp(-(q**2) / 4)
@@ -90,6 +92,7 @@ class SheetCutoff(_Screening):
 @dataclass(frozen=True)
 class MoleculeCutoff(_Screening):
     name = "a Coulomb interaction that is cut off at the cell's edge"
+    boundary = "molecule"
     grid: tuple[int, ...]
     density_cut: float
 

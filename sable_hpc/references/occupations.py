@@ -1,0 +1,51 @@
+"""How an inversion fills its bands, beside how the density's source filled them."""
+
+from dataclasses import replace
+from typing import Any
+
+from sable_hpc.errors import InputError
+from sable_hpc.references.given import CalculatedDensity
+from sable_hpc.references.source import Reference
+from sable_hpc.solvers.results import GroundState
+
+
+def _filled_whole_bands(density: Any) -> bool:
+    if isinstance(density, GroundState):
+        by_spin = density.occupations.reshape(density.basis.k.spins, len(density.basis.k_fractional), -1)
+        return density.functional is not None and bool((by_spin == by_spin[:, :1]).all())
+    return (
+        isinstance(density, CalculatedDensity) and not density.temperature and not density.unknown_occupations
+    )
+
+
+def occupation_options(
+    density: Any, temperature: float | None = None, smearing: str | None = None, aufbau: str | None = None
+) -> dict[str, Any]:
+    """What is given, and else what made the density, if it is another code's or a ground state."""
+    known = isinstance(density, CalculatedDensity | GroundState)
+    if temperature is None and (reason := getattr(density, "unknown_occupations", None)):
+        raise InputError(
+            f"{reason}. To invert it with a smearing in their place, give temperature and smearing"
+        )
+    return {
+        "temperature": (density.temperature if known else 0.0) if temperature is None else temperature,
+        "smearing": smearing or (density.smearing if known else "fermi-dirac"),
+        "aufbau": aufbau or ("local" if _filled_whole_bands(density) else "global"),
+    }
+
+
+def _occupation_notes(density: Any, options: dict[str, Any]) -> tuple[str, ...]:
+    if not isinstance(density, CalculatedDensity):
+        return ()
+    used = f"{options['smearing']} smearing of {options['temperature']:g} hartree"
+    if density.unknown_occupations:
+        return (f"{density.unknown_occupations}; {used} takes their place, and v_xc absorbs the difference",)
+    if density.temperature != options["temperature"] or (
+        density.temperature and density.smearing != options["smearing"]
+    ):
+        return (f"{used} is not what made the density, and v_xc absorbs the difference",)
+    return ()
+
+
+def with_occupations_checked(reference: Reference, density: Any, options: dict[str, Any]) -> Reference:
+    return replace(reference, notes=(*reference.notes, *_occupation_notes(density, options)))
