@@ -20,6 +20,7 @@ from sable_hpc.model.samples import Samples
 from sable_hpc.references.atom_match import check_atoms
 from sable_hpc.references.miscount import grid_faults, likely_cause
 from sable_hpc.references.source import Reference, physical_energy
+from sable_hpc.references.spin_pair import check_spin_densities
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.terms.paw import check_spheres
@@ -269,8 +270,9 @@ def as_reference(
     counts = [system.electrons] if len(parts) == 1 else system.bands_filled
     fields: list[Field] = []
     notes = list(getattr(density, "notes", ()))
-    for part, name, count in zip(parts, names, counts, strict=True):
-        given, read = as_field(basis, part, name)
+    on_basis = [as_field(basis, part, name) for part, name in zip(parts, names, strict=True)]
+    check_spin_densities([given for given, _ in on_basis])
+    for part, name, count, (given, read) in zip(parts, names, counts, on_basis, strict=True):
         field, rescaled = _counted(given, count, name, part, basis, normalise)
         fields, notes = [*fields, field], [*notes, *read, *rescaled]
     fields = list(SpinField.from_densities(fields))
