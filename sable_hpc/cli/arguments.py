@@ -130,6 +130,13 @@ def parser() -> argparse.ArgumentParser:
     paper.add_argument("--study", action="append", default=[], help="Name one more study to run.")
     add_backend(paper)
 
+    for writer in (export, plot, score, example, paper):
+        writer.add_argument(
+            "--force",
+            action="store_true",
+            help="Replace a file that is not an earlier output of this command.",
+        )
+
     merge = command("merge", "jobs", "Join the result files of a job array.")
     merge.add_argument("parts", type=Path, nargs="+", metavar="PART.h5")
     add_output(merge, "OUT.h5", "Write the joined results to this file.")

@@ -7,6 +7,7 @@ from typing import Any
 from sable_hpc.cli.console import reporting
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED, STOPPED
 from sable_hpc.io.case.case import Case, read_case
+from sable_hpc.io.outputs import Writer
 from sable_hpc.io.store.results import Results
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.workflow import output
@@ -62,5 +63,7 @@ def paper(arguments: Namespace, comm: Communicator) -> int:
 
     with reporting(comm.rank == 0):
         names = [*arguments.studies, *arguments.study]
-        converged = run_studies(arguments.output, names, arguments.backend, comm, arguments.stop)
+        converged = run_studies(
+            arguments.output, Writer(arguments.force), names, arguments.backend, comm, arguments.stop
+        )
     return CONVERGED if converged else NOT_CONVERGED

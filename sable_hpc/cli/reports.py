@@ -13,14 +13,23 @@ from sable_hpc.analysis.scores import score as score_functionals
 from sable_hpc.cli.console import reporting
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
 from sable_hpc.errors import InputError, choice
-from sable_hpc.io import files
 from sable_hpc.io.case.case import EXAMPLES
+from sable_hpc.io.outputs import CASE, Writer
 from sable_hpc.io.store.export import export as export_fields
+from sable_hpc.io.store.export import export_kind
 from sable_hpc.io.store.results import Results
 from sable_hpc.io.store.set_reports import export_set, left_out, score_set
-from sable_hpc.io.store.sets import ResultSet
+from sable_hpc.io.store.sets import Entry, ResultSet
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.results import Result
+
+
+def _warn(text: str) -> None:
+    print(f"sable-hpc: warning: {text}", file=sys.stderr)
+
+
+def _writer(arguments: Namespace, results: Results) -> Writer:
+    return Writer(arguments.force, [results.path], results._archive.sources.values())
 
 
 def _comparisons(result: Result, functionals: list[str]) -> list[Comparison]:
@@ -49,14 +58,9 @@ def show(arguments: Namespace, comm: Communicator) -> int:
     return CONVERGED
 
 
-def _warn_of_left_out(results: ResultSet) -> bool:
-    if names := left_out(results):
-        print(
-            f"sable-hpc: warning: {len(names)} with no converged inversion are left out: "
-            f"{', '.join(names[:9])}",
-            file=sys.stderr,
-        )
-    return bool(names)
+def _warn_of_left_out(entries: list[Entry]) -> None:
+    if names := left_out(entries):
+        _warn(f"{len(names)} with no converged inversion are left out: {', '.join(names[:9])}")
 
 
 def _export_set(arguments: Namespace) -> int:
@@ -69,9 +73,10 @@ def _export_set(arguments: Namespace) -> int:
         or arguments.average
     ):
         raise InputError("a set is exported --for-fitting, whole: for other exports, name one of its results")
-    files.check_output(arguments.output, [results.result_path(entry) for entry in results.entries()])
-    export_set(results, arguments.output, arguments.points, -1 if arguments.run is None else arguments.run)
-    _warn_of_left_out(results)
+    entries, run = results.entries(), -1 if arguments.run is None else arguments.run
+    writer = Writer(arguments.force, [results.result_path(entry) for entry in entries])
+    export_set(results, entries, writer, arguments.output, arguments.points, run)
+    _warn_of_left_out(entries)
     return CONVERGED
 
 
@@ -79,7 +84,6 @@ def export(arguments: Namespace, comm: Communicator) -> int:
     if arguments.results.is_dir():
         return _export_set(arguments)
     results = Results.verified(arguments.results)
-    files.check_output(arguments.output, [arguments.results], devices=True)
     forward_only = not results.runs and arguments.run is None and results.ground_state is not None
     result = (
         results.ground_state
@@ -88,12 +92,14 @@ def export(arguments: Namespace, comm: Communicator) -> int:
     )
     assert result is not None
     cut = chosen_cut(result, arguments.line, arguments.average, arguments.points)
+    writer, path = _writer(arguments, results), arguments.output
+    writer.check(path, export_kind(path, arguments.for_fitting, cut))
     comparisons = _comparisons(result, arguments.compare)
     export_fields(
-        result, arguments.output, arguments.points, arguments.field, comparisons, arguments.for_fitting, cut
+        result, writer, path, arguments.points, arguments.field, comparisons, arguments.for_fitting, cut
     )
     if not result.converged:
-        print(f"sable-hpc: warning: {arguments.output} holds a run that is NOT CONVERGED", file=sys.stderr)
+        _warn(f"{path} holds a run that is NOT CONVERGED")
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
@@ -102,10 +108,11 @@ def score(arguments: Namespace, comm: Communicator) -> int:
     with reporting(speaks=True, notes=False) as display:
         if arguments.results.is_dir():
             results = ResultSet.existing(arguments.results)
-            found = score_set(results, arguments.functionals, arguments.run, display.step)
+            entries = results.entries()
+            found = score_set(results, entries, arguments.functionals, arguments.run, display.step)
             table = found.means
             by_structure = found.by_structure
-            _warn_of_left_out(results)
+            _warn_of_left_out(entries)
         else:
             result = Results.verified(arguments.results).inversion(arguments.run)
             table = score_functionals(result, arguments.functionals, callback=display.step)
@@ -115,35 +122,31 @@ def score(arguments: Namespace, comm: Communicator) -> int:
     print(json.dumps(members, indent=1) if arguments.json else table)
     refused = [f"{name}: {row.refused}" for name, row in table.items() if row.refused]
     if arguments.output is not None and len(refused) < len(table):
-        from sable_hpc.plots.chart import save_chart
+        from sable_hpc.plots.chart import save_charts
         from sable_hpc.plots.scores import scores_chart
 
-        save_chart(scores_chart(table), arguments.output)
+        save_charts([scores_chart(table)], arguments.output, Writer(arguments.force))
     if refused:
         raise InputError("; ".join(refused))
     return CONVERGED if all(row.converged for row in table.values()) else NOT_CONVERGED
 
 
 def plot(arguments: Namespace, comm: Communicator) -> int:
-    from sable_hpc.plots.chart import save_chart
+    from sable_hpc.plots.chart import save_charts
+    from sable_hpc.plots.figure_files import figures_in
     from sable_hpc.plots.overview import charts, main_result
 
     results = Results.verified(arguments.results)
     main = main_result(results, arguments.run)[1]
     cut = chosen_cut(main, arguments.line, arguments.average)
     comparisons = _comparisons(main, arguments.compare)
-    drawn = [
-        save_chart(chart, arguments.output, arguments.pdf)
-        for chart in charts(results, arguments.run, comparisons, cut)
-    ]
+    figures = list(charts(results, arguments.run, comparisons, cut))
+    drawn = save_charts(figures, arguments.output, _writer(arguments, results), arguments.pdf)
     print(*drawn, sep="\n")
-    # A figure of ours has its numbers beside it.
-    ours = (each for each in sorted(arguments.output.glob("*.png")) if each.with_suffix(".csv").exists())
-    if stale := [each.name for each in ours if each not in drawn]:
-        print(
-            f"sable-hpc: warning: {arguments.output} also holds {', '.join(stale)} from an earlier plot, "
-            "perhaps of another result",
-            file=sys.stderr,
+    drawn += [each.with_suffix(".pdf") for each in drawn if arguments.pdf]
+    if stale := [each.name for each in figures_in(arguments.output) if each not in drawn]:
+        _warn(
+            f"{arguments.output} also holds {', '.join(stale)} from an earlier plot, maybe of another result"
         )
     return CONVERGED
 
@@ -157,8 +160,6 @@ def example(arguments: Namespace, comm: Communicator) -> int:
     if path is None:
         sys.stdout.write(text)
         return CONVERGED
-    if path.exists():
-        raise InputError(f"{path} exists: remove it, or choose another name")
-    files.write_text(path, text)
+    Writer(arguments.force).write_text(path, CASE, text)
     print(f"wrote {path}. Next: sable-hpc run {path} -o {path.with_suffix('.h5')}")
     return CONVERGED

@@ -1,12 +1,17 @@
-"""Writing a file so that it is either whole or absent, whatever happens to the process or the disk."""
+"""Writing a file so that it is either whole or absent, whatever happens to the process or the disk.
+
+A file that the user names goes through `outputs.Writer`, which first decides whether it may be replaced.
+"""
 
 import errno
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sable_hpc.errors import InputError
+
+_DISK_IS_FULL = ". What was saved before is safe: free some space, and run the same command again"
 
 
 @contextmanager
@@ -16,18 +21,23 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        advice = ". What was saved before is safe: free some space, and run the same command again" * full
+        advice = _DISK_IS_FULL * full
         raise InputError(f"cannot write the output {path}: {error.strerror or error}{advice}") from None
 
 
-def check_output(path: Path, inputs: Sequence[Path], devices: bool = False) -> None:
+def is_full_disk(error: InputError) -> bool:
+    """By its message, which is all that reaches the other ranks."""
+    return str(error).endswith(_DISK_IS_FULL)
+
+
+def holds_data(path: Path) -> bool:
+    """An empty file, such as mktemp leaves, has nothing to lose."""
+    return path.is_file() and path.stat().st_size > 0
+
+
+def make_folder(path: Path) -> None:
     with writing(path):
-        if path.is_dir() or (path.exists() and not path.is_file() and not devices):
-            raise InputError(f"the output {path} is a folder or a device, not a file")
-        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
-            raise InputError(f"the output {path} is also an input: choose another name")
-        if not path.parent.is_dir():
-            raise InputError(f"cannot write the output {path}: there is no folder {path.parent}")
+        path.mkdir(parents=True, exist_ok=True)
 
 
 def scratch_beside(path: Path) -> Path:
@@ -54,7 +64,7 @@ def replacing(path: Path) -> Iterator[Path]:
         if path.exists() and not path.is_file():  # a device or a pipe must not be renamed over
             yield path
             return
-        scratch = scratch_beside(path)
+        scratch = path.with_name(f".{os.urandom(8).hex()}.writing")  # two writers must not share one
         try:
             yield scratch
             publish(scratch, path)

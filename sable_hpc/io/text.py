@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import hashlib
 import lzma
 import math
 import os
@@ -51,6 +52,13 @@ def pieces_of(path: Path) -> Iterator[bytes]:
     with path.open("rb") as file:
         while piece := file.read(2**22):
             yield piece
+
+
+def digest_of(path: Path) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces_of(path):
+        digest.update(piece)
+    return digest.hexdigest()
 
 
 def check_room(path: Path, needed: float) -> None:

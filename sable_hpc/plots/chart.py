@@ -16,6 +16,8 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from sable_hpc.io import files
+from sable_hpc.io.outputs import Writer
+from sable_hpc.plots.figure_files import DPI, KINDS, MARKS, NUMBERS, NUMBERS_HEADER
 from sable_hpc.plots.typeset import typeset
 
 # Okabe and Ito's colours, which survive colour-blindness; dashes and markers differ too.
@@ -23,7 +25,6 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _SHADES = ("0.9", "#FBEFD5")
 _COLUMN = 3.4  # inches, as in a journal of two columns
-_DPI = 190
 _WIDEST = 1.5  # times the height of the curves
 _ARROWS = 12  # points from one to the next
 _ARROW_STEP = 5  # points of a map
@@ -244,9 +245,9 @@ def _texts(numbers: np.ndarray) -> list[str]:
 
 
 def _write_numbers(chart: Chart, path: Path) -> None:
-    with files.replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+    with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["panel", "quantity", "curve", "line", "x", "y", "value"])
+        writer.writerow(NUMBERS_HEADER.split(","))
         for number, panel in enumerate(chart.panels, 1):
             if isinstance(panel, Map):
                 points = zip(*(_texts(each) for each in (panel.x, panel.y, panel.values)), strict=True)
@@ -309,21 +310,33 @@ def draw_chart(chart: Chart) -> Figure:
     return whole
 
 
-def save_chart(chart: Chart, folder: Path, pdf: bool = True) -> Path:
-    """Write NAME.png, NAME.csv and NAME.pdf, and return the first.
-
-    Embedding its fonts makes a PDF as dear as the rest. One that is there is drawn again even if unasked.
-    """
-    with files.writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
+def _save(chart: Chart, folder: Path, suffixes: list[str], writer: Writer) -> None:
     figure = draw_chart(chart)
-    suffixes = ["png", "pdf"] if pdf or (folder / f"{chart.name}.pdf").exists() else ["png"]
     with mpl.rc_context(_STYLE):
-        figure.set_dpi(_DPI)
+        figure.set_dpi(DPI)
         cast(Any, figure.get_layout_engine()).execute(figure)
         figure.set_layout_engine(None)  # or each file would draw the figure twice
         for suffix in suffixes:
-            with files.replacing(folder / f"{chart.name}.{suffix}") as scratch:
-                figure.savefig(scratch, format=suffix, dpi=_DPI)
-    _write_numbers(chart, folder / f"{chart.name}.csv")
-    return folder / f"{chart.name}.png"
+            with writer.replacing(folder / f"{chart.name}.{suffix}", KINDS[suffix]) as scratch:
+                figure.savefig(scratch, format=suffix, dpi=DPI, metadata=MARKS[suffix])
+    with writer.replacing(folder / f"{chart.name}.csv", NUMBERS) as scratch:
+        _write_numbers(chart, scratch)
+
+
+def save_charts(charts: Sequence[Chart], folder: Path, writer: Writer, pdf: bool = True) -> list[Path]:
+    """Write each one's NAME.png, NAME.csv and NAME.pdf, or nothing if a file is in the way. Return the PNGs.
+
+    Embedding its fonts makes a PDF as dear as the rest.
+    """
+    files.make_folder(folder)
+    suffixes = ["pdf", "png"] if pdf else ["png"]  # an unmarked PDF is known by the old PNG beside it
+    for chart in charts:
+        for suffix in (*suffixes, "csv"):
+            writer.check(folder / f"{chart.name}.{suffix}", KINDS[suffix])
+    for chart in charts:
+        _save(chart, folder, suffixes, writer)
+    return [folder / f"{chart.name}.png" for chart in charts]
+
+
+def save_chart(chart: Chart, folder: Path) -> None:
+    save_charts([chart], folder, Writer())

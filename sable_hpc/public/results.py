@@ -13,7 +13,7 @@ from sable_hpc.analysis.cuts import chosen_cut
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.sizes import leaves_room_for_whole_orbitals
 from sable_hpc.errors import InputError
-from sable_hpc.io import files
+from sable_hpc.io.outputs import Writer
 from sable_hpc.io.store import export as exports
 from sable_hpc.io.store import records
 from sable_hpc.io.store.basis_record import decode_basis, encode_basis
@@ -65,6 +65,7 @@ class Methods(solved.Result):
         for_fitting: bool = False,
         line: Any = None,
         average: str | None = None,
+        overwrite: bool = False,
     ) -> None:
         """Write fields for other programs, as `sable-hpc export` does.
 
@@ -76,13 +77,12 @@ class Methods(solved.Result):
             for_fitting: Write what a semilocal functional sees, in libxc's conventions, to an .npz file.
             line: As for `plot`. It goes to a .csv file, with `points` in all.
             average: Likewise.
+            overwrite: Whether to replace a file that is not an earlier export, as `--force` does.
         """
         target = Path(path).expanduser()
         comparisons = self._comparisons(compare)
-        files.check_output(target, [], devices=True)
-        exports.export(
-            self, target, points, field, comparisons, for_fitting, chosen_cut(self, line, average, points)
-        )
+        writer, cut = Writer(overwrite, override="overwrite=True"), chosen_cut(self, line, average, points)
+        exports.export(self, writer, target, points, field, comparisons, for_fitting, cut)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a result file at `path` for `load` and the commands. Only `overwrite` replaces one."""

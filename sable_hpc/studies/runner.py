@@ -12,10 +12,11 @@ from typing import Any
 from sable_hpc.errors import InputError, choice
 from sable_hpc.io import files
 from sable_hpc.io.case.case import read_case
+from sable_hpc.io.outputs import CASE, Kind, Writer, starting_with
 from sable_hpc.io.store.archive import Archive
 from sable_hpc.io.store.results import Results
 from sable_hpc.io.text import read_text
-from sable_hpc.plots.chart import Chart, save_chart
+from sable_hpc.plots.chart import Chart, save_charts
 from sable_hpc.runtime.backend import Backend, select_backend
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.progress import log
@@ -27,6 +28,12 @@ from sable_hpc.workflow.job import Job
 from sable_hpc.workflow.journal import Options
 
 CASES = Path(__file__).parent / "cases"
+_PAGE = Kind(
+    "a page of studies", (".html",), starting_with(rb"<!doctype html>.*<title>sable_hpc: the paper<")
+)
+_FINDINGS = Kind(
+    "a study's findings", (".json",), starting_with(rb'{\s+"title": .*\s+"converged": .*\s+"figures":')
+)
 
 
 @dataclass(frozen=True)
@@ -56,15 +63,16 @@ def _result_of(case: Path) -> Path:
     return case.parent.parent / "results" / f"{case.stem}.h5"
 
 
-def _prepare(folder: Path, names: Sequence[str]) -> list[Path]:
+def _prepare(folder: Path, writer: Writer, names: Sequence[str]) -> list[Path]:
     """The case files in `folder`, copied there if they are missing, and all checked."""
-    with files.writing(folder):
-        for part in ("cases", "results"):
-            (folder / part).mkdir(parents=True, exist_ok=True)
+    files.make_folder(folder)
+    writer.check(folder / "index.html", _PAGE)
+    for part in ("cases", "results"):
+        files.make_folder(folder / part)
     for name in names:
         for shipped in _case_files(CASES, name):
             if not (folder / "cases" / shipped.name).exists():
-                files.write_text(folder / "cases" / shipped.name, read_text(shipped))
+                writer.write_text(folder / "cases" / shipped.name, CASE, read_text(shipped))
     cases = [case for name in names for case in _case_files(folder / "cases", name)]
     settings = {case: read_case(case).settings for case in cases}
 
@@ -90,12 +98,11 @@ def _solve(path: Path, backend: Backend, stop: Stop) -> str:
     return f"{path.stem}: " + ("reused" if reused else f"{time.perf_counter() - began:.1f} s") + kept
 
 
-def _report(folder: Path, name: str, backend: Backend, stop: Stop) -> dict[str, Any]:
+def _report(folder: Path, writer: Writer, name: str, backend: Backend, stop: Stop) -> dict[str, Any]:
     cases = [Results(_result_of(case)) for case in _case_files(folder / "cases", name)]
     findings = list(STUDIES[name].report(cases))
     charts = [each for each in findings if isinstance(each, Chart) and each.panels]
-    for chart in charts:
-        save_chart(chart, folder / name)
+    save_charts(charts, folder / name, writer)
     forward = [(case, case.hartree_fock) for case in cases if case.hartree_fock is not None]
     # That the paper's own methods fail is what the study of methods is there to find.
     runs = [run for case in cases for run in case.inversions if name != "methods" or run.method == "newton"]
@@ -112,33 +119,39 @@ def _report(folder: Path, name: str, backend: Backend, stop: Stop) -> dict[str, 
         ]
         + [f"{case.path.stem}, ε = {run.epsilon:g}: {note}" for case, run in finest for note in run.notes],
     }
-    files.write_text(folder / name / "findings.json", json.dumps(study, indent=1, ensure_ascii=False))
+    writer.write_text(
+        folder / name / "findings.json", _FINDINGS, json.dumps(study, indent=1, ensure_ascii=False)
+    )
     return study
 
 
-def _write_page(folder: Path) -> None:
+def _write_page(folder: Path, writer: Writer) -> None:
     studies = {}
     for name in STUDIES:
-        with suppress(InputError, ValueError):  # a study that has not been run is left out
-            studies[name] = json.loads(read_text(folder / name / "findings.json"))
-    files.write_text(folder / "index.html", page(studies))
+        if _FINDINGS.recognises(path := folder / name / "findings.json"):  # or it has not been run
+            with suppress(InputError, ValueError):
+                studies[name] = json.loads(read_text(path))
+    writer.write_text(folder / "index.html", _PAGE, page(studies))
 
 
-def run_studies(folder: Path, names: Sequence[str], backend: str, comm: Communicator, stop: Stop) -> bool:
+def run_studies(
+    folder: Path, writer: Writer, names: Sequence[str], backend: str, comm: Communicator, stop: Stop
+) -> bool:
     """Whether every run converged, those of the baseline methods aside."""
     names = [choice("the study", name, STUDIES) for name in dict.fromkeys(names or STUDIES)]
     chosen = comm.together(lambda: select_backend(backend, comm))
-    cases, converged = comm.on_root(lambda: _prepare(folder, names)), True
+    cases, converged = comm.on_root(lambda: _prepare(folder, writer, names)), True
     log.info(f"{len(cases)} case files in {folder / 'cases'}; backend: {chosen.description}")
     with workers(chosen, comm, stop) as share:
         for line in share([partial(_solve, case) for case in cases]):
             log.info(line)
-        for name, study in zip(names, share([partial(_report, folder, name) for name in names]), strict=True):
+        reports = share([partial(_report, folder, writer, name) for name in names])
+        for name, study in zip(names, reports, strict=True):
             converged &= study["converged"]
             if not study["converged"]:
                 log.warning(f"{name}: some runs are NOT CONVERGED")
             for claim in study["claims"]:
                 log.info(f"{VERDICTS[claim['holds']]:10} {name}: {claim['statement']} ({claim['computed']})")
-    comm.on_root(lambda: _write_page(folder))
+    comm.on_root(lambda: _write_page(folder, writer))
     log.info(f"the figures and claims are on {folder / 'index.html'}")
     return converged

@@ -5,9 +5,9 @@ import logging
 from pathlib import Path
 
 from sable_hpc.errors import InputError, Stopped, choice, integer
-from sable_hpc.io import files
 from sable_hpc.io.case.case import Case
 from sable_hpc.io.case.setup import Setup, set_up
+from sable_hpc.io.outputs import RESULT, Writer
 from sable_hpc.io.store.archive import Archive, new_header, parts_folder
 from sable_hpc.io.store.basis_record import encode_basis
 from sable_hpc.io.store.records import Record
@@ -69,7 +69,7 @@ class Job:
         """The results, if there was anything to do."""
         comm, path, case, task = self.comm, self.path, self.case, self.options.task
         inputs = [*case.files, *self.setup.files, *filter(None, [case.path, self.options.reference_from])]
-        comm.on_root(lambda: files.check_output(path, inputs))
+        comm.on_root(lambda: Writer(inputs=inputs).check_place(path, RESULT))
         header = comm.on_root(self._header)
         with output.locked(path, comm):
             kept = comm.on_root(

@@ -13,6 +13,7 @@ from typing import Any
 
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
+from sable_hpc.io.outputs import RESULT, Writer
 from sable_hpc.io.store.archive import Archive, parts_folder, remove_parts, write_file
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import Results, comparisons
@@ -140,9 +141,9 @@ def merge(inputs: Sequence[Path], path: Path, force: bool) -> Results:
     for archive in archives:
         if archive.header["fingerprint"] != header["fingerprint"]:
             raise InputError(f"{archive.path} and {inputs[0]} are results of different cases")
-    files.check_output(path, inputs)
+    Writer(inputs=inputs).check_place(path, RESULT)
     with locked(path, comm):
-        if path.exists() and not force:
+        if files.holds_data(path) and not force:
             archives.append(open_output(path))
             if archives[-1].header["fingerprint"] != header["fingerprint"]:
                 raise another_case(path)

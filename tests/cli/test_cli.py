@@ -39,13 +39,17 @@ def test_the_starter_example_goes_from_case_to_picture(cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_pdfs_come_when_asked_for_and_never_go_stale(cli, tmp_path):
+def test_pdfs_come_when_asked_for_and_stale_ones_are_named(cli, tmp_path):
     sb.run(CASES / "ring.toml", tmp_path / "out.h5")
     assert cli("plot", tmp_path / "out.h5", "-o", tmp_path, "--pdf").status == 0
     assert {each.stem for each in tmp_path.glob("*.pdf")} == {each.stem for each in tmp_path.glob("*.png")}
-    (tmp_path / "v_xc.pdf").write_bytes(b"of another result")
-    assert cli("plot", tmp_path / "out.h5", "-o", tmp_path).status == 0
-    assert (tmp_path / "v_xc.pdf").read_bytes().startswith(b"%PDF")
+    before = (tmp_path / "v_xc.pdf").stat().st_mtime_ns
+    done = cli("plot", tmp_path / "out.h5", "-o", tmp_path, "--run", 0)
+    assert (
+        done.status == 0 and "v_xc.pdf" in done.err and (tmp_path / "v_xc.pdf").stat().st_mtime_ns == before
+    )
+    done = cli("plot", tmp_path / "out.h5", "-o", tmp_path, "--pdf")
+    assert done.status == 0 and not done.err and (tmp_path / "v_xc.pdf").stat().st_mtime_ns > before
 
 
 @pytest.mark.parametrize("name", ["honeycomb", "chain", *long("crystal")])
@@ -138,7 +142,7 @@ norm_gamma = [2.0]
 def test_plain_h5py_reads_a_result(tmp_path):
     sb.run(CASES / "ring.toml", tmp_path / "out.h5")
     with h5py.File(tmp_path / "out.h5") as file:
-        assert file.attrs["format_version"] == 4 and b"hartree" in file.attrs["units"]
+        assert file.attrs["format_version"] == 5 and b"hartree" in file.attrs["units"]
         assert file["case/text"][()].decode() == RING
         mean = file["hartree_fock/density"][()][file["basis/field_m"][:, 0] == 0]
     assert mean == pytest.approx(4 / 3.1)

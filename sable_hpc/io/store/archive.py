@@ -29,7 +29,7 @@ from sable_hpc.runtime.comm import Communicator, shares
 from sable_hpc.runtime.stored_rows import OnDisk
 from sable_hpc.version import __version__
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _PROGRAM = "sable_hpc"
 
 
@@ -137,6 +137,11 @@ class Archive:
         if found.pop("case") != _header_checksum(self.header) or not set(found) <= set(names):
             raise self._damaged("its header")
         return found
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """The digests of the files that it was computed from, by their names."""
+        return json.loads(self.header.get("defaults", "{}")).get("files", {})
 
     def verify(self) -> None:
         """Read all of it, so that any damage is found now."""

@@ -15,13 +15,15 @@ from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
-from sable_hpc.errors import InputError, choice
-from sable_hpc.io import files
+from sable_hpc.errors import InputError, choice, naming
+from sable_hpc.io.outputs import ARRAYS, TABLE, VOLUME, Kind, Writer, kind_of
 from sable_hpc.io.store.volume_text import cube_text, xsf_text
+from sable_hpc.runtime.memory import host_bytes, process_bytes
 from sable_hpc.solvers.results import GroundState, Result
 
 _ATTRIBUTES = {"rho_ref": "reference", "rho": "density"}
 _SUFFIXES = {1: [""], 2: ["_up", "_down"], 3: ["_x", "_y", "_z"]}
+_BYTES_PER_POINT = 8 * 24  # at least so many columns are held at once
 
 
 def _word(comparison: Comparison) -> str:
@@ -142,26 +144,36 @@ def _columns(
     return found | named(_bands(result, comparisons), widths_of)
 
 
-def _write_table(path: Path, columns: dict[str, np.ndarray]) -> None:
+def _write_table(writer: Writer, path: Path, columns: dict[str, np.ndarray]) -> None:
     table = np.column_stack([values.ravel() for values in columns.values()])
-    with files.replacing(path) as scratch:
+    with writer.replacing(path, TABLE) as scratch:
         np.savetxt(scratch, table, fmt="%.16e", delimiter=",", header=",".join(columns), comments="")
 
 
-def _write_cut(
-    result: Result, path: Path, field: str | None, comparisons: Sequence[Comparison], cut: Cut
-) -> None:
+def _cut_columns(
+    result: Result, field: str | None, comparisons: Sequence[Comparison], cut: Cut
+) -> dict[str, np.ndarray]:
     columns = _columns(result, _fields(result, comparisons), comparisons, cut.values, cut.widths)
     if field is not None:
         columns = {field: columns[choice("--field", field, columns)]}
     places = {"distance": cut.distance}
     if isinstance(cut, Line):
         places |= dict(zip("xyz", cut.positions.T, strict=False))
-    _write_table(path, places | columns)
+    return places | columns
+
+
+def export_kind(path: Path, for_fitting: bool, cut: Cut | None) -> Kind:
+    if cut is not None and for_fitting:
+        raise InputError("a line or an average is exported to a .csv file, and not for fitting")
+    if cut is not None:
+        with naming("a line or an average"):
+            return kind_of(path, TABLE)
+    return kind_of(path, ARRAYS) if for_fitting else kind_of(path, TABLE, ARRAYS, VOLUME)
 
 
 def export(
     result: Result,
+    writer: Writer,
     path: Path,
     points: int | None,
     field: str | None,
@@ -173,27 +185,35 @@ def export(
 
     It is collective, and one rank writes.
     """
+    comm = result.basis.comm
+    comm.on_root(lambda: writer.check(path, export_kind(path, for_fitting, cut)))
     if cut is not None:
-        if for_fitting or path.suffix.lower() in (".npz", ".cube", ".cub", ".xsf"):
-            raise InputError("a line or an average is exported to a .csv file")
-        result.basis.comm.on_root(lambda: _write_cut(result, path, field, comparisons, cut))
+        comm.on_root(lambda: _write_table(writer, path, _cut_columns(result, field, comparisons, cut)))
         return
+    comm.on_root(lambda: check_points(result, points))
     arrays = None
     if for_fitting:
-        if path.suffix.lower() != ".npz" or not isinstance(result, Inversion):
-            raise InputError("the export for fitting is of an inversion, and goes to an .npz file")
-        _check_points(result, points)
+        if not isinstance(result, Inversion):
+            raise InputError("the export for fitting is of an inversion")
         arrays = fitting_data(result, points)
-    result.basis.comm.on_root(lambda: _write(result, path, points, field, comparisons, arrays))
+    comm.on_root(lambda: _write(result, writer, path, points, field, comparisons, arrays))
 
 
-def _check_points(result: Result, points: int | None) -> None:
-    if points is not None and points**result.basis.system.dimension > MAX_GRID_POINTS:
+def check_points(result: Result, points: int | None) -> None:
+    if points is None:
+        return
+    if (count := points**result.basis.system.dimension) > MAX_GRID_POINTS:
         raise InputError(f"--points {points} gives a grid past the limit of {MAX_GRID_POINTS:,} points")
+    if (needed := count * _BYTES_PER_POINT) > (available := min(host_bytes(), process_bytes())):
+        raise InputError(
+            f"--points {points} needs over {needed / 1e9:.3g} GB of memory, but there is "
+            f"{available / 1e9:.3g} GB"
+        )
 
 
 def _write(
     result: Result,
+    writer: Writer,
     path: Path,
     points: int | None,
     field: str | None,
@@ -203,10 +223,9 @@ def _write(
     system = result.basis.system
     suffix = path.suffix.lower()
     fields = _fields(result, comparisons)
-    _check_points(result, points)
     if suffix == ".npz":
         arrays = arrays or _coefficients(result, fields, comparisons)
-        with files.replacing(path) as scratch, scratch.open("wb") as file:
+        with writer.replacing(path, ARRAYS) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
         return
 
@@ -218,7 +237,7 @@ def _write(
         grids = {field: grids[choice("--field", field, grids)]}
     elif not system.atoms:  # scripts rely on a model's columns
         grids = {name: values for name, values in grids.items() if not name.startswith("determined")}
-    if suffix in (".cube", ".cub", ".xsf"):
+    if suffix in VOLUME.suffixes:
         if system.dimension == 1:
             raise InputError("cube and XSF files are for 2 or 3 dimensions: export to .csv")
         usual = list(fields)[-1] if comparisons else "v_xc" if "v_xc" in fields else "rho"
@@ -232,7 +251,8 @@ def _write(
             whose = "undetermined" if result.guide is None else "the guide's"
             title += f"; {whose} where the density is under {result.density_floor:.1e}"
             title += "; undetermined in the atoms' spheres" * (result.sphere_radii is not None)
-        files.write_text(path, (xsf_text if suffix == ".xsf" else cube_text)(grids[name], system, title))
+        text = (xsf_text if suffix == ".xsf" else cube_text)(grids[name], system, title)
+        writer.write_text(path, VOLUME, text)
         return
     positions = result.density.sample(points)[0].reshape(-1, system.dimension)
-    _write_table(path, dict(zip("xyz", positions.T, strict=False)) | grids)
+    _write_table(writer, path, dict(zip("xyz", positions.T, strict=False)) | grids)

@@ -17,6 +17,7 @@ from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, suggestion
+from sable_hpc.io.outputs import RESULT, Writer
 from sable_hpc.io.store import records
 from sable_hpc.io.store.archive import Archive, new_header, write_file
 from sable_hpc.io.store.basis_record import decode_basis, encode_basis
@@ -291,9 +292,8 @@ def save(
     everything = [*filter(None, [hartree_fock, ground_state]), *inversions]
     if not everything or not all(_alike(each.basis, everything[0].basis) for each in everything):
         raise InputError("save needs at least one result, and all must share one basis")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists: pass overwrite=True to replace it")
     basis = everything[0].basis
+    basis.comm.on_root(lambda: Writer(overwrite, override="overwrite=True").check(path, RESULT))
     job = basis.comm.broadcast(uuid.uuid4().hex)
     spilled = path.with_name(f".{path.name}.{job}")
 

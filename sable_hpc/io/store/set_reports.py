@@ -12,43 +12,48 @@ from sable_hpc.analysis.fitting import fitting_data
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.scores import Score, Scores, score_all
 from sable_hpc.errors import InputError, naming
-from sable_hpc.io import files
-from sable_hpc.io.store.results import Results
-from sable_hpc.io.store.sets import CONVERGED, ResultSet
+from sable_hpc.io.outputs import SET_EXPORT, Writer
+from sable_hpc.io.store.export import check_points
+from sable_hpc.io.store.sets import Entry, ResultSet, run_label
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.version import __version__
 
 _PER_ATOM = "energy", "density_driven", "functional_driven", "error"
 
 
-def _has_inversion(entry: Any) -> bool:
-    return entry.status == CONVERGED and entry.numbers.get("epsilon") is not None
+def left_out(entries: Sequence[Entry]) -> list[str]:
+    return [entry.name for entry in entries if not entry.has_inversion]
 
 
-def left_out(results: ResultSet) -> list[str]:
-    return [entry.name for entry in results.entries() if not _has_inversion(entry)]
-
-
-def _inversions(results: ResultSet, run: int) -> Iterator[tuple[str, Inversion]]:
-    """One at a time, so that the memory does not grow with the set."""
-    entries = list(filter(_has_inversion, results.entries()))
-    if not entries:
+def _inversions(
+    results: ResultSet, entries: Sequence[Entry], run: int
+) -> Iterator[tuple[str, Inversion, dict[str, Any]]]:
+    """With the label of its run. One at a time, so that the memory does not grow with the set."""
+    if not any(entry.has_inversion for entry in entries):
         raise InputError(f"{results.folder} holds no converged inversion")
     for entry in entries:
-        yield entry.name, Results.verified(results.result_path(entry)).inversion(run)
+        if entry.has_inversion:
+            loaded = results.load(entry)
+            yield entry.name, loaded.inversion(run), run_label(loaded.runs, run)
 
 
-def export_set(results: ResultSet, path: Path, points: int | None, run: int) -> None:
-    if path.suffix.lower() not in (".h5", ".hdf5"):
-        raise InputError("a set is exported to an .h5 file")
+def export_set(
+    results: ResultSet, entries: Sequence[Entry], writer: Writer, path: Path, points: int | None, run: int
+) -> None:
     text = h5py.string_dtype()
-    with files.replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
+    with (
+        writer.replacing(path, SET_EXPORT) as scratch,
+        scratch.open("w+b") as stream,
+        h5py.File(stream, "w") as file,
+    ):
         file.attrs.update(program="sable_hpc export", version=__version__, units="hartree and bohr")
-        file.attrs["left_out"] = np.array(left_out(results), dtype=text)
-        for name, result in _inversions(results, run):
+        file.attrs["left_out"] = np.array(left_out(entries), dtype=text)
+        for name, result, label in _inversions(results, entries, run):
             with naming(name):
+                check_points(result, points)
                 data = fitting_data(result, points)
             group = file.create_group(name)
+            group.attrs.update(label, epsilon=result.epsilon)
             for key, value in data.items():
                 is_text = np.asarray(value).dtype.kind == "U"
                 group[key] = np.array(value, dtype=object).astype(text) if is_text else value
@@ -83,9 +88,11 @@ def _mean(rows: Sequence[tuple[Score, float, int]]) -> Score:
     )
 
 
-def score_set(results: ResultSet, names: Sequence[str], run: int, callback: Callback | None) -> SetScores:
+def score_set(
+    results: ResultSet, entries: Sequence[Entry], names: Sequence[str], run: int, callback: Callback | None
+) -> SetScores:
     tables, atoms = {}, {}
-    for structure, result in _inversions(results, run):
+    for structure, result, _ in _inversions(results, entries, run):
         tables[structure] = score_all(result, names, callback)
         atoms[structure] = len(result.basis.system.atoms) or 1
     means = Scores(

@@ -14,6 +14,7 @@ from typing import Any
 
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
+from sable_hpc.io.store.results import Results
 from sable_hpc.io.text import unpacked_name
 
 CONVERGED, NOT_CONVERGED, REFUSED, MISSING = "converged", "not converged", "refused", "missing"
@@ -40,6 +41,21 @@ class Entry:
     numbers: dict[str, float | None] = field(default_factory=dict)
     settings: str = ""  # that it was run with
     stamps: dict[str, list[int]] = field(default_factory=dict)  # the size and time of each file that it read
+
+    @property
+    def has_inversion(self) -> bool:
+        return self.status == CONVERGED and self.numbers.get("epsilon") is not None
+
+
+def run_label(runs: list[dict[str, Any]], position: int) -> dict[str, Any]:
+    """Which run of a sweep this is, and its values of the parameters that the sweep varies."""
+    run = runs[position]
+    varied = [key for key in run if any(other[key] != run[key] for other in runs)]
+    return {
+        "run": position % len(runs),
+        "runs": len(runs),
+        "sweep": " ".join(f"{key}={run[key]}" for key in varied),
+    }
 
 
 def stamp(path: Path) -> list[int]:
@@ -82,6 +98,9 @@ class ResultSet:
 
     def result_path(self, entry: Entry) -> Path:
         return self.folder / f"{entry.name}.h5"
+
+    def load(self, entry: Entry) -> Results:
+        return Results.verified(self.result_path(entry))
 
     def relative(self, path: Path) -> str:
         return os.path.relpath(path.resolve(), self.folder.resolve())
