@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import FAULTS
 
 from sable_hpc.benchmark.espresso import DATA_SETS, ONE_CORE
 
@@ -40,10 +41,19 @@ def run_input(text, pseudopotentials=DATA_SETS, after=None, program=OLDER_PW):
     return next(folder.glob("*.save")), float(energies[-1]) / 2 if energies else None
 
 
+def fault_input(name, *changes):
+    """The text of an input in faults/espresso, with pairs of old and new text."""
+    text = (FAULTS / "espresso" / f"{name}.in").read_text()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    return text
+
+
 def plotted(save, plot_num=11, program=OLDER_PW):
     """A potential from the pp.x beside `program`, in hartree on the grid Σ (i_j / n_j) a_j.
 
-    11 is the electrostatic one, and 1 the whole local one.
+    11 is the electrostatic one, and 1 the whole local one. pp.x 6.7 leaves out ESM and a molecule's cut-off.
     """
     text = f"&inputpp\n prefix = '{save.stem}', outdir = '.', plot_num = {plot_num}, filplot = 'plot'\n/\n"
     _run(Path(program).with_name("pp.x"), text, save.parent).check_returncode()

@@ -45,7 +45,8 @@ class Reference:
     total_energy: float | None = None  # per cell
     boundary_energy: float = 0.0  # of a correction for a vacuum, beyond that of its potential
     ramp: tuple[int, float, float] | None = None  # a dipole correction's axis, start and width
-    boundary: str = "periodic"  # of its electrostatics; or "sheet", "esm" (between two vacua) or "molecule"
+    # Of its electrostatics; or "sheet", "molecule", "esm" (two vacua) or "electrode" (a metal or a gate).
+    boundary: str = "periodic"
     applied_field: float = 0.0  # of a sawtooth, beside that which cancels the dipole
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here

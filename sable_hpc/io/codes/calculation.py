@@ -14,6 +14,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, naming, number
 from sable_hpc.io.codes import espresso
 from sable_hpc.io.codes.abinit import is_abinit, read_abinit
+from sable_hpc.io.codes.espresso_boundaries import overlap
 from sable_hpc.io.codes.espresso_paw import read_spheres
 from sable_hpc.io.codes.output import CodeOutput
 from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, locate
@@ -172,9 +173,9 @@ def assemble(
     notes = [*output.notes, *spinor_notes, *_pseudopotential_notes(output, places, system)]
     boundary_energy = 0.0
     for correction in output.corrections:
-        potential, energy = correction.at(system, output.m, output.densities[0])
-        boundary_energy += energy - output.cell.volume * float(np.vdot(potential, output.densities[0]).real)
-        own["potential"] = [*system.potential, Tabulated(output.m, potential)]
+        part = correction.at(system, output.m, output.densities[0])
+        boundary_energy += part.energy - overlap(system, part.potential, output.densities[0])
+        own["potential"] = [*system.potential, Tabulated(output.m, part.potential)]
         system = System(**own)
         notes.append(
             f"the calculation has {correction.name}. It is part of v_ext here, fixed at this density"

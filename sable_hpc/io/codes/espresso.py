@@ -13,7 +13,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from sable_hpc.basis.mesh import Mesh
 from sable_hpc.errors import InputError, finite_array, naming
-from sable_hpc.io.codes.espresso_boundaries import corrections_of
+from sable_hpc.io.codes.espresso_corrections import corrections_of
 from sable_hpc.io.codes.espresso_settings import absorbed_terms, is_on, refuse_what_cannot_be_inverted
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
 from sable_hpc.io.text import numbers_in, parse_number, read_bytes, read_text, unpacked
@@ -214,7 +214,7 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
     inverse, alat = np.linalg.inv(cell.vectors), float(structure.attrib["alat"])
     fields = _occupations(bands, _version(root))
     corrections = corrections_of(root)
-    fields["corrections"] = tuple(corrections.values())
+    fields["corrections"] = tuple(each for some in corrections.values() for each in some)
     notes, fields["local"] = absorbed_terms(root, any(folder.glob("ekin-density.*")), corrections)
     notes += fields.pop("notes", [])
     if calculation in (

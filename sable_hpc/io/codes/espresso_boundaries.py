@@ -2,22 +2,42 @@
 
 The dipole correction is Bengtsson's (Phys. Rev. B 59, 12301), the cut-off for sheets that of Sohier, Calandra
 and Mauri (Phys. Rev. B 96, 075448), and that for molecules Martyna and Tuckerman's (J. Chem. Phys. 110,
-2810).
+2810). The gate is that of Brumme, Calandra and Mauri (Phys. Rev. B 89, 245406).
 """
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from sable_hpc.io.codes.espresso_settings import is_on
+from sable_hpc.model.pseudopotential import Pseudopotential
 from sable_hpc.model.system import System, valences
 from sable_hpc.model.vacuum import cell_height
 
-_FIELD = "input/electric_field"
-_ISOLATED = "input/boundary_conditions/assume_isolated"
+
+@dataclass(frozen=True)
+class Contribution:
+    potential: np.ndarray  # its coefficients at the density's m
+    energy: float  # with the ions' part
+    # The parts of that which pw.x counts in its Hartree and Ewald energies.
+    hartree: float = 0.0
+    ions: float = 0.0
+
+
+def overlap(system: System, left: np.ndarray, right: np.ndarray) -> float:
+    """The integral of the product of two fields, from their coefficients."""
+    return system.cell.volume * float(np.vdot(left, right).real)
+
+
+def of_planes(values: np.ndarray, m: np.ndarray, axis: int) -> np.ndarray:
+    """Coefficients at m of a field that has these values on the grid's planes across an axis."""
+    series = np.fft.fft(values, norm="forward")
+    return series[m[:, axis] % len(values)] * ~np.delete(m, axis, axis=1).any(axis=1)
+
+
+def _excess_electrons(system: System) -> float:
+    return system.electrons - valences(system).sum()
 
 
 class Correction(ABC):
@@ -26,8 +46,8 @@ class Correction(ABC):
     ramp: tuple[int, float, float] | None = None  # a sawtooth's axis, and the start and width of its fall
 
     @abstractmethod
-    def at(self, system: System, m: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, float]:
-        """Its potential's coefficients at m, for the density's; and its energy, with the ions' part."""
+    def at(self, system: System, m: np.ndarray, density: np.ndarray) -> Contribution:
+        """For the density's coefficients at m."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +61,7 @@ class Sawtooth(Correction):
     field: float
     cancels_dipole: bool
     points: int
+    gate: float | None = None  # the place of a charged plate, which is part of the dipole
 
     @property
     def ramp(self) -> tuple[int, float, float]:  # type: ignore[override]
@@ -51,48 +72,101 @@ class Sawtooth(Correction):
         past = (fractions - self.start) % 1
         return (1 - self.width) * (np.interp(past, [0, self.width, 1], [0.5, -0.5, 0.5]))
 
-    def at(self, system: System, m: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, float]:
-        height, volume = cell_height(system, self.axis), system.cell.volume
-        series = np.fft.fft(height * self._shape(np.arange(self.points) / self.points), norm="forward")
-        shape = series[m[:, self.axis] % self.points] * ~np.delete(m, self.axis, axis=1).any(axis=1)
-        of_ions = height * valences(system) @ self._shape(system.positions[:, self.axis])
-        dipole = float(of_ions - volume * np.vdot(shape, density).real)
-        induced = 4 * np.pi * dipole / volume * self.cancels_dipole
-        return (self.field - induced) * shape, -(self.field - induced / 2) * dipole
-
-
-class _Screening(Correction):
-    """A change of the Coulomb kernel, which acts on the electrons and the ions alike."""
-
-    @abstractmethod
-    def _kernel(self, system: System, m: np.ndarray, g: np.ndarray) -> np.ndarray: ...
-
-    def _ion_shape(self, q: np.ndarray) -> np.ndarray:
-        return np.ones_like(q)
-
-    def at(self, system: System, m: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, float]:
-        charge = density - system.atomic_sum(lambda own, q: own.valence * self._ion_shape(q), m)
-        potential = self._kernel(system, m, m @ system.cell.reciprocal) * charge
-        return potential, system.cell.volume * float(np.vdot(potential, charge).real) / 2
-
-
-class SheetCutoff(_Screening):
-    name = "a Coulomb interaction that is cut off across the sheet"
-    boundary = "sheet"
-
-    def _ion_shape(self, q: np.ndarray) -> np.ndarray:
-        return np.exp(-(q**2) / 4)
-
-    def _kernel(self, system: System, m: np.ndarray, g: np.ndarray) -> np.ndarray:
-        reach = abs(system.lattice[2, 2]) / 2
-        squares = np.where(m.any(axis=1), (g**2).sum(axis=1), np.inf)
-        return -4 * np.pi / squares * np.exp(-np.hypot(g[:, 0], g[:, 1]) * reach) * np.cos(g[:, 2] * reach)
+    def at(self, system: System, m: np.ndarray, density: np.ndarray) -> Contribution:
+        height = cell_height(system, self.axis)
+        shape = of_planes(height * self._shape(np.arange(self.points) / self.points), m, self.axis)
+        of_ions = valences(system) @ self._shape(system.positions[:, self.axis])
+        if self.gate is not None:
+            of_ions += _excess_electrons(system) * self._shape(np.array(self.gate))
+        dipole = float(height * of_ions - overlap(system, shape, density))
+        induced = 4 * np.pi * dipole / system.cell.volume * self.cancels_dipole
+        return Contribution((self.field - induced) * shape, -(self.field - induced / 2) * dipole)
 
 
 @dataclass(frozen=True)
-class MoleculeCutoff(_Screening):
+class Gate(Correction):
+    """A plate across the third axis that holds the slab's opposite charge, and a barrier before it."""
+
+    name = "a gate"
+    boundary = "electrode"
+    place: float
+    points: int
+    barrier: tuple[float, float]  # its start and its end, as fractions of the cell
+    barrier_height: float
+    barrier_edge: float | None  # the width of its slopes, if a dipole correction sets that
+    energy: float  # of the plate with the ions and itself, which no density changes
+
+    def _shape(self, fractions: np.ndarray) -> np.ndarray:
+        """The plate's potential in a uniform background, with zero mean."""
+        apart = np.abs((fractions - self.place + 0.5) % 1 - 0.5)
+        return apart**2 - apart + 1 / 6
+
+    def _barrier_shape(self, fractions: np.ndarray) -> np.ndarray:
+        start, end = self.barrier
+        if self.barrier_edge is None:  # pw.x then takes the gate to lie in its middle
+            rise = 20 * (0.5 - np.abs(fractions - self.place) / (end - start))
+        else:
+            is_rising = fractions <= start + self.barrier_edge
+            rise = np.where(is_rising, fractions - start, end - fractions) / self.barrier_edge
+        return np.minimum(rise, 1) * ((start <= fractions) & (fractions <= end))
+
+    def at(self, system: System, m: np.ndarray, density: np.ndarray) -> Contribution:
+        charge, planes = _excess_electrons(system), np.arange(self.points) / self.points
+        size = -2 * np.pi * charge * cell_height(system, 2) ** 2 / system.cell.volume
+        values = size * self._shape(planes)
+        if self.barrier_height:
+            values += self.barrier_height * self._barrier_shape(planes)
+        potential = of_planes(values, m, 2)
+        return Contribution(potential, overlap(system, potential, density) + self.energy)
+
+
+def _outside_smeared_charge(own: Pseudopotential, q: np.ndarray) -> np.ndarray:
+    """∫ Z erfc(r) / r d³r, which is π Z."""
+    from scipy.special import erfc
+
+    return 4 * np.pi * own.valence * own.transform(own.r * erfc(own.r), 0, q)
+
+
+class Screening(Correction):
+    """A change of the Coulomb interaction, which acts on the electrons and the ions alike."""
+
+    smears_ions = True  # as the charges whose potential is erf(r) / r
+
+    @abstractmethod
+    def _potentials(self, system: System, m: np.ndarray, charges: np.ndarray) -> np.ndarray:
+        """What it adds to the periodic potential of each of the charges (n, G)."""
+
+    def at(self, system: System, m: np.ndarray, density: np.ndarray) -> Contribution:
+        ions = system.atomic_sum(lambda own, q: own.valence * np.exp(-self.smears_ions * q**2 / 4), m)
+        of_electrons, of_ions = self._potentials(system, m, np.array([density, ions]))
+        # A periodic cell counts the mean potential of point charges less smeared ones, and these do not.
+        # For the electrons it comes from the pseudopotentials' radial grids.
+        origin, charge = ~m.any(axis=1), valences(system).sum()
+        between_ions = overlap(system, of_ions, ions) / 2
+        if self.smears_ions:
+            between_ions += np.pi * charge**2 / system.cell.volume
+            of_ions[origin] += system.atomic_sum(_outside_smeared_charge, m[origin])
+        hartree = overlap(system, of_electrons, density) / 2
+        energy = hartree - overlap(system, of_ions, density) + between_ions
+        return Contribution(of_electrons - of_ions, energy, hartree, between_ions)
+
+
+class SheetCutoff(Screening):
+    name = "a Coulomb interaction that is cut off across the sheet"
+    boundary = "sheet"
+
+    def _potentials(self, system: System, m: np.ndarray, charges: np.ndarray) -> np.ndarray:
+        g, reach = m @ system.cell.reciprocal, abs(system.lattice[2, 2]) / 2
+        squares = np.where(m.any(axis=1), (g**2).sum(axis=1), np.inf)
+        decay = np.exp(-np.hypot(g[:, 0], g[:, 1]) * reach)
+        return -4 * np.pi / squares * decay * np.cos(g[:, 2] * reach) * charges
+
+
+@dataclass(frozen=True)
+class MoleculeCutoff(Screening):
     name = "a Coulomb interaction that is cut off at the cell's edge"
     boundary = "molecule"
+    smears_ions = False
     grid: tuple[int, ...]
     density_cut: float
 
@@ -108,7 +182,7 @@ class MoleculeCutoff(_Screening):
             0.1,
         )
 
-    def _kernel(self, system: System, m: np.ndarray, g: np.ndarray) -> np.ndarray:
+    def _potentials(self, system: System, m: np.ndarray, charges: np.ndarray) -> np.ndarray:
         from scipy.special import erf
 
         exponent = self._exponent()
@@ -119,35 +193,8 @@ class MoleculeCutoff(_Screening):
             distances = np.minimum(distances, np.linalg.norm((fractions + image) @ system.lattice, axis=1))
         distances = np.maximum(distances, 1e-10).reshape(self.grid)
         in_cell = np.fft.fftn(erf(math.sqrt(exponent) * distances) / distances, norm="forward").real
-        squares = (g**2).sum(axis=1)
+        squares = ((m @ system.cell.reciprocal) ** 2).sum(axis=1)
         periodic = 4 * np.pi * np.exp(-squares / (4 * exponent)) / np.where(squares > 0, squares, 1)
         periodic[squares == 0] = -2 * np.pi / exponent
-        return (system.cell.volume * in_cell[tuple(m.T)] - periodic) * np.exp(-squares / (4 * exponent))
-
-
-def corrections_of(root: Element) -> dict[str, Correction]:
-    """By the element of the XML that each reproduces."""
-    sizes = root.find("output/basis_set/fft_grid")
-    if sizes is None:
-        return {}
-    grid = tuple(int(sizes.attrib[f"nr{axis}"]) for axis in "123")
-    found: dict[str, Correction] = {}
-    is_sawtooth = root.findtext(f"{_FIELD}/electric_potential", "").strip() == "sawtooth_potential"
-    if is_sawtooth and not is_on(root, f"{_FIELD}/gate_settings/use_gate"):
-        axis = int(root.findtext(f"{_FIELD}/electric_field_direction", "3")) - 1
-        found[_FIELD] = Sawtooth(
-            axis=range(3)[axis],
-            start=float(root.findtext(f"{_FIELD}/potential_max_position", "0.5")),
-            width=float(root.findtext(f"{_FIELD}/potential_decrease_width", "0.1")),
-            field=float(root.findtext(f"{_FIELD}/electric_field_amplitude", "0")),
-            cancels_dipole=is_on(root, f"{_FIELD}/dipole_correction"),
-            points=grid[axis],
-        )
-    isolated = root.findtext(_ISOLATED, "").strip().lower()
-    if isolated == "2d":
-        found["input/boundary_conditions"] = SheetCutoff()
-    elif isolated in ("martyna-tuckerman", "m-t", "mt"):
-        found["input/boundary_conditions"] = MoleculeCutoff(
-            grid, float(root.findtext("output/basis_set/ecutrho", "0"))
-        )
-    return found
+        kernel = (system.cell.volume * in_cell[tuple(m.T)] - periodic) * np.exp(-squares / (4 * exponent))
+        return kernel * charges

@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 from sable_hpc.errors import InputError
 from sable_hpc.io.settings_notes import lacking_terms, unknown_settings
 
+FIELD, BOUNDARIES = "input/electric_field", "*/boundary_conditions"
 _REFUSED = {
     "input/twoch_/twochem": "two chemical potentials (twochem), so its density is no ground state's",
 }
@@ -25,8 +26,8 @@ _NON_LOCAL = {
     "input/electron_control/tbeta_smoothing": "smoothed projectors",
 }
 _LOCAL = {
-    "input/electric_field": "an electric field or a gate",
-    "input/boundary_conditions": "a correction for isolated systems",
+    FIELD: "an electric field",
+    BOUNDARIES: "a correction for isolated systems",
     "input/spin_constraints": "a constraint on the spins",
     "input/control_variables/rism": "a solvent (RISM)",
 }
