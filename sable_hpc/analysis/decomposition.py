@@ -6,16 +6,21 @@ Int. J. Quantum Chem. 24, 243).
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sable_hpc.analysis.energy_parts import Decomposition
+from sable_hpc.analysis.own_functional import own_functional
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import COVERAGE
+from sable_hpc.model.statement import ENERGY_TOLERANCE
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.result import Solution
 
 _OF_THE_DENSITY = "external", "hartree", "ions"
 _ROUND_OFF = 1e-12  # of the largest part
+_SAME_DENSITY = 2e-5  # of its norm in X, which is more than symmetrising changes
+_WIDEST_MISS = 3.0  # times the error of T_s, which is only an estimate
 
 
 def non_interacting_error(solution: Solution, lost: Sequence[Array], of_bases: Sequence[float]) -> float:
@@ -29,19 +34,48 @@ def non_interacting_error(solution: Solution, lost: Sequence[Array], of_bases: S
     return basis.comm.max(COVERAGE * math.hypot(second_order, *of_bases))
 
 
+def of_orbitals(solution: Solution, result: Inversion) -> float:
+    """T_s of the proximal density, with -T S."""
+    energy = sum(energy for name, energy in result.energy.items() if name not in _OF_THE_DENSITY)
+    return energy - solution.temperature * solution.state.filling.entropy
+
+
+def is_as_calculated(source: Reference) -> bool:
+    """Whether it is a semilocal calculation's very density, on what is taken to be its mesh and cut-off."""
+    stated, own = source.statement, source.stated_density
+    if stated is None or own is None or not stated.is_semilocal:
+        return False
+    is_of_its_basis = source.has_this_basis or stated.is_of_later_run
+    return is_of_its_basis and (source.density - own).norm("X") < _SAME_DENSITY * own.norm("X")
+
+
+def xc_energy_miss(solution: Solution, parts: Decomposition, source: Reference) -> float | None:
+    """The rest of the calculation's total energy less its own E_xc, where the two should be equal."""
+    stated = source.statement
+    if stated is None or stated.total is None or not source.has_this_basis or not is_as_calculated(source):
+        return None
+    own = stated.xc
+    if own is None and (found := own_functional(source)) and found.is_exact:
+        own = found.energy
+    known = parts.non_interacting + parts.external + parts.hartree + parts.ions + stated.dispersion
+    return None if own is None else solution.problem.basis.comm.max(stated.total - known - own)
+
+
 def decomposition(solution: Solution, result: Inversion, source: Reference, error: float) -> Decomposition:
     basis, reference = solution.problem.basis, solution.problem.reference
-    of_orbitals = sum(energy for name, energy in result.energy.items() if name not in _OF_THE_DENSITY)
-    total = source.total_energy
-    heat = solution.temperature * solution.state.filling.entropy
-    misfit = solution.density - reference
+    total, misfit = source.total_energy, solution.density - reference
     parts = {
-        "non_interacting": of_orbitals - heat + basis.pair(solution.v_s * basis.varying, misfit),
+        "non_interacting": of_orbitals(solution, result) + basis.pair(solution.v_s * basis.varying, misfit),
         "external": basis.pair(basis.external, reference),
         "hartree": basis.pair(basis.hartree_kernel * reference, reference) / 2,
         "ions": (result.energy.ions or 0.0) + source.boundary_energy,
+        "dispersion": source.dispersion,
     }
     error += _ROUND_OFF * max(map(abs, parts.values()))
-    return Decomposition(
+    found = Decomposition(
         **parts, xc=None if total is None else total - sum(parts.values()), total=total, error=error
     )
+    # The error reaches the calculation's own E_xc. If that lies too far for it, the audit fails the energy.
+    miss = abs(xc_energy_miss(solution, found, source) or 0.0)
+    is_near = error < miss < max(ENERGY_TOLERANCE, _WIDEST_MISS * error)
+    return replace(found, error=error + miss) if is_near else found

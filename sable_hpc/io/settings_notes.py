@@ -2,11 +2,20 @@
 
 from collections.abc import Iterable, Sequence
 
+from sable_hpc.model.premises import FailedPremise, Premise
+
 _NAMED = 5
 
 
-def lacking_terms(terms: Iterable[str]) -> list[str]:
-    return [f"the calculation has {what}, which the inversion lacks: v_xc absorbs it" for what in terms]
+def lacking(premise: Premise, what: str) -> FailedPremise:
+    return FailedPremise(premise, f"the calculation has {what}, which the inversion lacks")
+
+
+def orbital_terms(terms: Iterable[str]) -> list[str]:
+    """Of terms that count as exchange and correlation, and have no local potential of their own."""
+    return [
+        f"the calculation has {what}: v_xc is the local potential that gives its density" for what in terms
+    ]
 
 
 def unknown_settings(names: Sequence[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,17 @@ def _from_libxc(given: str) -> Functional:
         return [each * is_present for each in found]
 
     return Functional(given, kind != "LDA", evaluate, has_energy, mixture, of_tau if kind == "MGGA" else None)
+
+
+def orbital_dependence(number: int) -> str | None:
+    """By its family: "a hybrid functional", "a meta-GGA" or ""; None if libxc is absent or lacks it."""
+    if find_spec("pyscf") is None:
+        return None
+    from pyscf.dft import libxc
+
+    if number not in libxc.XC_CODES.values():
+        return None
+    return "a hybrid functional" if libxc.is_hybrid_xc(number) else "a meta-GGA" * libxc.is_meta_gga(number)
 
 
 def functional_named(name: str) -> Functional:

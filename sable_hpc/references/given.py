@@ -17,6 +17,7 @@ from sable_hpc.model.one_centre import Spheres
 from sable_hpc.model.potentials import FunctionOfPosition
 from sable_hpc.model.premises import FailedPremise
 from sable_hpc.model.samples import Samples
+from sable_hpc.model.statement import Statement
 from sable_hpc.references.atom_match import check_atoms
 from sable_hpc.references.miscount import grid_faults, likely_cause
 from sable_hpc.references.source import Reference, physical_energy
@@ -43,6 +44,7 @@ class CalculatedDensity(Field):
     unknown_occupations: str | None = None  # why the smearing cannot be taken from the calculation
     notes: tuple[str, ...] = ()
     failed_premises: tuple[FailedPremise, ...] = ()
+    statement: Statement | None = None
     native: bool = True  # whether the basis of its space has the calculation's mesh and cut-off
     local: bool | None = None  # whether its Hamiltonian had nothing that a local potential cannot be
     functional: str = ""  # by the code's own name
@@ -286,6 +288,7 @@ def as_reference(
         bars = replace(density, values=density.errors)
     own = density if isinstance(density, CalculatedDensity) else parts[0]
     native = getattr(own, "space", None) is basis.fields and getattr(density, "native", True)
+    statement = getattr(density, "statement", None)
     if bars is not None:
         local = False
     elif local and (noise_level or not (native or same_basis)):
@@ -295,6 +298,9 @@ def as_reference(
         components=SpinField.of(*fields),
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
         failed_premises=getattr(density, "failed_premises", ()),
+        statement=statement,
+        stated_density=fields[0],
+        dispersion=0.0 if statement is None else statement.dispersion,
         native=native,
         same_basis=same_basis,
         functional=functional,

@@ -4,6 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from sable_hpc.errors import InputError
+from sable_hpc.model.premises import FailedPremise, Premise
+from sable_hpc.model.statement import Statement
 from sable_hpc.references.given import CalculatedDensity
 from sable_hpc.references.source import Reference
 from sable_hpc.solvers.results import GroundState
@@ -34,18 +36,28 @@ def occupation_options(
     }
 
 
-def _occupation_notes(density: Any, options: dict[str, Any]) -> tuple[str, ...]:
-    if not isinstance(density, CalculatedDensity):
-        return ()
+def _difference(density: CalculatedDensity | GroundState, options: dict[str, Any]) -> str | None:
     used = f"{options['smearing']} smearing of {options['temperature']:g} hartree"
-    if density.unknown_occupations:
-        return (f"{density.unknown_occupations}; {used} takes their place, and v_xc absorbs the difference",)
+    if unknown := getattr(density, "unknown_occupations", None):
+        return f"{unknown}, and {used} takes their place"
     if density.temperature != options["temperature"] or (
         density.temperature and density.smearing != options["smearing"]
     ):
-        return (f"{used} is not what made the density, and v_xc absorbs the difference",)
-    return ()
+        return f"{used} is not what made the density"
+    return None
 
 
 def with_occupations_checked(reference: Reference, density: Any, options: dict[str, Any]) -> Reference:
-    return replace(reference, notes=(*reference.notes, *_occupation_notes(density, options)))
+    """Other occupations have another -T S. The audit tells whether that matters."""
+    if not isinstance(density, CalculatedDensity | GroundState) or not (why := _difference(density, options)):
+        return reference
+    stated = reference.statement or Statement(total=reference.total_energy)
+    if isinstance(density, GroundState):
+        stated = replace(stated, xc=density.energy.xc, is_semilocal=density.has_local_potential)
+    suspicions = (*stated.suspicions, FailedPremise(Premise.ENERGY_TERMS, f"{why}, so that -T S is another"))
+    return replace(
+        reference,
+        notes=(*reference.notes, why),
+        statement=replace(stated, suspicions=suspicions),
+        stated_density=reference.density,
+    )

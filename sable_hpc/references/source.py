@@ -12,6 +12,7 @@ from sable_hpc.errors import number
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.premises import FailedPremise
 from sable_hpc.model.samples import Samples
+from sable_hpc.model.statement import Statement
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 
@@ -32,6 +33,8 @@ class Reference:
     components: SpinField  # of the density
     notes: tuple[str, ...] = ()
     failed_premises: tuple[FailedPremise, ...] = ()
+    statement: Statement | None = None  # of the calculation, for the audit
+    stated_density: Field | None = None  # of which that speaks, before anything was added to it
     native: bool = False  # whether it is known to be of this very mesh and cut-off
     same_basis: bool = False  # the user's word that it is
     functional: str = ""  # that made it, by its own code's name, if that is known
@@ -43,7 +46,8 @@ class Reference:
     sphere_radii: np.ndarray | None = None  # by atom, within which the density is not the data's
     baseline_functional: str | None = None  # of our own density, if the data give only a change of it
     total_energy: float | None = None  # per cell
-    boundary_energy: float = 0.0  # of a correction for a vacuum, beyond that of its potential
+    dispersion: float = 0.0  # the part of that which is a correction such as Grimme's
+    boundary_energy: float = 0.0  # of a correction for a vacuum or a net charge, beyond that of its potential
     ramp: tuple[int, float, float] | None = None  # a dipole correction's axis, start and width
     # Of its electrostatics; or "sheet", "molecule", "esm" (two vacua) or "electrode" (a metal or a gate).
     boundary: str = "periodic"
@@ -60,13 +64,22 @@ class Reference:
         return self.native or self.same_basis
 
     @property
+    def semilocal_functional(self) -> str:
+        """The LDA or GGA that made it, beside any Hubbard term, as `functional_named` takes it; or ""."""
+        if self.state is not None:
+            return self.functional if self.state.has_local_potential else ""
+        return "" if self.statement is None else self.statement.functional
+
+    @property
     def true_levels(self) -> Levels | None:
         """The calculation's own, if they are those of the Kohn-Sham potential that is sought."""
         return self.levels if self.local and self.has_this_basis else None
 
     def with_total_energy(self, given: float | None) -> "Reference":
         """The user's takes the place of any that came with the density."""
-        return self if given is None else replace(self, total_energy=number("total_energy", given))
+        if given is None:
+            return self
+        return replace(self, total_energy=number("total_energy", given), dispersion=0.0)
 
     @classmethod
     def of(cls, state: GroundState) -> "Reference":

@@ -18,7 +18,7 @@ from sable_hpc.io.case import schema
 from sable_hpc.io.case.case import Case
 from sable_hpc.io.codes import calculation
 from sable_hpc.io.codes.output import CodeOutput
-from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, locate
+from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, load, locate
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.model import potentials
 from sable_hpc.model.samples import Samples
@@ -124,7 +124,7 @@ def _own_basis(
             }
         if samples is not None and samples.has_spinors and places:
             keys.setdefault(
-                "spin_orbit", any(has_spin_orbit_part(place, each) for each, place in places.items())
+                "spin_orbit", any(has_spin_orbit_part(load(place, each)) for each, place in places.items())
             )
             keys.setdefault("non_collinear", samples.magnetisation_vector is not None)
         system = System(**keys)

@@ -14,13 +14,20 @@ import numpy as np
 
 from sable_hpc.basis.waves import sphere
 from sable_hpc.errors import InputError, finite_array, naming
-from sable_hpc.io.codes.abinit_settings import earlier_datasets, input_variables, unknown_variables
+from sable_hpc.io.codes.abinit_settings import (
+    earlier_datasets,
+    foreign_terms,
+    input_variables,
+    unknown_variables,
+)
+from sable_hpc.io.codes.abinit_statement import stated_fields
 from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
 from sable_hpc.io.codes.pseudopotentials import SUFFIXES
-from sable_hpc.io.settings_notes import unknown_settings
+from sable_hpc.io.settings_notes import lacking, unknown_settings
 from sable_hpc.io.text import read_bytes, unpacked
 from sable_hpc.model.atoms import SYMBOLS, Atom
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.premises import FailedPremise, Premise
 
 _DENSITY_FORM = 52
 _SMEARINGS = {3: "fermi-dirac", 6: "methfessel-paxton", 7: "gaussian"}  # by occopt
@@ -30,16 +37,7 @@ _NO_GROUND_STATE = {
     "stmbias": "is a partial one, for an STM image",
     "pertcase": "is a response to a perturbation",
 }
-_CONVERGED = 1e-6  # of residm, the largest squared residual of an orbital
 _FUNCTIONALS = {1: "lda", 2: "pz", 7: "pw", 11: "pbe", -1012: "pw", -1009: "pz", -101130: "pbe", 41: "pbe0"}
-
-# By ixc; libxc's functionals are negative there, with three digits for exchange and three for correlation.
-_HYBRIDS, _META_GGAS = {40, 41, 42}, {31, 32, 33, 34, 35}
-_LIBXC = {
-    "": (range(1, 32), range(101, 140)),
-    "a hybrid functional": (range(400, 500),),
-    "a meta-GGA": (range(201, 246), range(263, 270)),
-}
 
 
 def is_abinit(path: Path) -> bool:
@@ -119,7 +117,7 @@ def _from_netcdf(data: bytes) -> dict[str, Any]:
         "ecut": "kinetic_energy_cutoff",
         "tsmear": "smearing_width",
     }
-    plain = "usepaw occopt ecutsm ecut_eff tphysel nelect kptopt icoulomb kptrlatt_orig shiftk_orig"
+    plain = "usepaw occopt ecutsm tphysel nelect kptopt icoulomb kptrlatt_orig shiftk_orig"
     plain += " so_psp symafm zionpsp density ixc residm pertcase etot"
     with _netcdf_variables(data) as (file, spinors):
         head: dict[str, Any] = {
@@ -149,20 +147,6 @@ def _occupations(head: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
-def _functional_term(ixc: int) -> tuple[str, bool | None]:
-    """The functional's part that is no local potential, if any; and whether it is known to be local."""
-    if ixc >= 0:
-        what = "a hybrid functional" if ixc in _HYBRIDS else "a meta-GGA" if ixc in _META_GGAS else ""
-        return what, not what
-    unknown = f"libxc's functional {ixc}, which may be a hybrid or a meta-GGA"
-    kinds = [
-        next((kind for kind, spans in _LIBXC.items() if any(part in span for span in spans)), unknown)
-        for part in filter(None, divmod(-ixc, 1000))
-    ]
-    what = next(filter(None, kinds), "")
-    return what, None if what == unknown else not what
-
-
 def _refuse_what_cannot_be_inverted(head: dict[str, Any]) -> None:
     if head["usepaw"]:
         raise InputError(
@@ -186,7 +170,7 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
     grids = finite_array("the density", head["density"]).reshape(head["nspden"], *shape[::-1])
     if len(grids) == 2:  # the total, and spin up
         grids[1] = 2 * grids[1] - grids[0]
-    e_cut = float(head["ecut_eff"])
+    e_cut = float(head["ecut"])  # dilatmx adds waves beyond it, but keeps them empty
     m = sphere(cell, math.sqrt(8 * min(e_cut, 1e4)))
     m = m[(2 * np.abs(m) < shape).all(axis=1)]
     symbols = [SYMBOLS[round(number)] for number in head["znucltypat"]]
@@ -196,23 +180,8 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         rotations *= np.reshape(head["symafm"], (-1, 1, 1))
     counts = np.abs(np.reshape(head["kptrlatt_orig"], (3, 3))).max(axis=1).clip(1)
     points, weights = np.reshape(head["kptns"], (-1, 3)), np.array(head["wtk"])
-    differing = {
-        "ecutsm": head["ecutsm"] > 0,
-        "dilatmx": e_cut > head["ecut"] * (1 + 1e-9),
-        "icoulomb": head["icoulomb"],
-    }
-    term, local = _functional_term(int(head["ixc"]))
-    notes = [f"the calculation has {term}: v_xc absorbs the part that the inversion lacks"] * bool(term)
-    notes += [
-        f"the calculation sets {key}, which the inversion lacks: v_xc absorbs it"
-        for key, on in differing.items()
-        if on
-    ]
-    if head["residm"] > _CONVERGED:
-        notes.append(
-            f"the largest residual of ABINIT's orbitals (residm) is {head['residm']:.0e}. Unless that is an "
-            "empty band's, the run has not converged, and this is not its functional's density"
-        )
+    occupations = _occupations(head)
+    failed = [lacking(Premise.EXTERNAL_POTENTIAL, "a Coulomb interaction without images (icoulomb)")]
     return CodeOutput(
         code="ABINIT",
         functional=_FUNCTIONALS.get(int(head["ixc"]), ""),
@@ -236,10 +205,10 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         spin_orbit=bool(head["nspinor"] == 2 and np.any(head["so_psp"])),
         m=m,
         densities=np.fft.fftn(grids, axes=(1, 2, 3), norm="forward")[:, m[:, 2], m[:, 1], m[:, 0]],
-        **_occupations(head),
-        local=False if differing["ecutsm"] or differing["dilatmx"] else local,
-        total_energy=float(head["etot"]) if 0 < abs(head["etot"]) < 1e15 else None,  # 1e20 stands for none
-        notes=notes,
+        **occupations,
+        **stated_fields(head, path, cell.volume, occupations.get("temperature", 0.0)),
+        failed_premises=failed if head["icoulomb"] else [],
+        counts_ions_at_origin=True,
     )
 
 
@@ -277,7 +246,14 @@ def read_abinit(path: Path) -> CodeOutput:
         note = (
             "its dataset was not self-consistent (iscf < 0), so its occupations may not have made the density"
         )
-        output = replace(output, mesh=None, notes=[*output.notes, note])
+        stated = output.statement.without_energies()
+        notes = [*output.notes, note]
+        output = replace(output, mesh=None, statement=stated, levels=None, scf_error=0.0, notes=notes)
+    failed = [*output.failed_premises, *foreign_terms(variables)]
+    if "vdw_xc" in variables and not output.statement.dispersion:
+        reason = "only the calculation's _GSR.nc has the energy of its dispersion correction (vdw_xc)"
+        failed.append(FailedPremise(Premise.ENERGY_TERMS, reason))
+    output = replace(output, failed_premises=failed)
     if unknown := unknown_variables(variables):
         notes = output.notes + unknown_settings(unknown)
         output = replace(output, notes=notes, local=output.local and None)

@@ -17,11 +17,16 @@ from sable_hpc.io.codes.abinit import is_abinit, read_abinit
 from sable_hpc.io.codes.espresso_boundaries import overlap
 from sable_hpc.io.codes.espresso_paw import read_spheres
 from sable_hpc.io.codes.output import CodeOutput
-from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, locate
+from sable_hpc.io.codes.pseudopotentials import ANALYTIC, System, has_spin_orbit_part, load, locate
 from sable_hpc.io.codes.pyscf_objects import is_pyscf, read_pyscf
+from sable_hpc.io.codes.stated_energies import checked_statement
+from sable_hpc.io.settings_notes import lacking
 from sable_hpc.io.text import read_bytes
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.potentials import Tabulated, lookup
+from sable_hpc.model.premises import FailedPremise, Premise
+from sable_hpc.model.pseudopotential import Pseudopotential
+from sable_hpc.model.system import valences
 from sable_hpc.references.given import CalculatedDensity
 
 _COUNT_ERROR = 1e-4  # electrons; a code's own density is far nearer its count than this
@@ -99,8 +104,9 @@ def locate_pseudopotentials(output: CodeOutput, given: Any, folder: Path = Path(
     return found
 
 
-def _pseudopotential_notes(output: CodeOutput, places: dict[str, Any], system: Any) -> list[str]:
-    notes = []
+def _other_pseudopotentials(output: CodeOutput, places: dict[str, Any], system: Any) -> list[FailedPremise]:
+    """Suspicions, since another file may hold the same pseudopotential."""
+    found = []
     for element, place in places.items():
         name, checksum = system.pseudopotentials[element].name, output.checksums.get(element, "")
         valence = system.pseudopotentials[element].valence
@@ -112,28 +118,25 @@ def _pseudopotential_notes(output: CodeOutput, places: dict[str, Any], system: A
         if own is not None and own.exists():
             checksum = _digest(own)
         digest = _digest(place) if isinstance(place, Path) else ""
-        if digest != checksum or not checksum:
+        is_its_namesake = own is not None and own.name == name
+        if digest != checksum if checksum else not is_its_namesake:
             doubt = "is not the very file that" if checksum else "may not be the file that"
-            notes.append(f"{name} {doubt} the calculation used for {element}: v_xc absorbs any difference")
-    return notes
+            found.append(
+                FailedPremise(Premise.OPERATORS, f"{name} {doubt} the calculation used for {element}")
+            )
+    return found
 
 
-def _spinors(output: CodeOutput, places: dict[str, Any]) -> tuple[dict[str, bool], list[str]]:
-    """The keys of the system, and notes."""
+def _spinor_keys(output: CodeOutput, places: dict[str, Any]) -> dict[str, Any]:
     if not output.has_spinors:
-        return {}, []
-    lacking = [
-        element
-        for element, place in places.items()
-        if output.spin_orbit and not has_spin_orbit_part(place, element)
-    ]
-    spin_orbit = output.spin_orbit and len(lacking) < len(places)
-    note = (
-        f"the calculation has spin-orbit coupling, but none was read for {', '.join(lacking)}. It is read "
-        "from fully relativistic UPF and psp8 files, and v_xc absorbs that of any other kind"
-    )
-    keys = {"spin_orbit": spin_orbit, "non_collinear": len(output.densities) == 4 or not spin_orbit}
-    return keys, [note] * (bool(lacking) and output.code == "ABINIT")  # pw.x reads no other kind
+        return {}
+    loaded = {element: load(place, element) for element, place in places.items()}
+    for element, place in places.items():
+        if output.code != "ABINIT" and isinstance(place, Path) and place.suffix.lower() in ANALYTIC:
+            loaded[element] = loaded[element].suited(spin_orbit=False)  # pw.x skips that part of such a file
+    spin_orbit = output.spin_orbit and any(map(has_spin_orbit_part, loaded.values()))
+    non_collinear = len(output.densities) == 4 or not spin_orbit
+    return {"spin_orbit": spin_orbit, "non_collinear": non_collinear, "pseudopotentials": loaded}
 
 
 def _spin_fields(space: FieldSpace, spin: list[np.ndarray]) -> dict[str, Any]:
@@ -161,8 +164,8 @@ def assemble(
         whole = not output.temperature and abs(counts[1] - round(counts[1])) < _COUNT_ERROR
         own["unpaired"] = round(counts[1]) if whole else float(counts[1] * output.electrons / counts[0])
     places = locate_pseudopotentials(output, system_keys.get("pseudopotentials"), folder)
-    spinor_keys, spinor_notes = _spinors(output, places)
-    own |= spinor_keys | system_keys | {"pseudopotentials": places}
+    own |= {"pseudopotentials": places} | _spinor_keys(output, places)
+    own |= {key: value for key, value in system_keys.items() if key != "pseudopotentials"}
     system = System(**own)
     if system.is_augmented and output.version < (7, 5):
         older = {
@@ -170,25 +173,31 @@ def assemble(
         }
         own["pseudopotentials"] = older
         system = System(**own)
-    notes = [*output.notes, *spinor_notes, *_pseudopotential_notes(output, places, system)]
-    boundary_energy = 0.0
-    for correction in output.corrections:
-        part = correction.at(system, output.m, output.densities[0])
-        boundary_energy += part.energy - overlap(system, part.potential, output.densities[0])
-        own["potential"] = [*system.potential, Tabulated(output.m, part.potential)]
+    others = _other_pseudopotentials(output, places, system)
+    notes = [*output.notes, *(each.reason for each in others)]
+    notes += [
+        f"the calculation has {each.name}. It is part of v_ext here, fixed at this density"
+        for each in output.corrections
+    ]
+    parts = [each.at(system, output.m, output.densities[0]) for each in output.corrections]
+    boundary_energy = sum(
+        each.energy - overlap(system, each.potential, output.densities[0]) for each in parts
+    )
+    if output.counts_ions_at_origin:
+        mean = system.atomic_sum(Pseudopotential.local_transform, np.zeros((1, 3), int))[0].real
+        boundary_energy += float(mean * (valences(system).sum() - output.electrons))
+    if parts:
+        own["potential"] = [*system.potential, *(Tabulated(output.m, each.potential) for each in parts)]
         system = System(**own)
-        notes.append(
-            f"the calculation has {correction.name}. It is part of v_ext here, fixed at this density"
-        )
+    statement, failed = checked_statement(output, system, parts, boundary_energy)
+    if output.density_cut < 4 * output.e_cut * (1 - 1e-9):
+        short = "a density that is cut below four times its orbitals' cut-off"
+        others.append(lacking(Premise.OPERATORS, short))
 
     own_cut, own_mesh = not {"e_cut", "g_cut"} & set(basis_keys), not {"n_bvk", "shift"} & set(basis_keys)
     options: dict[str, Any] = {"e_cut": output.e_cut} if own_cut else {}
     if own_cut:
         options["density_cut"] = max(output.density_cut, 4 * output.e_cut)
-    if output.density_cut < 4 * output.e_cut * (1 - 1e-9):
-        notes.append(
-            "the calculation's density is cut below four times its orbitals' cut-off, so it lacks short waves"
-        )
     if output.mesh is not None:
         options |= {
             "n_bvk": output.mesh.counts,
@@ -213,12 +222,18 @@ def assemble(
         smearing=output.smearing,
         unknown_occupations=output.unknown_occupations,
         notes=tuple(notes),
+        failed_premises=(*output.failed_premises, *failed),
+        statement=replace(
+            statement,
+            suspicions=(*statement.suspicions, *others),
+            is_of_later_run=output.mesh is None and own_cut,
+        ),
         native=native,
         local=output.local,
         functional=output.functional,
         levels=output.levels,
         scf_error=output.scf_error,
-        total_energy=output.total_energy,
+        total_energy=statement.total,
         boundary_energy=boundary_energy,
         ramp=next(filter(None, (each.ramp for each in output.corrections)), None),
         boundary=next((c.boundary for c in output.corrections if c.boundary != "periodic"), "periodic"),
@@ -276,12 +291,15 @@ def _from_pyscf(
     )
     notes += output.notes
     baseline = None if functional is None else (bare_density(output, 1.0, output.baseline), functional)
+    statement, failed = checked_statement(output, system, [], 0.0)
     known: dict[str, Any] = {
         "temperature": output.temperature,
         "smearing": output.smearing,
         "local": output.local,
         "functional": output.functional,
-        "total_energy": output.total_energy,
+        "total_energy": statement.total,
+        "statement": statement,
+        "failed_premises": (*output.failed_premises, *failed),
     }
     with naming("basis"):
         basis = PlaneWaveBasis(system, **own | basis_keys)

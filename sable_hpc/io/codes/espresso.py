@@ -3,6 +3,7 @@
 import io
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -14,13 +15,16 @@ from defusedxml import DefusedXmlException, ElementTree
 from sable_hpc.basis.mesh import Mesh
 from sable_hpc.errors import InputError, finite_array, naming
 from sable_hpc.io.codes.espresso_corrections import corrections_of
-from sable_hpc.io.codes.espresso_settings import absorbed_terms, is_on, refuse_what_cannot_be_inverted
-from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh
+from sable_hpc.io.codes.espresso_later_run import as_of_the_earlier_run
+from sable_hpc.io.codes.espresso_settings import further_terms, is_on, refuse_what_cannot_be_inverted
+from sable_hpc.io.codes.output import CodeOutput, fortran_records, sampled_mesh, too_few_bands
 from sable_hpc.io.text import numbers_in, parse_number, read_bytes, read_text, unpacked
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.levels import Levels
+from sable_hpc.model.libxc_names import of_espresso
 from sable_hpc.model.smearing import SMEARINGS
+from sable_hpc.model.statement import Statement
 
 SCHEMA = "data-file-schema.xml"
 DENSITIES = ("charge-density.dat", "charge-density.hdf5")
@@ -31,7 +35,6 @@ _SMEARINGS = {
     "fd": "fermi-dirac",
 }
 _CONVERGED = 1e-9  # hartree for each electron; a larger scf_error shows in the potential
-_EMPTY = 1e-4  # an occupation
 
 
 def _child(parent: Element, path: str) -> Element:
@@ -174,7 +177,27 @@ def _density(
     return {"m": m, "densities": densities, "files": [folder / SCHEMA, path]}
 
 
-def _quality(root: Element, levels: Levels, smeared: bool) -> tuple[list[str], float]:
+def _statement(output: Element, step: Element | None, is_semilocal: bool) -> Statement:
+    """Of the `step` of dynamics, if there is one."""
+
+    def term(name: str, run: Element = output if step is None else step) -> float | None:
+        return parse_number(run.findtext(f"total_energy/{name}", "").strip()) or None  # 0 stands for none
+
+    bands = term("eband")
+    return Statement(
+        total=term("etot"),
+        dispersion=term("vdW_term", output) or 0.0,
+        hartree=term("ehart"),
+        ions=term("ewald"),
+        xc=term("etxc"),
+        xc_potential=term("vtxc"),
+        bands=bands and bands + (term("demet") or 0.0),
+        is_semilocal=is_semilocal,
+        functional=of_espresso(output.findtext("dft/functional", "")),
+    )
+
+
+def _quality(root: Element) -> tuple[list[str], float]:
     """Notes on how well the density was solved for; and its error in the norm of X."""
     output, notes = _child(root, "output"), []
     error = float(output.findtext("convergence_info/scf_conv/scf_error", "0"))
@@ -185,11 +208,6 @@ def _quality(root: Element, levels: Levels, smeared: bool) -> tuple[list[str], f
         )
     elif output.findtext("convergence_info/scf_conv/convergence_achieved", "true").strip() == "false":
         notes.append("pw.x did not report this density as converged")
-    if smeared and (top := np.abs(levels.occupations[..., -1]).max()) > _EMPTY:
-        notes.append(
-            f"the highest of pw.x's {levels.occupations.shape[-1]} bands is occupied by up to {top:.1e}. "
-            "The inversion fills those above it too, and v_xc absorbs the difference: raise nbnd"
-        )
     # scf_error is the Hartree energy of the density's error, 2π Ω Σ |δρ|² / G².
     return notes, math.sqrt(max(error, 0) / (2 * math.pi))
 
@@ -215,7 +233,10 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
     fields = _occupations(bands, _version(root))
     corrections = corrections_of(root)
     fields["corrections"] = tuple(each for some in corrections.values() for each in some)
-    notes, fields["local"] = absorbed_terms(root, any(folder.glob("ekin-density.*")), corrections)
+    notes, fields["failed_premises"], is_semilocal, fields["local"] = further_terms(
+        root, any(folder.glob("ekin-density.*")), corrections
+    )
+    fields["statement"] = _statement(output, steps[-1] if steps else None, is_semilocal)
     notes += fields.pop("notes", [])
     if calculation in (
         "nscf",
@@ -231,12 +252,15 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
             "others, give its temperature (0 for fixed occupations) and smearing"
         )
         fields["mesh"] = None
+        fields["statement"] = fields["statement"].without_energies()
     else:
-        fields |= {"mesh": _mesh(output, cell, alat), "levels": _levels(bands, cell, alat)}
-        doubts, fields["scf_error"] = _quality(root, fields["levels"], "smearing" in fields)
-        notes += doubts
-        energy = (steps[-1] if steps else output).findtext("total_energy/etot", "")
-        fields["total_energy"] = parse_number(energy.strip()) or None
+        levels = _levels(bands, cell, alat)
+        fields |= {"mesh": _mesh(output, cell, alat), "levels": levels}
+        doubts, fields["scf_error"] = _quality(root)
+        top = levels.occupations[..., -1] * (1 if is_on(bands, "noncolin") else 2 / len(levels.occupations))
+        crowded = too_few_bands(top, levels.weights, fields.get("temperature", 0.0), "nbnd")
+        fields["statement"] = replace(fields["statement"], suspicions=tuple(crowded))
+        notes += doubts + [each.reason for each in crowded]
     if steps:
         notes.append(
             f"the atoms are those of step {len(steps)} of the dynamics, to which the density belongs"
@@ -316,4 +340,5 @@ def read_espresso(folder: Path) -> CodeOutput:
         with naming(str(paw)):
             fields["occupancies"] = numbers_in(_with_repeats(read_text(paw)), "list of occupancies")
         fields["files"].insert(1, paw)
-    return CodeOutput(code="Quantum ESPRESSO", **fields)
+    output = CodeOutput(code="Quantum ESPRESSO", **fields)
+    return as_of_the_earlier_run(output, folder) if output.mesh is None else output

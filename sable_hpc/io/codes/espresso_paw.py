@@ -10,30 +10,10 @@ from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.one_centre import Spheres
 from sable_hpc.model.system import System
 
-# pw.x writes a functional's short name if it has one, and else its four parts.
-_FUNCTIONALS = {
-    "PBE": "pbe",
-    "SLA PW PBX PBC": "pbe",
-    "SLA PW PBE PBE": "pbe",
-    "PW": "lda",
-    "SLA PW NOGX NOGC": "lda",
-    "PZ": "lda,pz",
-    "LDA": "lda,pz",
-    "SLA PZ NOGX NOGC": "lda,pz",
-    "PBESOL": "pbesol",
-    "SLA PW PSX PSC": "pbesol",
-    "REVPBE": "revpbe",
-    "RPBE": "rpbe",
-    "BLYP": "blyp",
-    "PW91": "pw91",
-    "WC": "gga_x_wc,gga_c_pbe",
-}
-
 
 def read_spheres(output: CodeOutput, system: System) -> Spheres:
     """paw.txt lists ρ_ij for i ≤ j with the off-diagonal ones doubled, each atom's padded to the widest."""
-    name = _FUNCTIONALS.get(" ".join(output.functional.upper().replace("-", " ").split()))
-    if name is None:
+    if not (name := output.statement.functional):
         raise InputError(
             f"inside PAW's spheres the inversion needs the calculation's own potential, and it has that only "
             f"for semilocal functionals such as PBE, PBEsol and PZ, not for {output.functional!r}. Use "

@@ -1,35 +1,41 @@
-"""What each setting in pw.x's XML means for an inversion: it is reproduced, noted, or refused by name.
+"""What each setting in pw.x's XML means for an inversion: it is reproduced, noted, or refused by name, or
+it fails a premise.
 
 The elements are those of Modules/qes_types_module.f90 in Quantum ESPRESSO 7.5.
 """
 
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from sable_hpc.errors import InputError
-from sable_hpc.io.settings_notes import lacking_terms, unknown_settings
+from sable_hpc.io.settings_notes import lacking, orbital_terms, unknown_settings
+from sable_hpc.model.premises import FailedPremise, Premise
 
 FIELD, BOUNDARIES = "input/electric_field", "*/boundary_conditions"
 _REFUSED = {
     "input/twoch_/twochem": "two chemical potentials (twochem), so its density is no ground state's",
 }
-# No local potential stands for these. Each is named with the element that switches it on.
-_NON_LOCAL = {
-    "output/dft/hybrid": "a hybrid functional",
-    "output/dft/dftU": "a Hubbard term",
-    "input/ekin_functional/qcutz": "a modified kinetic energy (qcutz)",
-    "output/electric_field/finiteElectricFieldInfo": "a finite electric field (lelfield)",
+# Each is named with the element that switches it on. These count as exchange and correlation.
+_OF_ORBITALS = {"output/dft/hybrid": "a hybrid functional", "output/dft/dftU": "a Hubbard term"}
+# These only approximate terms that we have, and the audit sees whether that matters.
+_APPROXIMATIONS = {
     "output/algorithmic_info/real_space_q": "augmentation charges in real space (tqr)",
     "output/algorithmic_info/real_space_beta": "projectors in real space",
     "input/electron_control/tq_smoothing": "smoothed augmentation charges",
     "input/electron_control/tbeta_smoothing": "smoothed projectors",
 }
-_LOCAL = {
-    FIELD: "an electric field",
-    BOUNDARIES: "a correction for isolated systems",
-    "input/spin_constraints": "a constraint on the spins",
-    "input/control_variables/rism": "a solvent (RISM)",
+_FOREIGN = {
+    "input/ekin_functional/qcutz": (Premise.OPERATORS, "a modified kinetic energy (qcutz)"),
+    "output/electric_field/finiteElectricFieldInfo": (
+        Premise.OPERATORS,
+        "a finite electric field (lelfield)",
+    ),
+    FIELD: (Premise.OPERATORS, "an electric field that is no sawtooth"),
+    BOUNDARIES: (Premise.EXTERNAL_POTENTIAL, "a correction for isolated systems"),
+    "input/spin_constraints": (Premise.EXTERNAL_FIELD, "a constraint on the spins"),
+    "input/control_variables/rism": (Premise.EXTERNAL_POTENTIAL, "a solvent (RISM)"),
 }
 _META_GGA = re.compile(r"TPSS|M06|SCAN|TB09|META|MGGA|PKZB", re.IGNORECASE)
 # By parent, the elements that are reproduced or noted, or that cannot change the Hamiltonian.
@@ -81,21 +87,30 @@ def refuse_what_cannot_be_inverted(root: Element, has_pseudopotentials: bool) ->
         raise InputError("pw.x was stopped before its end, as by max_seconds: restart it, and let it finish")
 
 
-def absorbed_terms(
-    root: Element, has_kinetic_density: bool, reproduced: Collection[str]
-) -> tuple[list[str], bool | None]:
-    """Notes on what the inversion lacks; and whether the Hamiltonian was local, if that is known."""
-    non_local = [what for path, what in _NON_LOCAL.items() if is_on(root, path)]
+class FurtherTerms(NamedTuple):
+    notes: list[str]
+    failed_premises: list[FailedPremise]
+    is_semilocal: bool
+    local: bool | None  # whether the Hamiltonian was local, if that is known
+
+
+def further_terms(root: Element, has_kinetic_density: bool, reproduced: Collection[str]) -> FurtherTerms:
+    """Those of the calculation that the inversion's Hamiltonian lacks."""
+    of_orbitals = [what for path, what in _OF_ORBITALS.items() if is_on(root, path)]
     if has_kinetic_density or _META_GGA.search(root.findtext("output/dft/functional", "")):
-        non_local.append("a meta-GGA")
-    local = [what for path, what in _LOCAL.items() if is_on(root, path) and path not in reproduced]
-    if re.match("ts|mbd", root.findtext("output/dft/vdW/vdw_corr", "").strip().lower()):
-        local.append("a dispersion correction with a potential of its own")
+        of_orbitals.append("a meta-GGA")
+    rough = [f"the calculation has {what}" for path, what in _APPROXIMATIONS.items() if is_on(root, path)]
+    failed = [
+        lacking(*term) for path, term in _FOREIGN.items() if is_on(root, path) and path not in reproduced
+    ]
+    if re.match("ts|tk|mbd|many", root.findtext("output/dft/vdW/vdw_corr", "").strip().lower()):
+        failed.append(lacking(Premise.EXTERNAL_POTENTIAL, "the potential of a dispersion correction"))
     unknown = [
         f"{parent}/{child.tag}"
         for parent, known in _KNOWN.items()
         for child in root.findall(f"{parent}/*")
         if child.tag not in known.split() and is_on(child, ".")
     ]
-    notes = lacking_terms(non_local + local) + unknown_settings(unknown)
-    return notes, False if non_local else None if unknown else True
+    is_non_local = of_orbitals or rough or any(each.premise == Premise.OPERATORS for each in failed)
+    notes = orbital_terms(of_orbitals) + rough + unknown_settings(unknown)
+    return FurtherTerms(notes, failed, not of_orbitals, False if is_non_local else None if unknown else True)

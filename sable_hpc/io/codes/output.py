@@ -13,6 +13,8 @@ from sable_hpc.io.codes.pseudopotentials import SUFFIXES
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.levels import Levels
+from sable_hpc.model.premises import FailedPremise, Premise
+from sable_hpc.model.statement import ENERGY_TOLERANCE, Statement
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +47,10 @@ class CodeOutput:
     levels: Levels | None = None
     occupancies: np.ndarray | None = None  # of PAW's spheres, as the code packs them
     scf_error: float = 0.0  # of the density, in X
-    total_energy: float | None = None  # per cell, with -T S
+    statement: Statement = field(default_factory=Statement)
+    failed_premises: list[FailedPremise] = field(default_factory=list)
+    # Whether the mean of v_ext acts on the ions' charge, and not on the electrons'.
+    counts_ions_at_origin: bool = False
     corrections: tuple[Correction, ...] = ()  # for a vacuum
     notes: list[str] = field(default_factory=list)
 
@@ -58,6 +63,16 @@ class CodeOutput:
             b"".join(each.tobytes() for each in arrays if each is not None)
             + repr((facts, self.local)).encode()
         )
+
+
+def too_few_bands(top: np.ndarray, weights: np.ndarray, temperature: float, key: str) -> list[FailedPremise]:
+    """From the electrons in the highest band, (spin, k). Each one above it would lower -T S by about T."""
+    electrons = float(np.abs(top).sum(axis=0) @ weights / weights.sum())
+    reason = (
+        f"the calculation's highest band holds {electrons:.1e} electrons, and the inversion fills those "
+        f"above it too, so that -T S is another: raise {key}"
+    )
+    return [FailedPremise(Premise.ENERGY_TERMS, reason)] * (temperature * electrons > ENERGY_TOLERANCE / 10)
 
 
 def fortran_records(data: bytes) -> list[bytes]:

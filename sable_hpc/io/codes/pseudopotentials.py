@@ -85,7 +85,7 @@ def locate(given: Any, element: str, folder: Path = Path(), suffixes: tuple[str,
     return _in_folder(path, element, suffixes) if path.is_dir() else path
 
 
-def _loaded(place: Any, element: str) -> Pseudopotential:
+def load(place: Any, element: str) -> Pseudopotential:
     symbol = chemical_symbol(element)
     if isinstance(place, str):
         return replace(gth_pseudopotential(place.lower(), symbol), name=place)
@@ -96,8 +96,7 @@ def _loaded(place: Any, element: str) -> Pseudopotential:
     return found
 
 
-def has_spin_orbit_part(place: Any, element: str) -> bool:
-    found = _loaded(place, element)
+def has_spin_orbit_part(found: Pseudopotential) -> bool:
     return found.relativistic is not None or found.total_momenta is not None
 
 
@@ -105,4 +104,4 @@ class System(system.System):
     __doc__ = system.System.__doc__
 
     def _look_up(self, given: Any, elements: list[str]) -> dict[str, Pseudopotential]:
-        return {element: _loaded(locate(given, element), element) for element in elements}
+        return {element: load(locate(given, element), element) for element in elements}

@@ -9,11 +9,12 @@ from sable_hpc.basis.mesh import Mesh, keys
 from sable_hpc.basis.waves import sphere
 from sable_hpc.errors import InputError
 from sable_hpc.io.codes.output import CodeOutput
-from sable_hpc.io.codes.pyscf_states import in_atomic_orbitals, mean_field_of, setting_notes
+from sable_hpc.io.codes.pyscf_states import further_terms, in_atomic_orbitals, mean_field_of, statement_of
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.gth import from_parameters
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.samples import interpolant
+from sable_hpc.model.statement import Statement
 
 _HARDNESS = 4.5  # e_cut times the square of the narrowest Gaussian's width: 25 hartree for silicon
 _THEIR_NAMES = {"lda": "lda,pw"}  # PySCF's "lda" is exchange alone
@@ -127,10 +128,10 @@ def read_pyscf(
     cell = getattr(mean_field, "cell", mean_field)
     if not hasattr(cell, "lattice_vectors") or cell.dimension != 3:
         raise InputError("a PySCF calculation must be periodic in three dimensions")
-    total_energy = None
+    statement = Statement()
     if matrices is None:
         matrices = _own_matrices(source, mean_field)
-        total_energy = float(getattr(source, "e_free", None) or source.e_tot)
+        statement = statement_of(source, mean_field)
     if kpts is None:
         kpts = mean_field.kpts if hasattr(mean_field, "kpts") else getattr(mean_field, "kpt", np.zeros(3))
     kpts, matrices = _whole_mesh(kpts, matrices)
@@ -149,6 +150,7 @@ def read_pyscf(
         getattr(mean_field, "sigma", None) or 0.0,
         cell.atom_coords() @ np.linalg.inv(lattice.vectors),
     )
+    notes, failed_premises = further_terms(mean_field, cell)
     return CodeOutput(
         code="PySCF",
         files=[],
@@ -159,14 +161,15 @@ def read_pyscf(
         pseudopotentials=pseudopotentials,
         electrons=electrons,
         functional=_hybrid_name(mean_field),
-        notes=setting_notes(mean_field, cell),
+        notes=notes,
+        failed_premises=failed_premises,
         e_cut=e_cut or needed,
         density_cut=4 * (e_cut or needed),
         mesh=mesh,
         m=m,
         densities=densities,
         baseline=theirs,
-        total_energy=total_energy,
+        statement=statement,
         temperature=width,
         smearing=_SMEARINGS[mean_field.smearing_method.lower()] if width else "fermi-dirac",
         local=False,  # no plane-wave potential has the density of a Gaussian basis

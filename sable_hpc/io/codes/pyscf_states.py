@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.errors import InputError
-from sable_hpc.io.settings_notes import lacking_terms, unknown_settings
+from sable_hpc.io.settings_notes import lacking, orbital_terms, unknown_settings
+from sable_hpc.model.premises import FailedPremise, Premise
+from sable_hpc.model.statement import Statement
 
 # The parts of a class's name that change how the state is found, and not what it is.
 _PLAIN_CLASS = re.compile(r"(Smearing|SecondOrder|DF|Sym|KsymAdapted|Adapted|_)*K?(R|U|RO)?(HF|KS|SCF)")
 # By the object's attribute, which is false or absent unless it is set.
-_TERMS = {
-    "nlc": "non-local correlation",
-    "with_x2c": "a relativistic Hamiltonian (X2C)",
-    "U_idx": "a Hubbard term",
-}
+_OF_ORBITALS = {"nlc": "non-local correlation", "U_idx": "a Hubbard term"}
+_FOREIGN = {"with_x2c": "a relativistic Hamiltonian (X2C)", "with_soc": "spin-orbit coupling in its ECP"}
 _CELL_TERMS = {"omega": "a screened interaction (omega)", "nucmod": "finite nuclei (nucmod)"}
-_HAMILTONIAN = ("get_hcore", "get_veff", "get_fock", "get_occ", "get_jk", "get_ovlp")
+# Methods that a user may replace. Only the last two can hold nothing but exchange and correlation.
+_ONE_ELECTRON, _INTERACTION = ("get_hcore", "get_ovlp", "get_occ", "get_fock"), ("get_veff", "get_jk")
 _COUNT_ERROR = 1e-3  # of the electrons
 
 
@@ -26,18 +26,34 @@ def mean_field_of(source: Any) -> Any:
     return source if hasattr(source, "get_fock") else getattr(source, "_scf", None) or source
 
 
-def setting_notes(mean_field: Any, cell: Any) -> list[str]:
-    terms = [what for name, what in _CELL_TERMS.items() if getattr(cell, name, None)]
-    terms += ["spin-orbit coupling in its ECP"] * bool(getattr(mean_field, "with_soc", False))
-    unknown = []
-    if hasattr(mean_field, "get_fock"):
-        terms += [what for name, what in _TERMS.items() if np.any(getattr(mean_field, name, None) or False)]
-        known = set().union(*(getattr(each, "_keys", ()) for each in type(mean_field).__mro__))
-        own = (name for name in vars(mean_field) if not name.startswith("_"))
-        unknown = [name for name in own if name in _HAMILTONIAN or name not in known]
-        if not terms and not _PLAIN_CLASS.fullmatch(type(mean_field).__name__):
-            unknown.append(f"the class {type(mean_field).__name__}")
-    return lacking_terms(terms) + unknown_settings(unknown)
+def further_terms(mean_field: Any, cell: Any) -> tuple[list[str], list[FailedPremise]]:
+    """Notes and failed premises, for what the inversion's Hamiltonian lacks."""
+
+    def those_set(source: Any, terms: dict[str, str]) -> list[str]:
+        return [what for name, what in terms.items() if np.any(getattr(source, name, None) or False)]
+
+    failed = [lacking(Premise.EXTERNAL_POTENTIAL, what) for what in those_set(cell, _CELL_TERMS)]
+    if not hasattr(mean_field, "get_fock"):
+        return [], failed
+    of_orbitals, foreign = those_set(mean_field, _OF_ORBITALS), those_set(mean_field, _FOREIGN)
+    own = [name for name in vars(mean_field) if not name.startswith("_")]
+    foreign += [f"a {name} of its own" for name in own if name in _ONE_ELECTRON]
+    known = set(_ONE_ELECTRON).union(*(getattr(each, "_keys", ()) for each in type(mean_field).__mro__))
+    unknown = [name for name in own if name in _INTERACTION or name not in known]
+    if not of_orbitals and not foreign and not _PLAIN_CLASS.fullmatch(type(mean_field).__name__):
+        unknown.append(f"the class {type(mean_field).__name__}")
+    failed += [lacking(Premise.OPERATORS, what) for what in foreign]
+    return orbital_terms(of_orbitals) + unknown_settings(unknown), failed
+
+
+def statement_of(source: Any, mean_field: Any) -> Statement:
+    """A Gaussian basis errs by more than the other terms could show."""
+    summary = mean_field.scf_summary
+    return Statement(
+        total=float(getattr(source, "e_free", None) or source.e_tot),
+        dispersion=float(summary.get("dispersion", 0.0)),
+        ions=summary.get("nuc"),
+    )
 
 
 def _electrons(matrices: np.ndarray, metric: Any, points: int) -> float:
