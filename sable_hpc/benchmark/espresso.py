@@ -1,7 +1,11 @@
 """pw.x as a peer: its inputs, its runs, and the potential and levels that an inversion must give back."""
 
 import itertools
+import os
+import re
 import shutil
+import subprocess
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +33,23 @@ ONE_CORE = {
 }
 
 
+def _require(program: str) -> None:
+    if shutil.which(program) is None:
+        raise Unavailable(f"it needs {program} of Quantum ESPRESSO")
+
+
+def pw_version() -> tuple[int, ...]:
+    """From the first line that pw.x prints, even for an empty input."""
+    _require("pw.x")
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run(
+            ["pw.x"], input="", capture_output=True, text=True, cwd=folder, env=os.environ | ONE_CORE
+        )
+    if (found := re.search(r"PWSCF v\.(\d+)\.(\d+)", done.stdout)) is None:
+        raise Unavailable("pw.x does not tell its version")
+    return tuple(map(int, found.groups()))
+
+
 @dataclass(frozen=True)
 class Crystal:
     """In hartree and bohr. `settings` are further keys of &system."""
@@ -42,13 +63,25 @@ class Crystal:
     files: Mapping[str, str] = field(default_factory=dict)  # of the elements, unless named after them
     threshold: float = 1e-13
     mixing: float = 0.7
+    hubbard: Mapping[str, float] = field(default_factory=dict)  # U in eV, by shell, as {"Ni1-3d": 5}
+
+    def _hubbard(self, species: list[str]) -> tuple[list[str], list[str]]:
+        """Keys of &system, and the lines of the card that has taken their place since pw.x 7.1."""
+        if not self.hubbard:
+            return [], []
+        if pw_version() >= (7, 1):
+            return [], ["HUBBARD atomic", *(f"U {shell} {u}" for shell, u in self.hubbard.items())]
+        places = {species.index(shell.partition("-")[0]) + 1: u for shell, u in self.hubbard.items()}
+        return [" lda_plus_u = .true.", *(f" Hubbard_U({place}) = {u}" for place, u in places.items())], []
 
     def text(self, pseudopotentials: Path) -> str:
         """The input of pw.x, with the UPF files of a folder."""
         species = list(dict.fromkeys(label for label, _ in self.atoms))
+        hubbard_keys, hubbard_card = self._hubbard(species)
         lines = [
             f"&control\n prefix = 'pw', outdir = '.', pseudo_dir = '{pseudopotentials.resolve()}'\n/",
             f"&system\n ibrav = 0, nat = {len(self.atoms)}, ntyp = {len(species)}",
+            *hubbard_keys,
             f" ecutwfc = {2 * self.e_cut}\n {self.settings}\n/",
             f"&electrons\n conv_thr = {self.threshold}, mixing_beta = {self.mixing}\n/",
             "ATOMIC_SPECIES",
@@ -60,6 +93,7 @@ class Crystal:
             *(" ".join(map(str, row)) for row in self.lattice),
             "ATOMIC_POSITIONS crystal",
             *(" ".join(map(str, [label, *position])) for label, position in self.atoms),
+            *hubbard_card,
             "K_POINTS gamma" if self.mesh == (1, 1, 1) and not self.shift else "K_POINTS automatic",
             " ".join(map(str, [*self.mesh, *[int(self.shift)] * 3])),
         ]
@@ -114,8 +148,7 @@ def silicon_cube(repeats: int | tuple[int, int, int], mesh: int, **keys: Any) ->
 
 
 def _run(program: str, text: str, folder: Path) -> Cost:
-    if shutil.which(program) is None:
-        raise Unavailable(f"it needs {program} of Quantum ESPRESSO")
+    _require(program)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "input").write_text(text)
     return measured([program, "-in", "input"], folder=folder, variables=ONE_CORE)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.benchmark import solid_survey, solids, surveys
+from sable_hpc.benchmark import solid_survey, solids, surveys, weak_survey
 from sable_hpc.benchmark.batches import batch
 from sable_hpc.benchmark.espresso import SOLIDS
 from sable_hpc.benchmark.gpu import gpu
@@ -229,6 +229,23 @@ def solid_coverage(setting: Setting) -> Rows:
         yield f"{len(trials)} solids with {fault}", measured
 
 
+def weak_signals(setting: Setting) -> Rows:
+    models = [weak_survey.random_model(*each) for each in weak_survey.MODELS]
+    gases = [weak_survey.electron_gas(*each) for each in weak_survey.GASES]
+    for statement in weak_survey.STATEMENTS:
+        errors, covered = np.transpose([each.judged(each.inverted(statement)) for each in models])
+        measured = (
+            f"the error is {np.median(errors):.2f} of the signal in the median, and at most "
+            f"{errors.max():.2f}; the bands cover {covered.mean():.0%} of the points"
+        )
+        yield f"{len(models)} weak signals, given {statement}", measured
+        ratios = [weak_survey.kernel_over_true(each, each.inverted(statement)) for each in gases]
+        yield (
+            f"{len(gases)} noisy gases, given {statement}",
+            f"the kernel is {min(ratios):.2f} to {max(ratios):.2f} of LDA's",
+        )
+
+
 def correlated(setting: Setting) -> Rows:
     """Near the limit of the operations in one iteration."""
     for kind, n_bvk, g_cut in (("fci", 3, 3), ("ccsd", 13, 6)):
@@ -244,6 +261,7 @@ _LONG = (
     stability,
     coverage,
     solid_coverage,
+    weak_signals,
     batch,
     solids.null_tests,
     correlated,

@@ -35,8 +35,8 @@ _NICKEL_OXIDE = Crystal(
     e_cut=25,
     mesh=(2, 2, 2),
     settings="ecutrho = 400, nspin = 2, nbnd = 20, tot_magnetization = 0\n"
-    " starting_magnetization(1) = 0.5, starting_magnetization(2) = -0.5\n"
-    " lda_plus_u = .true., Hubbard_U(1) = 5, Hubbard_U(2) = 5",
+    " starting_magnetization(1) = 0.5, starting_magnetization(2) = -0.5",
+    hubbard={"Ni1-3d": 5, "Ni2-3d": 5},
     files={"Ni1": "Ni.pbe-nd-rrkjus.UPF", "Ni2": "Ni.pbe-nd-rrkjus.UPF", "O": "O.pbe-rrkjus.UPF"},
     threshold=1e-11,
     mixing=0.4,

@@ -110,6 +110,9 @@ def _fill_from_grid(
     ):
         system["unpaired"] = 1
         assumed.append("--unpaired 1, as the count is odd")
+    if "interaction" not in system:
+        coulomb = ": real electrons need --interaction coulomb" * (samples.cell.dimension == 3)
+        assumed.append(f"--interaction yukawa, screened by --gamma {system.get('gamma', 1):g}{coulomb}")
     if not {"g_cut", "e_cut"} & set(basis):
         basis["g_cut"] = _cutoff(samples)
         assumed.append(f"--g-cut {basis['g_cut']:g}, from the grid")

@@ -232,7 +232,8 @@ def add_invert(command: Any) -> None:
         "down",
         type=Path,
         nargs="?",
-        help="This is the density of spin down, if the first is that of spin up.",
+        help="This is the density of spin down, if the first is that of spin up; or the magnetisation, if "
+        "the first is the total.",
     )
     add_job(command)
     _add_case(command)

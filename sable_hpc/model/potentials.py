@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -171,6 +171,22 @@ class Tabulated(Potential):
 
     def coefficients(self, system: Host, m: np.ndarray) -> np.ndarray:
         return lookup(self.m, self.values, m)
+
+
+@runtime_checkable
+class Series(Protocol):
+    """A field of the layers above, such as a result's `v_s`."""
+
+    space: Any
+    coefficients: np.ndarray
+
+
+def tabulated(field: Series, cell: Lattice) -> Tabulated:
+    if not cell.matches(field.space.cell, 1e-6):
+        theirs, ours = field.space.cell.vectors.tolist(), cell.vectors.tolist()
+        raise InputError(f"the field's lattice {theirs} is not the system's {ours}")
+    finite_array("the field", np.abs(field.coefficients))
+    return Tabulated(field.space.m, field.coefficients)
 
 
 def lookup(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -40,6 +40,7 @@ class Samples(Potential):
     has_spinors: bool = False  # whether the calculation had
     magnetisation_vector: np.ndarray | None = None  # (3, n_1, n_2, n_3), of non-collinear spins
     failed_premises: tuple[FailedPremise, ...] = ()
+    label: str = ""  # the names of the file, column or dataset that were chosen
 
     @property
     def lattice(self) -> np.ndarray:

@@ -11,10 +11,10 @@ from sable_hpc.errors import InputError, integer, naming, number
 from sable_hpc.model.atoms import as_atoms, ase_lattice, is_ase
 from sable_hpc.model.interaction import Interaction
 from sable_hpc.model.lattice import Lattice
-from sable_hpc.model.potentials import FunctionOfPosition, Potential
+from sable_hpc.model.potentials import FunctionOfPosition, Potential, Series, tabulated
 from sable_hpc.model.pseudopotential import Pseudopotential
 
-Term = Potential | Callable[..., Any]
+Term = Potential | Series | Callable[..., Any]
 
 
 def _whole_if_near(value: float) -> Any:
@@ -43,7 +43,7 @@ class System:
     Args:
         lattice: A length, or one row per lattice vector, (d, d). An `ase.Atoms` brings its own.
         electrons: Per cell. With atoms it defaults to the sum of their valences.
-        potential: One term or a list of them. A function of position is a term.
+        potential: One term or a list of them. A function of position is a term, and so is a `Field`.
         gamma: Screens the norms, and the Yukawa interaction w(q) = strength / (gamma² + q²).
         strength: By default 1, 2π or 4π in 1, 2 or 3 dimensions.
         periodic: One flag, or one per direction. A direction that is not periodic is a box.
@@ -197,6 +197,9 @@ class System:
         return _whole_if_near(number("electrons", valence if electrons is None else electrons, above=0))
 
     def _checked(self, term: Term, index: int) -> Potential:
+        if isinstance(term, Series):
+            with naming(f"potential[{index}]"):
+                return tabulated(term, self.cell)
         if not isinstance(term, Potential):
             if not callable(term):
                 raise InputError(f"potential[{index}] must be a potential or a function, not {term!r}")

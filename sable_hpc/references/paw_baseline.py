@@ -15,6 +15,8 @@ from sable_hpc.model.samples import Samples, frequencies, interpolant
 from sable_hpc.model.system import System
 from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.given import RESCALED_BELOW, symmetrised
+from sable_hpc.references.grid_premises import LONE_PAW
+from sable_hpc.references.open_shells import open_shell_premises
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.references.sphere_fill import LARGEST_RADIUS, refilled, sphere_radii
 from sable_hpc.solvers.progress import Callback
@@ -200,11 +202,13 @@ class PawBaseline(Baseline):
                 for each, field in zip(counts, ours + change, strict=False)
             )
         )
+        lasting = [each for each in reference.failed_premises if each != LONE_PAW]
         return replace(
             self.unspecific(reference, note),
             components=ours + change + rounding,
             correction=change,
             sphere_radii=radii,
+            failed_premises=(*lasting, *open_shell_premises(state, radii)),
             baseline_functional=self.functional,
         )
 

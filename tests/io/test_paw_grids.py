@@ -12,6 +12,7 @@ from support import ROOT, execute, long
 import sable_hpc as sb
 from sable_hpc.model.atom_spheres import Neighbourhood
 from sable_hpc.model.units import ELECTRONVOLT
+from sable_hpc.references.grid_premises import LONE_PAW, failed_premises
 
 ATOMS = [("Si", [0, 0, 0]), ("Si", [0.27, 0.24, 0.22])]
 SHAPE = (36, 36, 36)
@@ -69,11 +70,20 @@ def test_the_spheres_are_found_and_marked(tmp_path):
     assert any("spheres" in each.get_label() for each in result.plot().axes[0].collections)
 
 
+def test_a_chgcar_alone_has_other_operators_unless_our_own_orbitals_made_it(tmp_path):
+    basis = own("pbe").basis
+    assert failed_premises(basis, sb.read_field(write(tmp_path, "pbe", ripple=0.1))) == (LONE_PAW,)
+    assert failed_premises(basis, sb.read_field(write(tmp_path, "pbe"))) == ()
+
+
 def test_grids_that_are_no_pair_are_refused(tmp_path, cli):
     words = ["invert", write(tmp_path, "pbe"), "-o", tmp_path / "out.h5", *FLAGS, "--baseline"]
     assert "same data sets" in cli(*words, write(tmp_path, "lda", core=1.0)).err
     moved = [ATOMS[0], ("Si", [0.28, 0.24, 0.22])]
     assert "one structure" in cli(*words, write(tmp_path, "lda", atoms=moved)).err
+    smaller = paw_grids.write_chgcar(tmp_path / "CHGCAR.small", 0.996 * LOPSIDED, ATOMS, np.ones(SHAPE))
+    refusal = cli(*words, smaller).err
+    assert "another lattice, which differs by 0.40%" in refusal and "cut off" not in refusal
     assert "Ge" in cli(*words, write(tmp_path, "lda"), "--paw-spheres", "Ge=2").err
     assert "needs a baseline" in cli(*words[:4], *FLAGS[2:], "--paw-spheres").err
 

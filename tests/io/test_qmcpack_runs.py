@@ -16,8 +16,10 @@ from test_many_body_codes import apart, density
 
 import sable_hpc as sb
 from sable_hpc.io import text
+from sable_hpc.model.premises import Premise
 from sable_hpc.model.units import ANGSTROM, ELECTRONVOLT
 from sable_hpc.references.given import as_reference
+from sable_hpc.references.grid_premises import failed_premises
 
 SHAPE = (9, 10, 9)
 
@@ -138,6 +140,8 @@ def test_spinors_give_the_total_density():
     found = sb.read_field(FAULTS / "qmcpack" / "spinor" / "vmc.s000.stat.h5")
     assert found.magnetisation is None and found.integral == pytest.approx(8)
     assert "spin-orbit" in " ".join(found.notes)
+    (failed,) = failed_premises(silicon(1, 2), found)
+    assert failed.premise == Premise.OPERATORS and "relativistic" in failed.reason
 
 
 @pytest.mark.parametrize(
@@ -146,14 +150,43 @@ def test_spinors_give_the_total_density():
         ("</simulationcell>", '<parameter name="bconds">p p n</parameter></simulationcell>', "bconds"),
         ("</simulationcell>", '<parameter name="novel">1</parameter></simulationcell>', "novel"),
         ("</hamiltonian>", '<extpot type="HarmonicExt"/></hamiltonian>', "HarmonicExt"),
-        ('<group name="d"/>', '<group name="d" mass="207"/>', "mass 207"),
     ],
 )
 def test_a_setting_that_the_inversion_lacks_is_named(old, new, named, tmp_path):
     path = run(tmp_path)
     assert "absorbs" not in notes(path)
     edit(tmp_path / "dmc.in.xml", old, new)
-    assert named in notes(path)
+    assert named in notes(path) and not sb.read_field(path).failed_premises  # without atoms it is a model
+
+
+def test_a_potential_that_a_solid_has_and_the_inversion_lacks_fails_a_premise(tmp_path):
+    folder = shutil.copytree(FAULTS / "qmcpack" / "spinor", tmp_path / "run")
+    path = folder / "vmc.s000.stat.h5"
+    assert not sb.read_field(path).failed_premises
+    edit(folder / "vmc.in.xml", "</hamiltonian>", '<extpot type="HarmonicExt"/></hamiltonian>')
+    assert [each.premise for each in sb.read_field(path).failed_premises] == [Premise.EXTERNAL_POTENTIAL]
+
+
+def test_other_particles_are_refused(tmp_path):
+    path = run(tmp_path)
+    edit(tmp_path / "dmc.in.xml", '<group name="d"/>', '<group name="d" mass="207"/>')
+    with pytest.raises(sb.InputError, match="mass 207"):
+        sb.read_field(path)
+
+
+@pytest.mark.parametrize("group", ["magdens", "MagnetizationDensity"])
+def test_the_magnetisation_has_the_name_of_its_estimator_or_of_its_type(group, tmp_path):
+    folder = shutil.copytree(FAULTS / "qmcpack" / "spinor", tmp_path / "run")
+    path, grid = folder / "vmc.s000.stat.h5", '<parameter name="grid">16 16 16</parameter>'
+    estimator = f'<estimator type="MagnetizationDensity" name="magdens">{grid}</estimator>'
+    edit(folder / "vmc.in.xml", "</hamiltonian>", f"</hamiltonian><estimators>{estimator}</estimators>")
+    with pytest.raises(sb.InputError, match="lacks the estimator 'magdens'"):
+        sb.read_field(path)
+    with h5py.File(path, "r+") as file:
+        counts = file["SpinDensity/u/value"][()]
+        file[f"{group}/value"] = (counts[:, :, None] * [0.1, 0, -0.2]).reshape(len(counts), -1)
+    found = sb.read_field(path)
+    assert found.magnetisation_vector == pytest.approx(np.multiply.outer([0.1, 0, -0.2], found.values))
 
 
 @pytest.mark.parametrize("name", ["dmc.avg.s001.SpinDensity_u+d.CHGCAR", "renamed.CHGCAR"])

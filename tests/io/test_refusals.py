@@ -126,3 +126,22 @@ def test_figures_of_another_result_are_pointed_out(cli, tmp_path):
     sb.save(tmp_path / "forward.h5", hartree_fock=sb.load(tmp_path / "ring.h5").hartree_fock)
     assert "warning" not in cli("plot", tmp_path / "ring.h5", "-o", tmp_path).err
     assert "v_xc.png from an earlier plot" in cli("plot", tmp_path / "forward.h5", "-o", tmp_path).err
+
+
+def test_a_field_is_a_potential():
+    first = sb.PlaneWaveBasis(
+        sb.System(lattice=4, electrons=2, potential=lambda x: np.cos(np.pi * x / 2)), g_cut=4
+    )
+    second = sb.PlaneWaveBasis(sb.System(lattice=4, electrons=2, potential=[first.v_ext] * 2), g_cut=6)
+    assert second.v_ext([0.0, 0.7]) == pytest.approx(2 * np.cos(np.pi * np.array([0.0, 0.7]) / 2))
+    with pytest.raises(sb.InputError, match="not the system's"):
+        sb.System(lattice=5, electrons=2, potential=first.v_ext)
+
+
+def test_the_interaction_that_is_assumed_for_a_grid_is_named(cli, tmp_path):
+    def notes(*flags):
+        words = FAULTS / "box.cube", "-o", tmp_path / "out.h5", "--force", "--epsilon", 1, "--e-cut", 1
+        assert cli("invert", *words, *flags).status == 0
+        return " ".join(sb.load(tmp_path / "out.h5").inversions[0].notes)
+
+    assert "assumed --interaction yukawa" in notes() and "yukawa" not in notes("--interaction", "coulomb")

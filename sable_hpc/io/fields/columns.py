@@ -162,4 +162,5 @@ def from_table(table: Table, request: Request) -> Samples:
     factor = request.factor(
         stated, unit if request.quantity == "density" else "hartree", samples.cell.dimension, notes
     )
-    return replace(samples, values=factor * samples.values, notes=(*notes, *samples.notes))
+    label = table.names[column] if table.names else ""
+    return replace(samples, values=factor * samples.values, notes=(*notes, *samples.notes), label=label)

@@ -44,12 +44,17 @@ def _without_end(values: np.ndarray, axis: int) -> np.ndarray:
     return np.delete(values, -1, axis)
 
 
-def _span_error(span: float, length: float) -> InputError:
+def _span_error(span: float, length: float, is_whole: bool) -> InputError:
     ratio = span / length
     if abs(ratio * units.ANGSTROM - 1) < 0.03:
         cause = 'Probably its lengths are in ångström: set length_unit = "angstrom" (--length-unit)'
     elif abs(ratio / units.ANGSTROM - 1) < 0.03:
         cause = "Probably the lattice was given in ångström (it must be in bohr), or length_unit is wrong"
+    elif is_whole:
+        cause = (
+            f"The file is of another lattice, which differs by {abs(ratio - 1):.2%}: use one structure for "
+            "the density, any baseline and the system"
+        )
     elif ratio < 1:
         cause = (
             "The grid covers only part of the cell: the file may be cut off; or correct the lattice, or "
@@ -67,8 +72,12 @@ def even_samples(
     cell: Lattice | None,
     endpoint: bool | None,
     slack: float = 0.0,
+    has_counts: bool = False,
 ) -> Samples:
-    """Values at origin + Σ i_j steps_j. The cell or the steps may be unknown; `slack` is in bohr."""
+    """Values at origin + Σ i_j steps_j. The cell or the steps may be unknown; `slack` is in bohr.
+
+    A file that `has_counts` of its points has been checked against them, and so is not cut off.
+    """
     notes = []
     for axis, count in enumerate(values.shape):
         repeated = endpoint
@@ -77,7 +86,9 @@ def even_samples(
             tolerance = min(0.3 * step, max(1e-4 * length, slack))
             repeated = bool(abs((count - 1) * step - length) <= tolerance)
             if not repeated and abs(count * step - length) > tolerance:
-                raise _span_error(float(count * step), float(length))
+                # A grid that was cut off lacks at least a whole step.
+                is_whole = has_counts or abs(count * step - length) < 0.7 * step
+                raise _span_error(float(count * step), float(length), bool(is_whole))
             if steps[axis] @ cell.vectors[axis] < (1 - 1e-6) * step * length:
                 raise InputError(f"the grid's axis {axis + 1} does not point along lattice vector {axis + 1}")
         elif repeated is None and _repeats_its_start(values, axis):

@@ -110,6 +110,7 @@ def extrapolated(mixed: Samples, variational: Samples) -> Samples:
         magnetisation=of_spin("magnetisation"),
         magnetisation_vector=of_spin("magnetisation_vector"),
         notes=notes,
+        failed_premises=tuple(dict.fromkeys([*mixed.failed_premises, *variational.failed_premises])),
     )
     return with_deviations(found, np.sum(draws, axis=0) if draws else None)
 

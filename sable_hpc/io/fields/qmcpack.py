@@ -62,7 +62,12 @@ def _opened(path: Path, histogram: Histogram) -> Iterator[_Blocks]:
                     f"{histogram.source.name}"
                 )
             energies = file["LocalEnergy/value"][()].reshape(-1, 1) if "LocalEnergy/value" in file else None
-            vector = file["MagnetizationDensity/value"] if histogram.has_magnetisation else None
+            vector = None
+            if (name := histogram.magnetisation_name) is not None:
+                # The group has the estimator's name from version 4.2 on, and before that its type's.
+                if (measured := file.get(name) or file.get("MagnetizationDensity")) is None:
+                    raise InputError(f"{path} lacks the estimator {name!r} of {histogram.source.name}")
+                vector = measured["value"]
             yield _Blocks(path, spins, histogram.shape, energies, vector)
     except InputError:
         raise
@@ -164,6 +169,7 @@ def read_qmcpack(path: Path) -> Samples:
         samples,
         needs_symmetrising=stands_for_stars(path),
         has_spinors=histogram.has_spinors,
+        failed_premises=(*histogram.failed_premises, *histogram.boundaries.failed_premises(samples)),
         magnetisation_vector=monte_carlo.vector_if_real(vector, samples.values, histogram.cell),
     )
     if samples.needs_symmetrising and samples.magnetisation_vector is not None:

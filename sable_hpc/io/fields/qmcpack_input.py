@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
@@ -11,12 +12,21 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
 from sable_hpc.errors import InputError, naming
+from sable_hpc.io.fields.open_boundaries import OpenBoundaries
 from sable_hpc.io.fields.qmcpack_run import project_ids, series_of, twist_of
-from sable_hpc.io.fields.qmcpack_settings import has_spinors, setting_notes
+from sable_hpc.io.fields.qmcpack_settings import (
+    check_particles,
+    foreign_terms,
+    has_spinors,
+    ion_charges,
+    open_axes,
+    setting_notes,
+)
 from sable_hpc.io.text import numbers_in, plain_name, read_text
 from sable_hpc.model import units
 from sable_hpc.model.atoms import Atom
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.model.premises import FailedPremise
 
 _MAX_SERIES = 1000  # their numbers have three digits
 
@@ -31,9 +41,11 @@ class Histogram:
     primitive: Lattice
     volume: float  # of the simulation's cell, all of whose electrons fall into the bins
     has_spinors: bool
-    has_magnetisation: bool  # of spinors, in the same bins
+    magnetisation_name: str | None  # of the estimator of spinors' magnetisation, in the same bins
+    boundaries: OpenBoundaries
     source: Path
     notes: tuple[str, ...]
+    failed_premises: tuple[FailedPremise, ...]
 
     def matches(self, other: "Histogram") -> bool:
         """Whether the two describe the same bins in the same crystal."""
@@ -110,12 +122,19 @@ def _sections(root: Element) -> list[Element]:
     return found
 
 
-def _estimator(root: Element, series: int | None) -> Element:
+def _is_of_magnetisation(estimator: Element) -> bool:
+    return estimator.get("type", "").lower() == "magnetizationdensity"
+
+
+def _is_of_density(estimator: Element) -> bool:
+    return "spindensity" in f"{estimator.attrib}".lower() and not _is_of_magnetisation(estimator)
+
+
+def _estimator(root: Element, series: int | None, is_wanted: Callable[[Element], bool]) -> Element | None:
     """That of the series's own section, or else the one that all sections share."""
 
     def within(parents: list[Element]) -> list[Element]:
-        estimators = (each for parent in parents for each in parent.iter("estimator"))
-        return [each for each in estimators if "spindensity" in f"{each.attrib}".lower()]
+        return [each for parent in parents for each in parent.iter("estimator") if is_wanted(each)]
 
     sections = _sections(root)
     project = root.find("project")
@@ -127,23 +146,20 @@ def _estimator(root: Element, series: int | None) -> Element:
         found = within(sections) or shared
         if len({"".join("".join(each.itertext()).split()) for each in within(sections)}) > 1:
             raise InputError(f"its sections have different grids, and none of them is of series {series}")
-    if not found:
-        raise InputError(f'it has no estimator of type "spindensity" for series {series}')
-    return found[-1]
+    return found[-1] if found else None
 
 
-def _has_magnetisation(root: Element, density: Element) -> bool:
-    found = [
-        each for each in root.iter("estimator") if each.get("type", "").lower() == "magnetizationdensity"
-    ]
-    for name in ("grid", "dr", "corner", "center", "cell") if found else ():
-        sizes = (_parameter(each, name, 9 if name == "cell" else 3) for each in (found[-1], density))
+def _magnetisation_name(root: Element, series: int | None, density: Element) -> str | None:
+    if (found := _estimator(root, series, _is_of_magnetisation)) is None:
+        return None
+    for name in ("grid", "dr", "corner", "center", "cell"):
+        sizes = (_parameter(each, name, 9 if name == "cell" else 3) for each in (found, density))
         ours, theirs = (np.zeros(1) if each is None else each for each in sizes)
         if not np.allclose(ours, theirs):
             raise InputError(
                 f"its MagnetizationDensity has another {name} than its density: give both the same"
             )
-    return bool(found)
+    return found.get("name", "MagnetizationDensity")
 
 
 def _parameter(parent: Element, name: str, count: int) -> np.ndarray | None:
@@ -177,7 +193,9 @@ def _histogram(path: Path, series: int | None) -> Histogram:
     if lattice is None:
         raise InputError("it gives no lattice")
     simulation = Lattice.of(lattice.reshape(3, 3) * (1 if scale is None else scale), "its lattice")
-    estimator = _estimator(root, series)
+    check_particles(root)
+    if (estimator := _estimator(root, series, _is_of_density)) is None:
+        raise InputError(f'it has no estimator of type "spindensity" for series {series}')
     own, grid, steps, corner, centre = (
         _parameter(estimator, name, 9 if name == "cell" else 3)
         for name in ("cell", "grid", "dr", "corner", "center")
@@ -198,18 +216,31 @@ def _histogram(path: Path, series: int | None) -> Histogram:
     primitive = Lattice.of(
         np.linalg.solve(numbers_in(tiling, "tilematrix").reshape(3, 3), simulation.vectors)
     )
+    atoms, foreign = _atoms(root, simulation, cell), foreign_terms(root)
+    charges, opened = ion_charges(root), open_axes(box)
+    boundaries = OpenBoundaries(
+        simulation.reciprocal[opened],
+        simulation.volume,
+        np.reshape([atom.position for atom in atoms], (-1, 3)) @ cell.vectors,
+        np.array([charges.get(atom.element, np.nan) for atom in atoms]),
+    )
+    notes = [each.reason for each in foreign]
+    notes += ["the run has open boundaries (bconds), and the inversion is periodic"] * bool(opened)
     return Histogram(
         name=estimator.get("name", "SpinDensity"),
         cell=cell,
         corner=corner,
         shape=tuple(map(int, grid)),
-        atoms=_atoms(root, simulation, cell),
+        atoms=atoms,
         primitive=primitive,
         volume=simulation.volume,
         has_spinors=has_spinors(root),
-        has_magnetisation=_has_magnetisation(root, estimator),
+        magnetisation_name=_magnetisation_name(root, series, estimator),
+        boundaries=boundaries,
         source=path,
-        notes=tuple(setting_notes(root, estimator)),
+        notes=(*notes, *setting_notes(root, estimator)),
+        # A run without atoms is a model, whose external potential the user states.
+        failed_premises=foreign if atoms else (),
     )
 
 

@@ -16,6 +16,7 @@ from sable_hpc.io.fields.arrays import from_binary
 from sable_hpc.io.fields.columns import from_table
 from sable_hpc.io.fields.qmcpack_run import is_statistics
 from sable_hpc.io.fields.request import NAMES, Request
+from sable_hpc.io.fields.spin_grids import with_spin
 from sable_hpc.io.fields.table import parse_table
 from sable_hpc.io.fields.volumes import format_of, from_volume
 from sable_hpc.io.text import decoded, is_packed, plain_name, read_bytes, read_text, unpacked
@@ -107,11 +108,6 @@ def _one_or_two(name: str, value: Any) -> list[Any]:
     return values
 
 
-def _same_grid(first: Samples, second: Samples) -> bool:
-    same_cell = first.cell.matches(second.cell, 1e-6) and np.allclose(first.origin, second.origin, atol=1e-6)
-    return same_cell and first.values.shape == second.values.shape
-
-
 def read_field(
     path: str | Path | Sequence[str | Path],
     *,
@@ -130,7 +126,8 @@ def read_field(
     """Read a grid, a table, or the density of QMCPACK, CASINO or CASTEP; also from gzip, bzip2 or xz.
 
     The grids and tables are text columns, .npy, .npz, HDF5, a result, cube, XSF and CHGCAR.
-    Two paths, columns or datasets are the densities of spin up and down. A stated unit is heeded.
+    Two paths, columns or datasets are the densities of spin up and down; or the total and the magnetisation,
+    if one is far from positive or has a name such as "mag" or "spin". A stated unit is heeded.
 
     Args:
         path: The file.
@@ -186,25 +183,17 @@ def read_field(
             "dataset": datasets[place % len(datasets)],
         } | changes
         try:
-            return _in_the_cell(reader(file), replace(request, **chosen))
+            found = _in_the_cell(reader(file), replace(request, **chosen))
         except InputError as error:
             raise InputError(str(error) if str(file) in str(error) else f"{file}: {error}") from None
+        names = [file.name if paths[1:] else None, found.label or chosen["column"], chosen["dataset"]]
+        return replace(found, label=" ".join(str(name) for name in names if name is not None))
 
-    samples = read(0)
     if spins == 2:
-        up, down = samples, read(1)
-        if not _same_grid(up, down) or up.magnetisation is not None or error_column is not None:
-            raise InputError(
-                "the densities of the two spins must lie on one grid, each alone and without error bars"
-            )
-        notes = tuple(dict.fromkeys([*up.notes, *down.notes]))
-        both = replace(up, values=up.values + down.values, magnetisation=up.values - down.values, notes=notes)
-        draws = (
-            None
-            if up.deviations is None or down.deviations is None
-            else up.deviations + down.deviations[::-1]
-        )
-        return monte_carlo.with_deviations(both, draws)
+        if error_column is not None:
+            raise InputError("the densities of the two spins must be without error bars")
+        return with_spin(read(0), read(1))
+    samples = read(0)
     if error_column is None:
         return samples
     errors = read(0, column=error_column, dataset=None).values

@@ -121,7 +121,9 @@ def from_volume(text: str, kind: str, request: Request) -> Samples:
             f"its grid has {volume.values.ndim} dimensions, the lattice {request.cell.dimension}"
         )
     endpoint = volume.endpoint if request.endpoint is None else request.endpoint
-    samples = grids.even_samples(volume.values, volume.steps, volume.origin, request.cell, endpoint)
+    samples = grids.even_samples(
+        volume.values, volume.steps, volume.origin, request.cell, endpoint, has_counts=True
+    )
     is_paw = kind == "vasp" and is_density
     notes = [*samples.notes, *volume.notes, *[_PAW] * is_paw]
     samples = replace(samples, atoms=_atoms(volume, samples.cell), is_paw=is_paw)

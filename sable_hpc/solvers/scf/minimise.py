@@ -153,7 +153,7 @@ def minimise(
     number("temperature", temperature, least=0)
     number("tolerance", tolerance, above=0)
     check_method(basis, choice("method", method, ("diis", "rotation")), diis_error, aufbau, temperature)
-    if (weights.lambda_x and named is None) or (basis.system.unpaired is not None and not temperature):
+    if (weights.lambda_x and named is None) or basis.system.unpaired is not None:
         check_count(basis, temperature)
     free_moment = free_moment and not basis.system.has_spinors  # whose moment is always free
     if free_moment:

@@ -20,22 +20,23 @@ def check_method(
 
 
 def check_count(basis: PlaneWaveBasis, temperature: float) -> None:
-    """A determinant needs whole electrons of each spin."""
+    """Without a temperature, a determinant needs whole electrons of each spin."""
+    if temperature or has_whole_bands(basis):
+        return
     system = basis.system
-    if system.has_spinors and not has_whole_bands(basis) and not temperature:
+    if system.has_spinors:
         raise InputError(
             f"electrons = {system.electrons:g} fill no whole bands: give the atoms moments, or a temperature"
         )
-    if system.unpaired is None and not system.has_spinors and not has_whole_bands(basis):
+    if system.unpaired is None:
         raise InputError(
             f"electrons = {system.electrons:g} is not even, so the shells cannot be closed: give unpaired, "
-            "the number of electrons of spin up less those of spin down"
+            "the number of electrons of spin up less those of spin down; or for a metal a temperature"
         )
-    if not has_whole_bands(basis) and not temperature:
-        raise InputError(
-            f"electrons = {system.electrons:g} and unpaired = {system.unpaired:g} leave half an electron in "
-            "each spin: make both even or both odd"
-        )
+    raise InputError(
+        f"electrons = {system.electrons:g} and unpaired = {system.unpaired:g} leave half an electron in "
+        "each spin: make both even or both odd"
+    )
 
 
 def refuse_spinors(basis: PlaneWaveBasis, what: str) -> None:

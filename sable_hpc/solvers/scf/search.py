@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from sable_hpc.operators.state import State
 from sable_hpc.solvers.linear import eigensolver
+from sable_hpc.solvers.occupations import has_whole_bands, local_aufbau
 from sable_hpc.solvers.progress import Progress
 from sable_hpc.solvers.scf.driver import SelfConsistency
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
@@ -14,6 +15,7 @@ from sable_hpc.solvers.starts import random_potential
 _MAX_SADDLES = 10
 _SOFT = 0.45  # a stiffness under this shows an interaction that rivals the gap, and so perhaps other minima
 _FEW_STARTS, _MANY_STARTS = 6, 24  # while all starts agree, and once two have not
+_STARTS_OF_A_METAL = 1  # which is a solid, so that each costs as much as the ground state did
 _STRENGTHS = (1.0, 4.0, 0.3)  # of the random potentials, in units of the exchange energy per electron
 _COMPARING = 1e-5  # the residual at which energies can be compared
 
@@ -69,6 +71,13 @@ class Search:
     def _free_energy(self, solver: SelfConsistency) -> float:
         return solver.fock.energy - self.field.temperature * solver.state.filling.entropy
 
+    def _is_solid_metal(self) -> bool:
+        """Its smearing has already let the electrons choose their levels."""
+        basis = self.field.basis
+        if not (self._settings.has_dear_states and self.field.temperature):
+            return False
+        return not has_whole_bands(basis) or local_aufbau(basis, self.best.state.energies).separation <= 0
+
     def explore(self, allowance: int) -> None:
         """Each descent may take `allowance` iterations."""
         field = self.field
@@ -76,8 +85,8 @@ class Search:
         if stiffness >= _SOFT and not self.saddles:
             return
         same, rough = self._settings.same_energy, max(self.tolerance, _COMPARING)
-        rugged = False
-        while self.starts < (_MANY_STARTS if rugged or self.saddles else _FEW_STARTS):
+        rugged, few = False, _STARTS_OF_A_METAL if self._is_solid_metal() else _FEW_STARTS
+        while self.starts < (_MANY_STARTS if rugged or self.saddles else few):
             other = self._run(self._random_start(), rough, self._settings.start_iterations, guess=True)
             self.starts += 1
             if other is None:
