@@ -69,7 +69,7 @@ class Display:
 def reporting(
     speaks: bool, quiet: bool = False, notes: bool = True, summarised: bool = False
 ) -> Iterator[Display]:
-    """Only the rank that `speaks` prints. Without `notes`, it prints only the command line's own messages.
+    """Only the rank that `speaks` prints. Without `notes`, it prints only the command's own messages.
 
     The notes of results that will be `summarised` are left to that summary.
     """
@@ -79,7 +79,9 @@ def reporting(
     if summarised:
         handler.addFilter(lambda record: not hasattr(record, "of_result"))
     if not notes:
-        handler.addFilter(lambda record: Path(record.pathname).parent == Path(__file__).parent)
+        handler.addFilter(
+            lambda record: Path(record.pathname).parent == Path(__file__).parent or record.module == "locks"
+        )
     with ExitStack() as stack:
         log.addHandler(handler)
         log.setLevel(logging.WARNING if quiet else logging.INFO)

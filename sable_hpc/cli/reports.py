@@ -5,10 +5,12 @@ import sys
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.cuts import chosen_cut
 from sable_hpc.analysis.results import Inversion
+from sable_hpc.analysis.scores import Scores
 from sable_hpc.analysis.scores import score as score_functionals
 from sable_hpc.cli.console import reporting
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
@@ -18,10 +20,14 @@ from sable_hpc.io.outputs import CASE, Writer
 from sable_hpc.io.store.export import export as export_fields
 from sable_hpc.io.store.export import export_kind
 from sable_hpc.io.store.results import Results
-from sable_hpc.io.store.set_reports import export_set, left_out, score_set
-from sable_hpc.io.store.sets import Entry, ResultSet
+from sable_hpc.io.store.set_reports import Members, export_set, score_label, score_set
+from sable_hpc.io.store.set_rows import printable, run_label
+from sable_hpc.io.store.sets import ResultSet
 from sable_hpc.runtime.comm import Communicator
+from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import Result
+
+_MOST_WARNINGS = 20  # of a set, which may have thousands
 
 
 def _warn(text: str) -> None:
@@ -58,9 +64,21 @@ def show(arguments: Namespace, comm: Communicator) -> int:
     return CONVERGED
 
 
-def _warn_of_left_out(entries: list[Entry]) -> None:
-    if names := left_out(entries):
-        _warn(f"{len(names)} with no converged inversion are left out: {', '.join(names[:9])}")
+def _warn_of_set(by_name: dict[str, list[str]]) -> None:
+    """Each text once, with the structures that share it."""
+    names: dict[str, list[str]] = {}
+    for name, texts in by_name.items():
+        for text in texts:
+            names.setdefault(text, []).append(name)
+    for text, some in list(names.items())[:_MOST_WARNINGS]:
+        more = f" and {len(some) - 3} more" * (len(some) > 3)
+        _warn(printable(f"{', '.join(some[:3])}{more}: {text}"))
+    if len(names) > _MOST_WARNINGS:
+        _warn(f"{len(names) - _MOST_WARNINGS} more such lines are not printed: `show` has them all")
+
+
+def _warn_of_left_out(members: Members) -> None:
+    _warn_of_set({name: [f"left out, since {reason}"] for name, reason in members.left_out.items()})
 
 
 def _export_set(arguments: Namespace) -> int:
@@ -73,10 +91,10 @@ def _export_set(arguments: Namespace) -> int:
         or arguments.average
     ):
         raise InputError("a set is exported --for-fitting, whole: for other exports, name one of its results")
-    entries, run = results.entries(), -1 if arguments.run is None else arguments.run
-    writer = Writer(arguments.force, [results.result_path(entry) for entry in entries])
-    export_set(results, entries, writer, arguments.output, arguments.points, run)
-    _warn_of_left_out(entries)
+    members = Members(results, -1 if arguments.run is None else arguments.run)
+    writer = Writer(arguments.force, [results.result_path(entry) for entry in members.entries])
+    export_set(members, writer, arguments.output, arguments.points)
+    _warn_of_left_out(members)
     return CONVERGED
 
 
@@ -103,23 +121,39 @@ def export(arguments: Namespace, comm: Communicator) -> int:
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
+def _sweep_line(label: dict[str, Any]) -> list[str]:
+    return [f"scored in run {label['run']} of a sweep of {label['runs']} ({label['sweep']})"] * (
+        label["runs"] > 1
+    )
+
+
+def _score_set(arguments: Namespace, callback: Callback) -> tuple[Scores, dict[str, Any]]:
+    """The table, and its JSON."""
+    members = Members(ResultSet.existing(arguments.results), arguments.run)
+    found = score_set(members, arguments.functionals, callback)
+    _warn_of_left_out(members)
+    _warn_of_set({name: [*_sweep_line(each), *each["warnings"]] for name, each in found.labels.items()})
+    rows = {}
+    for name, mean in found.means.items():
+        structures = {key: asdict(each[name]) | found.labels[key] for key, each in found.by_structure.items()}
+        rows[name] = asdict(mean) | {"units": "hartree and bohr, per atom", "structures": structures}
+    return found.means, rows
+
+
+def _score_result(arguments: Namespace, callback: Callback) -> tuple[Scores, dict[str, Any]]:
+    results = Results.verified(arguments.results)
+    result = results.inversion(arguments.run)
+    label = score_label(result, run_label(results.runs, arguments.run))
+    for text in (*_sweep_line(label), *label["warnings"]):
+        _warn(text)
+    table = score_functionals(result, arguments.functionals, callback=callback)
+    return table, {name: asdict(row) | label for name, row in table.items()}
+
+
 def score(arguments: Namespace, comm: Communicator) -> int:
-    by_structure = {}
     with reporting(speaks=True, notes=False) as display:
-        if arguments.results.is_dir():
-            results = ResultSet.existing(arguments.results)
-            entries = results.entries()
-            found = score_set(results, entries, arguments.functionals, arguments.run, display.step)
-            table = found.means
-            by_structure = found.by_structure
-            _warn_of_left_out(entries)
-        else:
-            result = Results.verified(arguments.results).inversion(arguments.run)
-            table = score_functionals(result, arguments.functionals, callback=display.step)
-    members = {name: asdict(row) for name, row in table.items()}
-    for name in members if by_structure else ():
-        members[name]["structures"] = {key: asdict(each[name]) for key, each in by_structure.items()}
-    print(json.dumps(members, indent=1) if arguments.json else table)
+        table, rows = (_score_set if arguments.results.is_dir() else _score_result)(arguments, display.step)
+    print(json.dumps(rows, indent=1) if arguments.json else table)
     refused = [f"{name}: {row.refused}" for name, row in table.items() if row.refused]
     if arguments.output is not None and len(refused) < len(table):
         from sable_hpc.plots.chart import save_charts

@@ -4,8 +4,9 @@ import json
 import sys
 from argparse import Namespace
 from collections import Counter
-from dataclasses import asdict
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from sable_hpc.cli.console import reporting
 from sable_hpc.cli.flags_to_case import case_from_flags
@@ -13,8 +14,9 @@ from sable_hpc.cli.invert_flags import case_flags
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
 from sable_hpc.errors import InputError
 from sable_hpc.io.case.case import Case, read_case
-from sable_hpc.io.store import sets
-from sable_hpc.io.store.sets import Entry, ResultSet
+from sable_hpc.io.store import set_rows
+from sable_hpc.io.store.set_rows import Entry, printable
+from sable_hpc.io.store.sets import ResultSet
 from sable_hpc.model.rounding import with_error
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.progress import log
@@ -26,15 +28,22 @@ def _is_case(path: Path) -> bool:
     return path.suffix.lower() == ".toml"
 
 
+def _gap(values: dict[str, Any]) -> str:
+    for key, title in (("fundamental_gap", "fundamental gap"), ("gap", "gap on the mesh")):
+        if values.get(key) is not None and values["atoms"]:
+            return f", {title} {with_error(values[key], values[f'{key}_error'])} eV"
+    return ""
+
+
 def _line(entry: Entry) -> str:
-    text = f"{entry.name}: {entry.status}"
-    if (gap := entry.numbers.get("gap")) is not None and entry.numbers["atoms"]:
-        text += f", gap {with_error(gap, entry.numbers['gap_error'])} eV"
-    return f"{text}: {entry.message}" if entry.message else text
+    text, values = f"{entry.name}: {entry.status}{_gap(entry.values)}", entry.values
+    if values.get("runs", 1) > 1:
+        text += f", in run {values['run']}, the last of {values['runs']} ({values['sweep']})"
+    return printable(f"{text}: {entry.message}" if entry.message else text)
 
 
-def _counts(entries: list[Entry]) -> str:
-    counts = Counter(entry.status for entry in entries)
+def _counts(statuses: Iterable[str]) -> str:
+    counts = Counter(statuses)
     return ", ".join(f"{count} {status}" for status, count in sorted(counts.items())) or "no input"
 
 
@@ -58,7 +67,7 @@ def batch(arguments: Namespace, comm: Communicator) -> int:
         return case_from_flags(Namespace(**vars(arguments), density=path, down=None))
 
     def tell(entry: Entry) -> None:
-        if not arguments.quiet or entry.status != sets.CONVERGED:
+        if not arguments.quiet or entry.status != set_rows.CONVERGED:
             sys.stderr.write(f"{_line(entry)}\n")
             sys.stderr.flush()
 
@@ -72,26 +81,22 @@ def batch(arguments: Namespace, comm: Communicator) -> int:
             on_saving=arguments.stop.saving.set,
             checkpoint_seconds=arguments.checkpoint,
         )
-        work = Batch(
-            ResultSet(arguments.output), case_of, json.dumps(flags, default=str), options, comm, tell
-        )
-        entries = work.execute(arguments.inputs)
+        results = ResultSet(arguments.output)
+        statuses = Batch(results, case_of, options, comm, tell).execute(arguments.inputs)
     if comm.rank == 0 and not arguments.quiet:
-        print(
-            f"{_counts(entries)}. The table is {arguments.output / 'summary.csv'}, and each "
-            f"result holds its own notes."
-        )
-    return CONVERGED if all(entry.status == sets.CONVERGED for entry in entries) else NOT_CONVERGED
+        print(f"{_counts(statuses)}. The table, with each result's warnings, is {results.summary}.")
+    return CONVERGED if set(statuses) <= {set_rows.CONVERGED} else NOT_CONVERGED
 
 
 def show(results: ResultSet, as_json: bool) -> None:
     entries = results.entries()
     if as_json:
-        keys = "name", "input", "status", "message"
-        print(
-            json.dumps(
-                [{key: asdict(each)[key] for key in keys} | each.numbers for each in entries], indent=1
-            )
-        )
-    else:
-        print(*map(_line, entries), _counts(entries), sep="\n")
+        print(json.dumps([entry.columns() for entry in entries], indent=1))
+        return
+    for entry in entries:
+        print(_line(entry))
+        for name, reason in entry.values.get("withheld", {}).items():
+            print(printable(f"  {name} is withheld: {reason}"))
+        for warning in entry.values.get("warnings", ()):
+            print(printable(f"  warning: {warning}"))
+    print(_counts(entry.status for entry in entries))

@@ -1,7 +1,6 @@
 """Text files as editors and other programs save them, and the numbers in them."""
 
 import bz2
-import codecs
 import gzip
 import hashlib
 import lzma
@@ -9,22 +8,19 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 
 from sable_hpc.errors import InputError
 from sable_hpc.runtime.memory import host_bytes, process_bytes
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _PACKED: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -36,6 +32,7 @@ _PARSED_BYTES = 10  # for each byte of a text, once it is split into words and n
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+))(?:[eEdD]([+-]?[0-9]+)|([+-][0-9]{3}))?")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|\*{3,}|#n/a|#num!|#div/0!|#value!", re.IGNORECASE)
+_watched: ContextVar[dict[Path, str] | None] = ContextVar("watched", default=None)
 
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:
@@ -59,6 +56,25 @@ def digest_of(path: Path) -> str:
     for piece in pieces_of(path):
         digest.update(piece)
     return digest.hexdigest()
+
+
+def _watch(path: Path) -> None:
+    if (digests := _watched.get()) is not None and path not in digests:
+        with suppress(InputError):  # its reader will say what is wrong
+            digests[path] = digest_of(path)
+
+
+@contextmanager
+def watching(paths: Iterable[Path]) -> Iterator[dict[Path, str]]:
+    """Yield the digests of these files and of all that are read whole, each taken before it is read."""
+    digests: dict[Path, str] = {}
+    token = _watched.set(digests)
+    try:
+        for path in paths:
+            _watch(path)
+        yield digests
+    finally:
+        _watched.reset(token)
 
 
 def check_room(path: Path, needed: float) -> None:
@@ -87,6 +103,7 @@ def is_packed(path: Path) -> bool:
 def unpacked(path: Path) -> bytes:
     """The file's bytes, through gzip, bzip2 or xz if it is packed. A small file must not fill the memory."""
     start = read_bytes(path, 6)
+    _watch(path)
     opener = next((each for mark, each in _PACKED.items() if start.startswith(mark)), None)
     if opener is None:
         check_room(path, 3 * path.stat().st_size)
@@ -107,21 +124,17 @@ def unpacked(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """The file's text, in any Unicode encoding or Windows-1252, with plain newlines and spaces."""
+    """The file's text, from UTF-8, marked UTF-16 or 32, or Windows-1252, with plain newlines and spaces."""
     return decoded(unpacked(path), path)
 
 
 def decoded(data: bytes, path: Path) -> str:
     check_room(path, _PARSED_BYTES * len(data))
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise InputError(f"{path} is cut off or damaged: not {encoding} at byte {error.start}") from None
-        text = data.decode("cp1252", errors="replace")
+    # Numbers are no language to judge a sample by. With the least sample, the first that decodes is taken.
+    matches = charset_normalizer.from_bytes(
+        data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    text = str(matches[0])
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

@@ -17,6 +17,18 @@ class Results(stored.Results):
     _ground_state_type = GroundState
     _inversion_type = Inversion
 
+    def _state(self, name: str) -> Any:
+        return self._with_sources(super()._state(name))
+
+    def inversion(self, position: int) -> Any:
+        """The one at `position` in `inversions`, without reading the others."""
+        return self._with_sources(super().inversion(position))
+
+    def _with_sources(self, result: Any) -> Any:
+        if result is not None:
+            object.__setattr__(result, "_sources", tuple(self._archive.sources.values()))
+        return result
+
 
 def load(path: str | Path) -> Results:
     """Open the result file at `path`, finished or not, as `Results`. A damaged one is refused."""
@@ -46,7 +58,8 @@ def run(
     """
     ranks = as_communicator(comm)
     options = Options(backend=backend, distribute=distribute, force=force, callback=callback)
+    path = Path(output).expanduser().absolute()
     with ranks.guarded():
         parsed = ranks.together(lambda: read_case(Path(case).expanduser()))
-        Job(parsed, Path(output).expanduser(), options, ranks).execute()
-    return Results(output)
+        Job(parsed, path, options, ranks).execute()
+    return Results(path)

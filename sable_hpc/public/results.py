@@ -27,6 +27,8 @@ Arguments = ParamSpec("Arguments")
 class Methods(solved.Result):
     """Every ground state and inversion has these."""
 
+    _sources: tuple[str, ...] = ()  # if it was loaded, the digests of its inputs, which `export` spares
+
     def _comparisons(self, others: Any) -> list[Comparison]:
         if others is None:
             return []
@@ -81,7 +83,8 @@ class Methods(solved.Result):
         """
         target = Path(path).expanduser()
         comparisons = self._comparisons(compare)
-        writer, cut = Writer(overwrite, override="overwrite=True"), chosen_cut(self, line, average, points)
+        writer = Writer(overwrite, sources=self._sources, override="overwrite=True")
+        cut = chosen_cut(self, line, average, points)
         exports.export(self, writer, target, points, field, comparisons, for_fitting, cut)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:

@@ -13,7 +13,7 @@ from sable_hpc.errors import InputError, choice
 from sable_hpc.io import files
 from sable_hpc.io.case.case import read_case
 from sable_hpc.io.outputs import CASE, Kind, Writer, starting_with
-from sable_hpc.io.store.archive import Archive
+from sable_hpc.io.store.archive import Archive, parts_folder
 from sable_hpc.io.store.results import Results
 from sable_hpc.io.text import read_text
 from sable_hpc.plots.chart import Chart, save_charts
@@ -87,14 +87,20 @@ def _prepare(folder: Path, writer: Writer, names: Sequence[str]) -> list[Path]:
 
 
 def _solve(path: Path, backend: Backend, stop: Stop) -> str:
-    case, output, began = read_case(path), _result_of(path), time.perf_counter()
+    output, began = _result_of(path), time.perf_counter()
+    job = Job(read_case(path), output, Options(backend=backend, stop_requested=stop), Communicator())
     kept = ""
-    if output.exists() and (old := Archive(output).header)["fingerprint"] != case.fingerprint():
+    try:
+        job.can_continue(output)
+    except InputError:  # the case was edited, or another release began it
+        aside = output.with_suffix(f".{Archive(output).header['job'][:8]}.h5")
         with files.writing(output):
-            aside = output.rename(output.with_suffix(f".{old['job'][:8]}.h5"))
+            output.rename(aside)
+            if parts_folder(output).exists():
+                parts_folder(output).rename(parts_folder(aside))
         kept = f"; its earlier results are in {aside}"
     reused = output.exists() and Results(output).summary()["complete"]
-    Job(case, output, Options(backend=backend, stop_requested=stop), Communicator()).execute()
+    job.execute()
     return f"{path.stem}: " + ("reused" if reused else f"{time.perf_counter() - began:.1f} s") + kept
 
 

@@ -2,11 +2,12 @@
 
 import json
 import logging
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from sable_hpc.errors import InputError, Stopped, choice, integer
 from sable_hpc.io.case.case import Case
-from sable_hpc.io.case.setup import Setup, set_up
 from sable_hpc.io.outputs import RESULT, Writer
 from sable_hpc.io.store.archive import Archive, new_header, parts_folder
 from sable_hpc.io.store.basis_record import encode_basis
@@ -21,16 +22,23 @@ from sable_hpc.workflow import output, plan, resuming
 from sable_hpc.workflow.ground_states import ground_state
 from sable_hpc.workflow.journal import Journal, Options
 from sable_hpc.workflow.sweep import Sweep
+from sable_hpc.workflow.work import Work
 
 
 class Job:
-    def __init__(self, case: Case, path: Path, options: Options, comm: Communicator) -> None:
-        self.case, self.path, self.options, self.comm = case, path, options, comm
+    def __init__(
+        self, case: Case, path: Path | Callable[[str], Path], options: Options, comm: Communicator
+    ) -> None:
+        """The output's `path` may be a function of the work's identity."""
+        self.case, self.options, self.comm = case, options, comm
         choice("distribute", options.distribute, plan.DISTRIBUTIONS)
         if options.groups is not None and integer("groups", options.groups, least=1) > comm.size:
             raise InputError(f"groups is {options.groups}, but there are only {comm.size} rank(s)")
         self.runs = plan.planned_runs(case.settings)
-        self.setup: Setup = comm.together(lambda: set_up(case, select_backend(options.backend, comm), comm))
+        self.work = comm.together(lambda: Work.read(case, select_backend(options.backend, comm), comm))
+        self.work.check_alike(comm)
+        self.setup, self.path = self.work.setup, path if isinstance(path, Path) else path(self.work.identity)
+        self.inputs = [*self.work.digests, *filter(None, [case.path, options.reference_from])]
         source, forward = self.setup.source, self.setup.hartree_fock
         # The ground states to solve, by the names of their records.
         self.computed: dict[str, Computed] = {} if forward is None else {"hartree_fock": forward}
@@ -41,15 +49,15 @@ class Job:
 
     def _header(self) -> Record:
         return new_header(
-            fingerprint=self.case.fingerprint(self.setup.files, digests=self.setup.digests),
+            fingerprint=self.work.identity,
             text=self.case.text,
             settings=json.dumps(self.case.settings.model_dump(exclude_none=True)),
-            defaults=json.dumps(resuming.defaults(self.case, self.setup)),
+            defaults=json.dumps(resuming.defaults(self.work)),
             runs=self.runs,
             needs_hartree_fock="hartree_fock" in self.computed,
         )
 
-    def _first_records(self, fingerprint: str) -> dict[str, Archive | Record]:
+    def _first_records(self) -> dict[str, Archive | Record]:
         first: dict[str, Archive | Record] = {"basis": encode_basis(self.setup.basis)}
         if isinstance(source := self.setup.source, Reference):
             first["reference"] = reference_record(
@@ -57,7 +65,7 @@ class Job:
             )
         if self.options.reference_from is not None:
             other = Archive(self.options.reference_from)
-            if other.header["fingerprint"] != fingerprint:
+            if not self.work.is_in(other.header):
                 raise InputError(f"--reference-from: {other.path} holds the results of another case")
             for name, each in self.computed.items():
                 if name not in other.names:
@@ -65,20 +73,28 @@ class Job:
                 first[name] = other
         return first
 
-    def execute(self) -> Results | None:
-        """The results, if there was anything to do."""
-        comm, path, case, task = self.comm, self.path, self.case, self.options.task
-        inputs = [*case.files, *self.setup.files, *filter(None, [case.path, self.options.reference_from])]
-        comm.on_root(lambda: Writer(inputs=inputs).check_place(path, RESULT))
+    def can_continue(self, path: Path) -> bool:
+        """Whether there is a file to go on from. One of other work is refused."""
+        return resuming.kept_work(path, self.work, self._header()) is not None
+
+    def _kept(self, continued: Path | None, header: Record) -> dict[str, Any] | None:
+        """As `resuming.kept_work` gives it."""
+        if self.options.force:
+            return None
+        if continued is None or self.path.exists():
+            return resuming.kept_work(self.path, self.work, header)
+        archive = Archive(continued)
+        return resuming.kept_work(continued, self.work, header) or dict.fromkeys(archive.names, archive)
+
+    def execute(self, continued: Path | None = None) -> Results | None:
+        """The results, if there was anything to do. A new file takes over the work that `continued` holds."""
+        comm, path, task = self.comm, self.path, self.options.task
+        comm.on_root(lambda: Writer(inputs=self.inputs).check_place(path, RESULT))
         header = comm.on_root(self._header)
         with output.locked(path, comm):
-            kept = comm.on_root(
-                lambda: resuming.kept_work(path, case, self.setup, header, self.options.force)
-            )
+            kept = comm.on_root(lambda: self._kept(continued, header))
             if kept is None:
-                output.begin(
-                    path, header, comm.together(lambda: self._first_records(header["fingerprint"])), comm
-                )
+                output.begin(path, header, comm.together(self._first_records), comm)
             elif kept:
                 output.begin(path, header, kept, comm)
             archive = comm.on_root(lambda: Archive(path))

@@ -1,45 +1,24 @@
 """A job's hold on its output: the lock, the choice to resume or refuse, and the gathering of the journal."""
 
-import errno
-import os
 import socket
-import sys
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from sable_hpc.errors import InputError
-from sable_hpc.io import files
+from sable_hpc.io import files, locks
+from sable_hpc.io.case import identity
 from sable_hpc.io.outputs import RESULT, Writer
 from sable_hpc.io.store.archive import Archive, parts_folder, remove_parts, write_file
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import Results, comparisons
 from sable_hpc.runtime.comm import Communicator
-from sable_hpc.solvers.progress import log
 from sable_hpc.workflow.resuming import another_case, open_output
 
-# What file systems without locks answer. 524 is the kernel's own ENOTSUPP, which NFS and Lustre let out.
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
 _SHARING_SECONDS = 10.0
-
-
-def _try_lock(descriptor: int) -> bool:
-    """The system drops this lock when its process dies, so a dead job never blocks a resume."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
 
 
 def _check_shared(lock_path: Path, comm: Communicator) -> None:
@@ -67,37 +46,15 @@ def _check_shared(lock_path: Path, comm: Communicator) -> None:
 
 @contextmanager
 def locked(path: Path, comm: Communicator) -> Iterator[None]:
-    """Locking libraries fall back on a file that marks the lock, which would outlive a killed job."""
-    lock_path = path.with_name(path.name + ".lock")
-
-    def remove() -> None:
-        with suppress(OSError):  # Windows cannot remove an open file
-            lock_path.unlink()
-
     def acquire() -> None:
         deadline = time.monotonic() + 1.0  # a job that has just been killed may take a moment to let go
-        with files.writing(path):
-            while True:
-                descriptor = os.open(lock_path, os.O_RDWR | os.O_CREAT, 0o666)
-                stack.callback(os.close, descriptor)
-                try:
-                    # The last holder may have removed the file as this job opened it.
-                    if _try_lock(descriptor) and os.fstat(descriptor).st_nlink:
-                        break
-                except OSError as error:
-                    if error.errno not in _NO_LOCKS:
-                        raise
-                    log.warning(f"this file system has no locks: nothing stops a second job on {path}")
-                    break
-                if time.monotonic() > deadline:
-                    raise InputError(f"another job is writing {path}: wait for it, or choose another output")
-                time.sleep(0.05)
-        stack.callback(remove)
+        if not stack.enter_context(locks.holding(path, lambda: time.monotonic() > deadline)):
+            raise InputError(f"another job is writing {path}: wait for it, or choose another output")
 
     with ExitStack() as stack:
         comm.on_root(acquire)
         if comm.size > 1:
-            _check_shared(lock_path, comm)
+            _check_shared(locks.lock_beside(path), comm)
         yield
 
 
@@ -139,13 +96,13 @@ def merge(inputs: Sequence[Path], path: Path, force: bool) -> Results:
     comm, archives = Communicator(), [Archive(each) for each in inputs]
     header = archives[0].header
     for archive in archives:
-        if archive.header["fingerprint"] != header["fingerprint"]:
+        if identity.of_result(archive.header) != identity.of_result(header):
             raise InputError(f"{archive.path} and {inputs[0]} are results of different cases")
     Writer(inputs=inputs).check_place(path, RESULT)
     with locked(path, comm):
         if files.holds_data(path) and not force:
             archives.append(open_output(path))
-            if archives[-1].header["fingerprint"] != header["fingerprint"]:
+            if identity.of_result(archives[-1].header) != identity.of_result(header):
                 raise another_case(path)
         begin(path, header, {name: archive for archive in archives for name in archive.names}, comm)
         gather(path, comm)

@@ -201,7 +201,7 @@ def test_ase_reads_our_exports(cli, tmp_path):
 def test_case_files_are_read_as_editors_save_them(encoding, tmp_path):
     text = "# Å\n" + (CASES / "ring.toml").read_text().replace(" = ", "\u00a0= ")
     (tmp_path / "case.toml").write_text(text, encoding=encoding, newline="\r\n")
-    assert read_case(tmp_path / "case.toml").fingerprint() == read_case(CASES / "ring.toml").fingerprint()
+    assert read_case(tmp_path / "case.toml").settings == read_case(CASES / "ring.toml").settings
 
 
 PATCHES = st.binary(max_size=3) | st.sampled_from(

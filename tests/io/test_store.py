@@ -69,11 +69,11 @@ def test_format_2_without_symmetry_opens_with_the_same_fields(name, cli, tmp_pat
     )
 
 
-@pytest.mark.parametrize("name", ["crystal", "sheet"])
-def test_format_3_opens_with_its_band(name, cli, tmp_path):
+@pytest.mark.parametrize(("name", "number"), [("crystal", 3), ("sheet", 3), ("sheet", 4)])
+def test_later_formats_open_with_their_band(name, number, cli, tmp_path):
     expected, path = (
-        json.loads((FORMATS / "format-3.json").read_text())[name],
-        FORMATS / f"{name}-format-3.h5",
+        json.loads((FORMATS / f"format-{number}.json").read_text())[name],
+        FORMATS / f"{name}-format-{number}.h5",
     )
     last = sb.load(path).inversions[-1]
     assert_same_by_spin(last, expected)
@@ -105,11 +105,11 @@ def test_format_1_counts_as_finished(cli, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "done"), [("stopped", 2), ("checkpoint", 0)])
-def test_a_stopped_file_of_format_1_resumes(name, done, cli, tmp_path):
+def test_a_stopped_file_of_another_release_opens_and_is_left_alone(name, done, cli, tmp_path):
     output = shutil.copy(FORMATS / f"{name}-format-1.h5", tmp_path / "out.h5")
-    kept = [run.seconds for run in sb.load(output).inversions]
-    resumed = cli("run", FORMATS / "stopped.toml", "-o", output)
-    assert resumed.status == 0 and f"{done} of 4 inversions are done" in resumed.err
-    assert ("from its checkpoint" in resumed.err) == (name == "checkpoint")
-    assert [run.seconds for run in sb.load(output).inversions[:done]] == kept
+    refused = cli("run", FORMATS / "stopped.toml", "-o", output)
+    assert refused.status == 2 and "another release, 0.1.0" in refused.err and "--force" in refused.err
+    assert output.read_bytes() == (FORMATS / f"{name}-format-1.h5").read_bytes()
+    assert [run.converged for run in sb.load(output).inversions] == [True] * done
+    assert cli("run", FORMATS / "stopped.toml", "-o", output, "--force").status == 0
     assert_same_fields(sb.load(output), "stopped", 1e-6)

@@ -71,7 +71,8 @@ def test_bad_inputs_stop_nothing_and_later_ones_are_added(cli, tmp_path):
 
 
 def test_inputs_of_one_name_are_told_apart_and_tasks_share_them(cli, tmp_path):
-    inputs, output = [case(tmp_path / folder / "pw.toml") for folder in "ab"], tmp_path / "set"
+    inputs = [case(tmp_path / "a" / "pw.toml", 0.26), case(tmp_path / "b" / "pw.toml", 0.27)]
+    output = tmp_path / "set"
     assert cli("batch", *inputs, "-o", output, "--task", "2/2").status == 0
     assert statuses(output) == {"a-pw": "missing", "b-pw": "converged"}
     assert cli("batch", *inputs, "-o", output, "--task", "1/2").status == 0
@@ -136,7 +137,7 @@ def test_a_killed_batch_resumes(ranks, flags, tmp_path):
 import os, sys
 from sable_hpc.cli import main
 from sable_hpc.io.store import sets
-sets.ResultSet.save = lambda *_: os.kill(os.getpid(), 9)
+sets.ResultSet.publish = lambda *_: os.kill(os.getpid(), 9)
 main.main(sys.argv[1:])
 """
     words = "batch", *cases(tmp_path, 4), "-o", tmp_path / "set", *flags.split()
@@ -144,11 +145,11 @@ main.main(sys.argv[1:])
     killed = execute(*words, ranks=ranks, command=[sys.executable, "-c", script], environment=environment)
     assert killed.returncode == -signal.SIGKILL or (ranks and killed.returncode)
     assert set(statuses(tmp_path / "set").values()) == {"missing"}
-    before = times(tmp_path / "set")
+    before = {path.stat().st_mtime_ns for path in tmp_path.glob("set/.inputs/*.h5")}
     done = execute(*words, ranks=ranks, environment=environment)
     assert done.returncode == 0, done.stderr
     assert list(statuses(tmp_path / "set").values()) == ["converged"] * 4
-    assert times(tmp_path / "set").items() & before.items()
+    assert before & set(times(tmp_path / "set").values()) and not list(tmp_path.glob("set/.inputs/queue*"))
 
 
 @pytest.mark.second_device

@@ -53,19 +53,6 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _read_group(path: Path, group: Any, arrays: bool, prefix: str = "") -> Record:
-    record = {prefix + name: _plain(value) for name, value in group.attrs.items()}
-    for name in group:
-        item = group[name]  # which raises for a damaged link, where `items` gives None
-        if isinstance(item, h5py.Group):
-            record |= _read_group(path, item, arrays, f"{prefix}{name}/")
-        elif large_arrays.is_read_on_request(name, item):
-            record[prefix + name] = large_arrays.InResultFile(path, item)
-        else:
-            record[prefix + name] = np.asarray(item[()]) if arrays else _outline(item.shape, item.dtype)
-    return record
-
-
 def _in_pieces(part: Path, outline: dict[str, Any]) -> Record:
     listed = outline.get("pieces", {}).items()
     return {
@@ -96,7 +83,8 @@ class Archive:
     """The records of a result file and of its journal, by name: "basis", "inversions/3" and so on."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path = path.absolute()  # since it is read later, perhaps from another working folder
+        self._row_sums: dict[str, dict[int, int]] = {}  # of the large orbitals
         self._verified: set[str] = set()  # so that large orbitals are read through only once
         read_bytes(path, 1)
         # The journal first: a running job removes a part only after the file holds it.
@@ -145,7 +133,7 @@ class Archive:
 
     def verify(self) -> None:
         """Read all of it, so that any damage is found now."""
-        for name in sorted({*self._checksums, *self._parts}):
+        for name in sorted(self.names):
             self.read(name)
 
     @contextmanager
@@ -161,6 +149,23 @@ class Archive:
                 f"{self.path} is not a result file of sable_hpc, or is damaged ({error})"
             ) from None
 
+    def _read_group(self, group: Any, arrays: bool, prefix: str = "") -> Record:
+        record = {prefix + name: _plain(value) for name, value in group.attrs.items()}
+        for name in group:
+            item = group[name]  # which raises for a damaged link, where `items` gives None
+            if isinstance(item, h5py.Group):
+                record |= self._read_group(item, arrays, f"{prefix}{name}/")
+            elif large_arrays.is_read_on_request(name, item):
+                sums = self._row_sums.setdefault(item.name, {})
+                record[prefix + name] = large_arrays.InResultFile(self.path, item, sums)
+            else:
+                record[prefix + name] = np.asarray(item[()]) if arrays else _outline(item.shape, item.dtype)
+        return record
+
+    def _check_job(self, job: Any) -> None:
+        if job != self.header["job"]:
+            raise large_arrays.changed_since_loading(self.path)
+
     def read(self, name: str, *, arrays: bool = True) -> Record:
         """Without `arrays`, each array is only an outline of the right shape and type."""
         if name in self._parts:
@@ -171,14 +176,20 @@ class Archive:
             try:
                 with np.load(path) as part:  # a running job may have replaced a checkpoint since
                     outline = json.loads(part["outline"].tobytes())
+                    self._check_job(outline.get("job"))
                     found = {key: part[key] for key in outline["arrays"]}
                     return outline["values"] | found | _in_pieces(path, outline)
             except FileNotFoundError:
                 pass  # a running job has just moved it into the file
+            except InputError:
+                raise
             except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
                 raise InputError(f"{path} is damaged: delete it, and run the case again") from None
         with self._open() as file:
-            record = _read_group(self.path, file[name], arrays)
+            self._check_job(_plain(file.attrs.get("job")))
+            record = self._read_group(file[name], arrays)
+        if arrays and name not in self._checksums and self.header["format_version"] < 3:
+            self._checksums[name] = [checksums.of_values(record), checksums.of_arrays(record)]
         if name in self._checksums:
             values, contents = self._checksums[name]
             is_large = any(isinstance(each, OnDisk) for each in record.values())

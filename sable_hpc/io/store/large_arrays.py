@@ -3,6 +3,7 @@
 import uuid
 import weakref
 import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,10 @@ from sable_hpc.errors import InputError
 from sable_hpc.io import files
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.runtime.stored_rows import PIECE_BYTES, OnDisk, Share, StoredRows, pieces
+
+
+def changed_since_loading(path: Path | str) -> InputError:
+    return InputError(f"{path} has changed since it was loaded: load it again")
 
 
 def is_read_on_request(name: str, dataset: Any) -> bool:
@@ -43,10 +48,14 @@ def copy_rows(source: OnDisk, rows: range, dataset: Any) -> None:
 
 
 class InResultFile(OnDisk):
-    """It keeps the file open, so it can be read even after that has been replaced or removed."""
+    """It keeps the file open, so it can be read even after that has been renamed or removed.
 
-    def __init__(self, path: Path, dataset: Any) -> None:
-        self.shape = dataset.shape
+    A file can also be overwritten where it lies. So `sums` takes each row's checksum when that is first read,
+    as the file is loaded, and every later reading is held to it.
+    """
+
+    def __init__(self, path: Path, dataset: Any, sums: dict[int, int]) -> None:
+        self.shape, self._sums = dataset.shape, sums
         self._name = dataset.name
         self._stream = path.open("rb")
         weakref.finalize(self, self._stream.close)
@@ -59,6 +68,10 @@ class InResultFile(OnDisk):
                     values[places] = file[self._name][box].reshape(-1, self.shape[-1])
         except (OSError, LookupError, RuntimeError, ValueError, TypeError) as error:
             raise InputError(f"the orbitals in {self._stream.name} cannot be read ({error})") from None
+        for row, each in zip(rows, values, strict=True):
+            checksum = zlib.crc32(each.data)
+            if self._sums.setdefault(row, checksum) != checksum:
+                raise changed_since_loading(self._stream.name)
         return values
 
 

@@ -1,7 +1,8 @@
 """What is taken from a whole set: one file for fitting, and the functionals' mean scores."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,32 +15,44 @@ from sable_hpc.analysis.scores import Score, Scores, score_all
 from sable_hpc.errors import InputError, naming
 from sable_hpc.io.outputs import SET_EXPORT, Writer
 from sable_hpc.io.store.export import check_points
-from sable_hpc.io.store.sets import Entry, ResultSet, run_label
+from sable_hpc.io.store.set_rows import CONVERGED, UNITS, printable, run_label
+from sable_hpc.io.store.sets import ResultSet
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.version import __version__
 
 _PER_ATOM = "energy", "density_driven", "functional_driven", "error"
 
 
-def left_out(entries: Sequence[Entry]) -> list[str]:
-    return [entry.name for entry in entries if not entry.has_inversion]
+@dataclass
+class Members:
+    """A set's inversions, one at a time, so that the memory does not grow with the set."""
+
+    results: ResultSet
+    run: int  # of each result's sweep
+    left_out: dict[str, str] = field(default_factory=dict)  # why, by name; it is whole after an iteration
+
+    def __post_init__(self) -> None:
+        self.entries = self.results.entries()
+
+    def __iter__(self) -> Iterator[tuple[str, Inversion, dict[str, Any]]]:
+        """With its name, and the label of its run."""
+        for entry in self.entries:
+            if not entry.has_inversion:
+                status = "it has no inversion" if entry.status == CONVERGED else f"it is {entry.status}"
+                self.left_out[entry.name] = printable(": ".join(filter(None, [status, entry.message])))
+                continue
+            loaded = self.results.load(entry)
+            result = loaded.inversion(self.run)
+            if reason := (loaded.summary()["inversions"][self.run].get("withheld") or {}).get("v_xc"):
+                self.left_out[entry.name] = f"its v_xc is withheld: {reason}"
+            else:
+                yield entry.name, result, run_label(loaded.runs, self.run)
+        if len(self.left_out) == len(self.entries):
+            first = "".join(f" ({name}: {why})" for name, why in islice(self.left_out.items(), 1))
+            raise InputError(f"{self.results.folder} holds no converged inversion with a v_xc{first}")
 
 
-def _inversions(
-    results: ResultSet, entries: Sequence[Entry], run: int
-) -> Iterator[tuple[str, Inversion, dict[str, Any]]]:
-    """With the label of its run. One at a time, so that the memory does not grow with the set."""
-    if not any(entry.has_inversion for entry in entries):
-        raise InputError(f"{results.folder} holds no converged inversion")
-    for entry in entries:
-        if entry.has_inversion:
-            loaded = results.load(entry)
-            yield entry.name, loaded.inversion(run), run_label(loaded.runs, run)
-
-
-def export_set(
-    results: ResultSet, entries: Sequence[Entry], writer: Writer, path: Path, points: int | None, run: int
-) -> None:
+def export_set(members: Members, writer: Writer, path: Path, points: int | None) -> None:
     text = h5py.string_dtype()
     with (
         writer.replacing(path, SET_EXPORT) as scratch,
@@ -47,22 +60,28 @@ def export_set(
         h5py.File(stream, "w") as file,
     ):
         file.attrs.update(program="sable_hpc export", version=__version__, units="hartree and bohr")
-        file.attrs["left_out"] = np.array(left_out(entries), dtype=text)
-        for name, result, label in _inversions(results, entries, run):
+        for name, result, label in members:
             with naming(name):
                 check_points(result, points)
                 data = fitting_data(result, points)
             group = file.create_group(name)
-            group.attrs.update(label, epsilon=result.epsilon)
+            group.attrs.update(label, epsilon=result.epsilon, units=UNITS)
             for key, value in data.items():
                 is_text = np.asarray(value).dtype.kind == "U"
                 group[key] = np.array(value, dtype=object).astype(text) if is_text else value
+        file.attrs["left_out"] = np.array(list(members.left_out), dtype=text)
+        file.attrs["left_out_reasons"] = np.array(list(members.left_out.values()), dtype=text)
 
 
 @dataclass(frozen=True)
 class SetScores:
     by_structure: dict[str, Scores]
+    labels: dict[str, dict[str, Any]]  # of each structure: its run, units and warnings
     means: Scores
+
+
+def score_label(result: Inversion, run: dict[str, Any]) -> dict[str, Any]:
+    return run | {"units": UNITS, "warnings": list(result.notes)}
 
 
 def _mean(rows: Sequence[tuple[Score, float, int]]) -> Score:
@@ -88,12 +107,10 @@ def _mean(rows: Sequence[tuple[Score, float, int]]) -> Score:
     )
 
 
-def score_set(
-    results: ResultSet, entries: Sequence[Entry], names: Sequence[str], run: int, callback: Callback | None
-) -> SetScores:
-    tables, atoms = {}, {}
-    for structure, result, _ in _inversions(results, entries, run):
-        tables[structure] = score_all(result, names, callback)
+def score_set(members: Members, names: Sequence[str], callback: Callback | None) -> SetScores:
+    tables, labels, atoms = {}, {}, {}
+    for structure, result, run in members:
+        tables[structure], labels[structure] = score_all(result, names, callback), score_label(result, run)
         atoms[structure] = len(result.basis.system.atoms) or 1
     means = Scores(
         {
@@ -107,4 +124,4 @@ def score_set(
     means.energy_unit = "mHa per atom"
     means.gap_error = float(np.mean([table.gap_error or 0.0 for table in tables.values()]))
     means.v_xc_error = float(np.mean([table.v_xc_error or 0.0 for table in tables.values()]))
-    return SetScores(tables, means)
+    return SetScores(tables, labels, means)
