@@ -47,14 +47,14 @@ def widths_by_spin(
     widths = []
     for width, density in zip(np.hypot(whole, uniform), _densities(result), strict=True):
         if not basis.system.atoms:  # nothing says what a model's potential does in a vacuum
-            unknown = 2 * np.ptp(np.asarray(result.u)) + np.ptp(np.asarray(result.v_xc))
+            unknown = 2 * np.ptp(np.asarray(result.u)) + np.ptp(np.asarray(result.v_rest))
             relative = np.maximum(np.asarray(density), 0) / (_VACUUM * density_floor(result))
             width += unknown / (1 + relative**2)
         if result.sphere_radii is not None:
             depth = np.maximum(2 * np.asarray(result.sphere_indicator) - 1, 0)
             width += np.ptp(np.asarray(result.u)) * depth**4
         if density.integral < 1e-6 * basis.system.electrons:  # no electron feels this potential
-            width = np.full_like(width, np.ptp(np.asarray(result.v_xc)) + 1.0)
+            width = np.full_like(width, np.ptp(np.asarray(result.v_rest)) + 1.0)
         widths.append(width)
     return widths
 

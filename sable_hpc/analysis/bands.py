@@ -1,26 +1,23 @@
 """Hartree-Fock and Kohn-Sham bands at any k, and paths through the zone."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.symmetry import POSITION_TOLERANCE, spglib_cell
 from sable_hpc.errors import InputError, finite_array, integer
 from sable_hpc.model.lattice import Lattice
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.system import System
-from sable_hpc.operators.model import Model
-from sable_hpc.operators.state import Filling
-from sable_hpc.runtime.backend import Array
+from sable_hpc.observables.levels import hamiltonian_at, lowest_bands_full
+from sable_hpc.observables.special_points import standard_points
 from sable_hpc.solvers.inversion.result import Proximal
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.results import GroundState, band_edges
 from sable_hpc.solvers.scf.levels import exact_levels
 from sable_hpc.terms.exchange import Exchange
-from sable_hpc.terms.meta_gga import TauOperator
 
 _ACCURACY = 1e-5  # of a solid's orbitals; that of the levels is its square
 DRAWN = 3e-3  # the same for a figure, whose lines are wider than 1e-5 hartree
@@ -64,22 +61,16 @@ def default_path(periodic: tuple[bool, ...]) -> np.ndarray:
 
 def _standard_path(system: System, n_bvk: tuple[int, ...]) -> list[list[tuple[str, np.ndarray]]]:
     """seekpath's, as unbroken stretches of named points. A sheet's stays in its plane."""
-    import seekpath
-
-    with warnings.catch_warnings(action="ignore"):  # of supercells and edge cases, whose paths serve as well
-        found = seekpath.get_path_orig_cell(spglib_cell(system), symprec=POSITION_TOLERANCE)
-    points = {name: np.array(k) for name, k in found["point_coords"].items()}
+    points, path, _ = standard_points(system)
     unsampled = (np.array(n_bvk) == 1) & (max(n_bvk) > 1)
-    lines = [
-        line for line in found["path"] if all(np.abs(points[name][unsampled]).sum() < 1e-8 for name in line)
-    ]
+    lines = [line for line in path if all(np.abs(points[name][unsampled]).sum() < 1e-8 for name in line)]
     stretches: list[list[str]] = []
-    for first, last in lines or found["path"]:
+    for first, last in lines or path:
         if stretches and stretches[-1][-1] == first:
             stretches[-1].append(last)
         else:
             stretches.append([first, last])
-    return [[(name.replace("GAMMA", "Γ"), points[name]) for name in names] for names in stretches]
+    return [[(name, points[name]) for name in names] for names in stretches]
 
 
 def path_corners(cell: Lattice, path: Any) -> np.ndarray:
@@ -121,7 +112,7 @@ def _route(basis: PlaneWaveBasis, path: Any, points: int) -> dict[str, Any]:
 
 
 def has_bands(result: GroundState | Proximal) -> bool:
-    return not result.is_correlated
+    return not result.is_correlated and "gap" not in getattr(result, "withheld", ())
 
 
 def _levels(
@@ -130,29 +121,15 @@ def _levels(
     """(spin, k, band), and whether they converged."""
     basis = result.basis
     target = basis.at(basis.in_first_zone(k))
-
-    def fill(energies: Array) -> Filling:
-        return Filling(basis.xp.ones((len(energies), max(1, count - 1))), 0, (0.0, 0.0))
-
+    fill = lowest_bands_full(basis, count)
     with target.working():
-        model, exchange, weight = Model.independent(target), None, 0.0
-        if isinstance(result, GroundState):
-            hamiltonian = model.hamiltonian(basis.vector(result.v_local_components))
-            if result.v_tau_components is not None:
-                of_tau = TauOperator(target, basis.vector(result.v_tau_components))
-                hamiltonian = hamiltonian.with_operator("xc", of_tau)
-            if result.has_fock_exchange:
-                source, weight = (
-                    basis if basis.settings.cut_follows_k else basis.at(basis.k_fractional),
-                    result.lambda_x,
-                )
-                mixture = (
-                    None if result.functional is None else functional_named(result.functional).exact_exchange
-                )
-                filled = source.k.share(result.orbitals), source.k.share(result.occupations[:, :-1])
-                exchange = Exchange(source, target=target, mixture=mixture).build(*filled)
-        else:
-            hamiltonian = model.hamiltonian(basis.vector(result.v_s_components))
+        hamiltonian, exchange, weight = hamiltonian_at(result, target), None, 0.0
+        if isinstance(result, GroundState) and result.has_fock_exchange:
+            source = basis if basis.settings.cut_follows_k else basis.at(basis.k_fractional)
+            name, weight = result.functional, result.lambda_x
+            mixture = None if name is None else functional_named(name).exact_exchange
+            filled = source.k.share(result.orbitals), source.k.share(result.occupations[:, :-1])
+            exchange = Exchange(source, target=target, mixture=mixture).build(*filled)
         if exchange is None and basis.settings.has_dear_states:
             state = eigensolver.solve(hamiltonian, fill, None, accuracy, active=max(1, count - 1))
             converged = state.error <= accuracy
@@ -179,6 +156,8 @@ def bands_to(accuracy: float, result: GroundState | Proximal, path: Any, points:
     basis = result.basis
     if result.is_correlated:
         raise InputError("a correlated state has no bands: invert its density at coupling = 0")
+    if isinstance(result, Inversion):
+        result.require("gap", "its levels are not the Kohn-Sham ones")
     route = _route(basis, path, integer("points", points, least=1))
     count = min(basis.occupied + integer("empty", empty, least=0), basis.fewest_waves)
     shares = -(-len(route["k"]) // (_AT_ONCE * basis.comm.size)) if basis.settings.has_dear_states else 1
@@ -189,13 +168,15 @@ def bands_to(accuracy: float, result: GroundState | Proximal, path: Any, points:
         for each, n in zip(energies, basis.system.bands_filled, strict=True)
         if n >= 1
     ]
-    metal = result.gap == 0 and (bool(basis.system.atoms) or basis.system.electrons % 2 == 1)
+    top = float(max(*filled, band_edges(basis, result.bands)[0].max()))
+    if result.gap == 0 and (bool(basis.system.atoms) or basis.system.electrons % 2 == 1):
+        top = result.fermi_level
+    elif isinstance(result, Inversion) and result.band_edges is not None:
+        top = max(top, result.band_edges.valence_level)
     return Bands(
         **route,
         energies=energies[0],
         energies_down=energies[1] if len(energies) == 2 else None,
-        valence_top=result.fermi_level
-        if metal
-        else float(max(*filled, band_edges(basis, result.bands)[0].max())),
+        valence_top=top,
         converged=result.converged and all(converged for _, converged in parts),
     )

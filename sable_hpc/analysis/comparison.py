@@ -22,6 +22,7 @@ from sable_hpc.model.functionals import Functional
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.rounding import with_error
 from sable_hpc.model.smearing import SMEARINGS
+from sable_hpc.observables.gap import fundamental_gap_of
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.electrons import IndependentElectrons
@@ -49,9 +50,10 @@ class Comparison:
         resolved_difference: The same with `resolved`, which leaves out what the inversion could not see.
         difference_bands: The error bands of that, one for each potential.
         rms: The density-weighted rms of the difference, on the waves that `Inversion.errors` covers.
-        gaps: The inversion's `gap`, `direct_gap` and `gamma_gap` on the mesh.
+        gaps: The inversion's `fundamental_gap`; and its `gap`, `direct_gap` and `gamma_gap` on the mesh.
         functional_gaps: Those of v_ext + v_H + the functional's potential, defined alike.
         gap_error: That of the inversion's `gap`.
+        fundamental_gap_error: That of its `fundamental_gap`.
         is_inverted: Whether the functional has no local potential, as a hybrid or a meta-GGA has not, so that
             all this is of the inversion of its own density.
         converged: Whether both the inversion and the functional's levels are.
@@ -68,17 +70,38 @@ class Comparison:
     resolved_difference: tuple[Field, ...] = ()
     difference_bands: tuple[ErrorBand, ...] = ()
     gap_error: float | None = None
+    fundamental_gap_error: float | None = None
     is_inverted: bool = False
     of_result: bool = False
     bands: tuple[ErrorBand, ...] = ()  # of the other result
 
     def __str__(self) -> str:
-        ours = with_error(self.gaps["gap"] or 0.0, self.gap_error)
-        theirs = (self.functional_gaps["gap"] or 0.0) / units.ELECTRONVOLT
+        key, error, both = "gap", self.gap_error, "gap on the mesh"
+        if None not in (self.gaps["fundamental_gap"], self.functional_gaps["fundamental_gap"]):
+            key, error, both = "fundamental_gap", self.fundamental_gap_error, "gap"
+        ours, theirs = self.gaps[key], self.functional_gaps[key]
+        both += " withheld" if ours is None else f" {with_error(ours, error)} eV"
+        both += "" if theirs is None else f" against {theirs / units.ELECTRONVOLT:.3f} eV"
         status = "" if self.converged else " (NOT CONVERGED)"
-        both = f"gap {ours} eV against {theirs:.3f} eV"
         name = self.functional + " (inverted from its own density)" * self.is_inverted
         return f"v_xc less {name}: rms {self.rms:.2e} hartree; {both}{status}"
+
+
+def _own_gaps(result: Inversion) -> dict[str, float | None]:
+    on_mesh = gaps(result.basis, result.bands, result.gap)
+    known = dict.fromkeys(on_mesh) if result.gap is None else on_mesh
+    return {"fundamental_gap": result.fundamental_gap, **known}
+
+
+def gaps_alike(result: Inversion, other: Inversion | GroundState) -> dict[str, float | None]:
+    """Those of another solution, defined as the result's are."""
+    if isinstance(other, Inversion) and other.gap is None:
+        return _own_gaps(other)
+    fundamental = None
+    if result.band_edges is not None or "gap" in result.withheld:
+        fundamental = fundamental_gap_of(other, result.spins_are_tied)
+    on_mesh = gaps(other.basis, other.bands, result.gap_of(other.bands, other.basis))
+    return {"fundamental_gap": fundamental, **on_mesh}
 
 
 def _problem_of(result: Inversion, density: Array) -> DualProblem:
@@ -147,8 +170,9 @@ def _with_result(result: Inversion, other: Inversion | GroundState) -> Compariso
         difference_bands=_joint_bands(result, other),
         gap_error=result.gap_error,
         rms=max(weighted_spread(each, rho) for each, rho in weighted if rho.integral > 1e-6),
-        gaps=gaps(basis, result.bands, result.gap),
-        functional_gaps=gaps(other.basis, other.bands, result.gap_of(other.bands, other.basis)),
+        fundamental_gap_error=result.fundamental_gap_error,
+        gaps=_own_gaps(result),
+        functional_gaps=gaps_alike(result, other),
         converged=result.converged and other.converged,
         of_result=True,
         bands=other.error_bands,
@@ -195,6 +219,9 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
     """
     if not isinstance(result, Inversion):
         raise InputError(f"compare takes an inversion first, not a {type(result).__name__}")
+    for each in (result, functional):
+        if isinstance(each, Inversion):
+            each.require_v_xc("nothing can be compared with it")
     if isinstance(functional, Inversion | GroundState):
         return _with_result(result, functional)
     if result.is_correlated:
@@ -213,7 +240,10 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
         potential = basis.external + basis.hartree_kernel * density + theirs
         electrons = IndependentElectrons(basis, SMEARINGS[result.smearing])
         iterate = electrons.ground_state(potential, result.temperature, None, _ACCURACY)
-        levels: np.ndarray = describe(iterate.state, density)["bands"]
+        levels = describe(iterate.state, density)["bands"]
+        in_their_potential = replace(
+            result, bands=levels, gap=0.0, v_s_components=basis.spin_field(potential)
+        )
         # The functional's electrons respond as the inversion's do, to the one digit that is needed.
         linear = Linearisation(_problem_of(result, density), electrons, iterate)
         resolved = theirs - linear.lost(theirs - linear.problem.guide)
@@ -229,7 +259,8 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
         difference_bands=difference_bands,
         gap_error=result.gap_error,
         rms=rms,
-        gaps=gaps(basis, result.bands, result.gap),
-        functional_gaps=gaps(basis, levels, result.gap_of(levels)),
+        fundamental_gap_error=result.fundamental_gap_error,
+        gaps=_own_gaps(result),
+        functional_gaps=gaps_alike(result, in_their_potential),
         converged=result.converged and iterate.state.error <= _ACCURACY,
     )

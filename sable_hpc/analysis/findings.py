@@ -3,9 +3,13 @@
 from dataclasses import replace
 
 from sable_hpc.analysis import resampling
+from sable_hpc.analysis.audit import audit
 from sable_hpc.analysis.correlation import correlation, determinant_exchange
+from sable_hpc.analysis.observed import Observer
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.uncertainty import ErrorAnalysis
+from sable_hpc.analysis.withholding import with_reasons
+from sable_hpc.observables.levels import ErrorOf
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.inverter import Inverter
@@ -30,6 +34,7 @@ class Findings:
     ) -> None:
         self.inverter, self.solution = inverter, solution
         self.reference, self.callback = reference, callback
+        self._error_of: ErrorOf | None = None
 
     def with_errors(self, result: Inversion, draws: list[Array]) -> Inversion:
         """`draws` are changes of the density, from its error bars."""
@@ -38,11 +43,19 @@ class Findings:
             resampled, moves = resampling.resample(self.inverter, self.solution, result, draws, self.callback)
             result = replace(result, resampling=resampled)
         self.inverter.make_room()
-        result = ErrorAnalysis(self.inverter, self.solution, result, self.reference, moves).applied()
+        analysis = ErrorAnalysis(self.inverter, self.solution, result, self.reference, moves)
+        result, self._error_of = analysis.applied(), analysis.error_of
         if draws and not moves:
             lost = "the density's error bars, as the inversion of a resampled density did not converge"
             result = replace(result, not_covered=(*result.not_covered, lost))
         return result
+
+    def with_observables(self, result: Inversion) -> Inversion:
+        """Those whose premises hold; and the reasons of all that are to be withheld."""
+        result = with_reasons(result, audit(self.solution, result, self.reference))
+        if self._error_of is None or result.is_correlated:
+            return result
+        return Observer(self.solution, result, self.reference, self._error_of, self.callback).observed()
 
     def with_determinant_energies(
         self, result: Inversion, wants_interaction: bool, wants_split: bool

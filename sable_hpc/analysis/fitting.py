@@ -67,6 +67,7 @@ def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
         raise InputError(
             "only a converged inversion at coupling = 0, with its band, can be exported for fitting"
         )
+    result.require_v_xc("nothing can be fitted to it")
     refuse_spinors(result.basis, "the export for fitting")
     system, space = result.basis.system, result.basis.fields
     valence = result.by_spin("reference")

@@ -16,8 +16,8 @@ _BELOW_THE_EDGE = 3  # occupied bands that a small change could lift to the top
 _LARGE_SHARE = 0.1  # of a band edge's electron
 
 
-class BandEdges:
-    """The levels next to the gap. Collective."""
+class MeshEdges:
+    """The mesh's levels next to the gap. Collective."""
 
     def __init__(self, solution: Solution, result: Inversion) -> None:
         self.solution = solution
@@ -66,16 +66,6 @@ class BandEdges:
                 squares[name] += max(abs((each[name] or 0.0) - gap) for each in moved) ** 2
         return {name: math.hypot(squares[name] ** 0.5, uniform * (unmoved[name] > 0)) for name in unmoved}
 
-    def highest_level_shift(self, change: Array) -> float:
-        """Of the Fermi level, or of the highest occupied one, with the mean of `change` left in."""
-        result = self.result
-        width = max(result.temperature, 1e-4)
-        distances = ((result.bands - result.highest_level)[:, self._near] / width) ** 2
-        weights = (
-            np.exp(distances.min() - distances) * np.tile(self.basis.k_weights, self.basis.k.spins)[:, None]
-        )
-        return float(np.average(self._expectations(change)[:, self._near], weights=weights))
-
     def silence_notes(self, gap_error: float) -> list[str]:
         """If a level that is the edge, or within the error of it, lies where the density is silent."""
         basis, result = self.basis, self.result
@@ -98,5 +88,5 @@ class BandEdges:
         source = "the regularisation" if result.guide is None else f"the guide, {result.guide}"
         return [
             f"{min(share, 1):.0%} of a level at the conduction band's edge lies where the density is too "
-            f"thin to determine the potential. There it comes from {source}, and so does that much of the gap"
+            f"thin to determine the potential. There it comes from {source}. The gap's error counts this"
         ]

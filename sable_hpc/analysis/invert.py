@@ -16,6 +16,7 @@ from sable_hpc.analysis.guides import default_guide, guide_notes, guide_potentia
 from sable_hpc.analysis.own_levels import with_own_splitting
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.walker import WALK_SHARE, Trail, walk_to_epsilon
+from sable_hpc.analysis.withholding import without_withheld
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.references.given import CalculatedDensity, as_reference
@@ -92,6 +93,7 @@ def run_inversion(
         findings = Findings(inverter, solution, reference, callback)
         if result.converged:
             result = findings.with_errors(result, draws)
+        result = findings.with_observables(result)
         result = findings.with_determinant_energies(
             result, parameters.coupling is not None, hartree_fock is not None
         )
@@ -99,7 +101,7 @@ def run_inversion(
         if hartree_fock is not None and not result.is_correlated:
             result = findings.with_exchange_part(result, hartree_fock)
         cost = meter.account(result, _doubts(inverter, solution, result, reference))
-    return replace(result, **cost, iterations=result.iterations + walked)
+    return replace(without_withheld(result), **cost, iterations=result.iterations + walked)
 
 
 def _doubts(inverter: Inverter, solution: Solution, result: Inversion, reference: Reference) -> list[str]:

@@ -14,6 +14,8 @@ from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, choice, number
 from sable_hpc.model.atom_spheres import indicator_series
 from sable_hpc.model.rounding import with_error
+from sable_hpc.observables.gap import BandEdges
+from sable_hpc.observables.work_function import Surface
 from sable_hpc.solvers.inversion.result import Proximal
 
 _TAIL_DECAY = 2.0  # per bohr, of a density whose highest level is bound by half a hartree
@@ -82,8 +84,8 @@ class Resampling:
     """Inversions of densities drawn from the reference's error bars."""
 
     deviations: np.ndarray  # (sample, G): of v_xc from the result's, as coefficients
-    gap: float  # the standard errors of the gaps, in hartree
-    direct_gap: float
+    gap: float | None = None  # the standard errors of the gaps, in hartree
+    direct_gap: float | None = None
     gamma_gap: float | None = None
 
 
@@ -96,17 +98,6 @@ class Correlation:
     E_x: float  # of the Kohn-Sham determinant
     E_c: float
     E_xc: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class Surface:
-    """What an inversion has found of its vacuum, in hartree and bohr."""
-
-    axes: str  # the lattice vectors that cross it: one for a slab or a sheet, and three for a molecule
-    upper_work_function: float  # of the side that faces along the lattice vector
-    lower_work_function: float
-    data_end: float  # how far beyond the atoms the density determines the potential
-    tail_error: float  # the part of the work function's error that arises past there
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -135,7 +126,7 @@ class Inversion(Proximal):
     """The proximal density of a reference, and its potentials, in hartree and bohr.
 
     It has the attributes of every `Result`, and these. With two potentials each is the mean of the
-    spins'; see `by_spin`.
+    spins'; see `by_spin`. A quantity whose premise fails is None, and `withheld` says why.
 
     Attributes:
         reference (Field): ρ_ref, with any perturbation.
@@ -143,6 +134,8 @@ class Inversion(Proximal):
         xi (float): The model's share of the Hartree energy.
         v_s (Field): The whole local potential: v_ext + v_H + v_xc, up to a constant.
         v_xc (Field): With zero mean, unless `with_gauge` has moved it.
+        v_rest (Field): v_s less v_ext and v_H. It is there even if `v_xc` is withheld.
+        withheld (dict): For each quantity that is None because a premise fails, the reason.
         u (Field): The penalty's potential, J(ρ^ε - ρ_ref) / ε.
         distance (float): ‖ρ^ε - ρ_ref‖ in X.
         density_bound (float): On the solver's error of ρ^ε, in X.
@@ -156,6 +149,12 @@ class Inversion(Proximal):
         torque_band: That of `torque`.
         errors: The error of v_xc by parts.
         v_xc_band: The error of v_xc at every point. With two potentials it is the wider of theirs.
+        fundamental_gap: The lowest empty level less the highest occupied one, over the whole Brillouin
+            zone. It is negative where bands overlap, and None where no count of bands is filled.
+        fundamental_gap_error: Its half-width, which holds the truth in nine cases of ten or more.
+        band_edges: Where those two levels lie, whether the gap is direct, and whether bands are inverted.
+        occupied_width: For a metal, the Fermi level less the bottom of the valence bands.
+        occupied_width_error: Its half-width.
         gap_error: The half-width, in hartree, within which the true `gap` of this mesh lies in nine cases
             of ten or more. None for a run that did not converge, or that was read from an older file.
         direct_gap_error: That of `direct_gap`.
@@ -167,10 +166,10 @@ class Inversion(Proximal):
         resampling: With error bars: the standard errors `gap`, `direct_gap` and `gamma_gap`.
         correlation: For an FCI or CCSD reference: `T_s`, `T_c`, `E_x`, `E_c` and `E_xc`, per cell.
         decomposition: The energy of the reference density by parts, for a converged run at λ = 0.
-        work_function: The mean v_s in the middle of the vacuum, less the Fermi level or the highest occupied
-            one. None without a vacuum. For a slab with a dipole correction it is the mean of
-            `work_functions`.
+        work_function: The electrostatic potential far out in the vacuum, less the Fermi level or the highest
+            occupied one. None without a vacuum. For a polar slab it is the mean of `work_functions`.
         work_function_error: Its half-width.
+        surface: Each side's work function, and how far into the vacuum the data reach.
         generalised_gap: That of the Hartree-Fock, hybrid or meta-GGA calculation that made the density.
             Less the Kohn-Sham `gap`, it is the part that no local potential gives.
         determinant_energy: The Hartree-Fock energy, per cell, of the determinant inverted from the
@@ -185,6 +184,11 @@ class Inversion(Proximal):
     spin_bands: tuple[ErrorBand, ...] = ()  # of up and down, with two potentials
     b_xc_band: ErrorBand | None = None
     torque_band: ErrorBand | None = None
+    fundamental_gap: float | None = None
+    fundamental_gap_error: float | None = None
+    band_edges: BandEdges | None = None
+    occupied_width: float | None = None
+    occupied_width_error: float | None = None
     gap_error: float | None = None
     direct_gap_error: float | None = None
     gamma_gap_error: float | None = None
@@ -204,6 +208,7 @@ class Inversion(Proximal):
     guide: str | None = None
     sphere_radii: np.ndarray | None = None
     v_x_components: SpinField | None = None
+    audited: bool = False  # whether its premises were tested, as they were not before format 5
 
     @property
     def v_xc_band_up(self) -> ErrorBand | None:
@@ -222,17 +227,50 @@ class Inversion(Proximal):
     def v_x_spin(self) -> Field | None:
         return None if self.v_x_components is None else self.v_x_components.polarisation
 
+    def require(self, name: str, consequence: str) -> None:
+        if name in self.withheld:
+            raise InputError(
+                f"this result's {name} is withheld, so {consequence}. The cause: {self.withheld[name]}"
+            )
+
+    @property
+    def foreign_term(self) -> str | None:
+        """Why the potentials of `by_spin("v_rest")` are not v_xc, if they are not."""
+        return self.withheld.get("v_xc", None if self.v_spin is None else self.withheld.get("b_xc"))
+
+    @property
+    def rest_name(self) -> str:
+        """What they may be called."""
+        return "v_xc" if self.foreign_term is None else "v_rest"
+
+    def require_v_xc(self, consequence: str) -> None:
+        if self.foreign_term is not None:
+            raise InputError(
+                f"this result's v_xc is withheld, so {consequence}. The cause: {self.foreign_term}"
+            )
+
+    @property
+    def has_fermi_level(self) -> bool:
+        """Whether the mesh has partly filled levels, and no gap that is wider than the smearing."""
+        return self.gap_of(self.bands) <= 4 * self.temperature
+
     @property
     def highest_level(self) -> float:
         """The Fermi level of a metal, and else the highest occupied level."""
-        return self.fermi_level if self.temperature and self.gap < 4 * self.temperature else self.homo
+        if self.has_fermi_level or (edges := self.band_edges) is None:
+            return self.fermi_level if self.temperature and self.has_fermi_level else self.homo
+        # Where the mesh has missed an overlap of the bands, the Fermi level lies within that.
+        return max(self.homo, min(edges.valence_level, (edges.valence_level + edges.conduction_level) / 2))
 
     @property
     def work_functions(self) -> tuple[float, ...]:
-        """The upper side's and the lower side's, if a dipole correction parts them; else one, or none."""
-        if self.surface is None:
-            return ()
-        return tuple(dict.fromkeys([self.surface.upper_work_function, self.surface.lower_work_function]))
+        """The upper side's and the lower side's, if they differ; else one, or none."""
+        sides = (
+            ()
+            if self.surface is None
+            else (self.surface.upper_work_function, self.surface.lower_work_function)
+        )
+        return tuple(each for each in dict.fromkeys(sides) if each is not None)
 
     @property
     def vacuum_level(self) -> float | None:
@@ -240,9 +278,9 @@ class Inversion(Proximal):
         return None if self.work_function is None else self.highest_level + self.work_function
 
     @property
-    def vxc_norm(self) -> float:
+    def vxc_norm(self) -> float | Any:
         """The L² norm of v_xc less its mean."""
-        return (self.v_xc - self.v_xc.mean).norm("L2")
+        return None if self.v_xc is None else (self.v_xc - self.v_xc.mean).norm("L2")
 
     @property
     def error_bands(self) -> tuple[ErrorBand, ...]:
@@ -251,21 +289,24 @@ class Inversion(Proximal):
     @property
     def v_c(self) -> Field | None:
         """The rest of v_xc, if it has been split."""
-        return None if self.v_x is None else self.v_xc - self.v_x
+        return None if self.v_x is None or self.v_xc is None else self.v_xc - self.v_x
 
     def by_spin(self, name: str) -> tuple[Any, ...]:
         """A field as (up, down) if the run has two potentials, and else alone in a tuple.
 
-        `name` is "reference", "density", "v_s", "v_xc", "u", "v_x", "v_c" or "v_xc_band".
+        `name` is "reference", "density", "v_s", "v_xc", "v_rest", "u", "v_x", "v_c" or "v_xc_band". The
+        tuple is empty for one that the result lacks or withholds.
         """
         if name == "v_xc_band":
             return self.spin_bands or tuple(filter(None, [self.v_xc_band]))
-        choice("name", name, ("reference", "density", "v_s", "v_xc", "u", "v_x", "v_c"))
+        choice("name", name, ("reference", "density", "v_s", "v_xc", "v_rest", "u", "v_x", "v_c"))
+        if name in ("v_xc", "v_c") and self.rest_name != "v_xc":
+            return ()
         if name in ("v_x", "v_c") and self.v_x_components is None:
             return ()
         if name == "v_c" and self.v_x_components is not None:
             return (self.v_xc_components - self.v_x_components).potentials()
-        whole: SpinField = getattr(self, f"{name}_components")
+        whole: SpinField = getattr(self, f"{name.replace('v_rest', 'v_xc')}_components")
         if len(self.v_s_components) != 2:
             return (whole.scalar,)
         return whole.densities() if name in ("reference", "density") else whole.potentials()
@@ -317,21 +358,37 @@ class Inversion(Proximal):
             shift = -float(v_xc(self.basis.system.cell.point("zero_at", zero_at)).item())
         else:
             shift = -v_xc.mean
+        edges = self.band_edges and replace(
+            self.band_edges,
+            valence_level=self.band_edges.valence_level + shift,
+            conduction_level=self.band_edges.conduction_level + shift,
+        )
         return replace(
             self,
             v_s_components=self.v_s_components.with_scalar(self.v_s + shift),
             v_xc_components=self.v_xc_components.with_scalar(v_xc + shift),
             bands=self.bands + shift,
             fermi_level=self.fermi_level + shift,
+            band_edges=edges,
         )
 
+    def gap_in_words(self) -> str:
+        """The fundamental gap with its error and unit, or what stands for it."""
+        unit, name = (None, "eV") if self.basis.system.atoms else (1.0, "hartree")
+        if self.occupied_width is not None and self.fundamental_gap != 0:
+            width = with_error(self.occupied_width, self.occupied_width_error, unit)
+            return f"a metal of occupied width {width} {name}"
+        if self.fundamental_gap is not None:
+            return f"gap {with_error(self.fundamental_gap, self.fundamental_gap_error, unit)} {name}"
+        if self.gap is None:
+            return "gap withheld"
+        return f"gap on the mesh {with_error(self.gap, self.gap_error, unit)} {name}"
+
     def _facts(self) -> list[str]:
-        error = [] if self.errors is None else [f"error of v_xc about {self.errors.total:.0e}"]
-        residual, gap = super()._facts()
-        if self.gap_error is not None and self.basis.system.atoms:
-            gap = f"gap {with_error(self.gap, self.gap_error)} eV"
-        elif self.gap_error is not None:
-            gap = f"gap {with_error(self.gap, self.gap_error, unit=1.0)}"
+        error = [] if self.errors is None else [f"error of {self.rest_name} about {self.errors.total:.0e}"]
+        residual, gap = f"residual {self.residual:.1e}", self.gap_in_words()
+        if self.gap is not None and self.gap_error is None:
+            residual, gap = super()._facts()
         return [
             residual,
             gap,
@@ -342,4 +399,6 @@ class Inversion(Proximal):
         ]
 
     def __str__(self) -> str:
-        return "\n".join([super().__str__(), *(f"  not in the error: {each}" for each in self.not_covered)])
+        lines = [f"  {name} is withheld, because {reason}" for name, reason in self.withheld.items()]
+        lines += [f"  not in the error: {each}" for each in self.not_covered]
+        return "\n".join([super().__str__(), *lines])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,15 +12,18 @@ from sable_hpc.analysis.band import bands_of, widths_by_spin
 from sable_hpc.analysis.decomposition import decomposition, non_interacting_error
 from sable_hpc.analysis.directions import open_axis, open_axis_notes, unknown_uniform_field, with_field_bands
 from sable_hpc.analysis.discretisation import Change, changes_with_basis
-from sable_hpc.analysis.gap_errors import BandEdges
+from sable_hpc.analysis.gap_errors import MeshEdges
 from sable_hpc.analysis.lost_detail import LostDetail
 from sable_hpc.analysis.own_levels import checked_gap_errors, level_mismatch, level_notes
 from sable_hpc.analysis.results import ErrorFields, Errors, Inversion, Uncertainty
 from sable_hpc.analysis.sphere_errors import unknown_in_spheres
 from sable_hpc.analysis.spread import Spread, covered_waves
-from sable_hpc.analysis.surfaces import vacua, with_surface
+from sable_hpc.analysis.tail import data_end, tail_error, tail_shape
+from sable_hpc.basis.error_band import COVERAGE
 from sable_hpc.basis.grid import from_hartley
 from sable_hpc.basis.profiles import planar_series
+from sable_hpc.observables.vacuum_level import vacua
+from sable_hpc.observables.work_function import Surface
 from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.inversion.inverter import Inverter
@@ -73,6 +77,7 @@ class ErrorAnalysis:
         self._not_estimated = [name for name, each in changes.items() if each is None]
         self._is_resampled = bool(resampled)
         self._open_axis = open_axis(result)
+        self._uniform = 0.0  # an error of unknown shape
 
     def _as_needed(self, field_by: Callable[[Linearisation], Array]) -> Array:
         """By the exact response, unless the approximate one shows that it is too small to matter."""
@@ -189,9 +194,41 @@ class ErrorAnalysis:
     def _with_surface(self, result: Inversion) -> Inversion:
         if result.is_correlated or not self._vacua:
             return result
-        edges = BandEdges(self.solution, result)
-        changes = [(self.basis.field(each), edges.highest_level_shift(each)) for each in self._long_waves()]
-        return with_surface(result, self._vacua, changes, bool(self.reference.local), self.reference.ramp)
+        surface = Surface(
+            axes="".join("abc"[each.axis] for each in self._vacua),
+            data_end=data_end(result, self._vacua[0]),
+            tail_error=self._tail_error,
+        )
+        return replace(result, surface=surface)
+
+    @cached_property
+    def _tail_error(self) -> float:
+        return tail_error(self.result, self._vacua, bool(self.reference.local))
+
+    @cached_property
+    def _of_levels(self) -> list[Array]:
+        """The fields of the error that levels feel. The first has a known sign."""
+        result = self.result
+        (bias,) = self._fields["regularisation"]
+        if self.problem.barrier is not None:
+            # The waves that it keeps out are a ripple in a figure, but nothing says that the gap needs none.
+            bias = self._linear.step_to(self.problem.changed(barrier=None).at(self.problem.epsilon / 10))
+        changes = [each for name in self._fields if name != "regularisation" for each in self._fields[name]]
+        if result.sphere_radii is not None:
+            changes += [self.basis.vector(each) for each in unknown_in_spheres(result)]
+        if self._open_axis is not None:
+            changes.append(unknown_uniform_field(result, self._open_axis))
+        if self._vacua:
+            changes.append(self._tail_error / COVERAGE * tail_shape(result))
+        return [bias, *changes]
+
+    def error_of(self, derivative: Array) -> float:
+        """The half-width of any number that has this derivative by the potential. Call `applied` first."""
+        moves = self.basis.backend.to_host(
+            self.basis.xp.stack([each @ derivative for each in self._of_levels])
+        )
+        of_fields = COVERAGE * self.basis.system.cell.volume * float(np.linalg.norm(moves))
+        return self.basis.comm.max(math.hypot(of_fields, self._uniform))
 
     def _with_band(self, result: Inversion, uniform: float) -> Inversion:
         (regularisation,) = self._fields["regularisation"]
@@ -217,17 +254,10 @@ class ErrorAnalysis:
     def _with_gap_errors(self, result: Inversion, uniform: float) -> Inversion:
         if result.is_correlated:  # its gap is an excitation of interacting electrons
             return result
-        changes = [each for name in self._fields if name != "regularisation" for each in self._fields[name]]
-        (bias,) = self._fields["regularisation"]
-        if self.problem.barrier is not None:
-            # The waves that it keeps out are a ripple in a figure, but nothing says that the gap needs none.
-            bias = self._linear.step_to(self.problem.changed(barrier=None).at(self.problem.epsilon / 10))
-        if result.sphere_radii is not None:
-            changes += [self.basis.vector(each) for each in unknown_in_spheres(result)]
+        bias, *changes = self._of_levels
         if self._open_axis is not None:
-            changes.append(unknown_uniform_field(result, self._open_axis))
             result = replace(result, notes=(*result.notes, *open_axis_notes(result, self._open_axis)))
-        edges = BandEdges(self.solution, result)
+        edges = MeshEdges(self.solution, result)
         errors = edges.errors(bias, changes, uniform)
         errors, notes = checked_gap_errors(result, self.reference.true_levels, errors)
         return replace(
@@ -252,7 +282,7 @@ class ErrorAnalysis:
         errors = self._parts()
         comparable = self.reference.true_levels if self._open_axis is None else None
         mismatch = level_mismatch(self.result, comparable, errors.total)
-        uniform = _OF_LEVELS * mismatch
+        uniform = self._uniform = _OF_LEVELS * mismatch
         if mismatch:
             errors = replace(errors, noise=Uncertainty(value=errors.noise.value + uniform, kind="estimate"))
         result = replace(

@@ -167,7 +167,7 @@ class PlaneWaveBasis(FieldVectors):
         group = known or SpaceGroup.of(self.system)
         if self.system.potential and known is None:
             scale = self.v_ext.norm("X")
-            group = group.keeping(group.asymmetry(self._added_potential, scale) <= EXACT_SYMMETRY)
+            group = group.keeping(group.asymmetry(self.added_potential, scale) <= EXACT_SYMMETRY)
         if complete:  # by the rotations that keep the unshifted mesh, so that a mesh through Γ stays as it is
             centred = Mesh.even(self.n_bvk, (False,) * 3)
             self.mesh = self.mesh.completed(np.array([r for r in group.on_k if centred.is_kept_by(r)]))
@@ -206,13 +206,17 @@ class PlaneWaveBasis(FieldVectors):
         self.band_count = self.settings.band_count(self.occupied, self.fewest_waves)
         self.orbital_fft = self.spin.transform(transform(self.backend, self.m, self.grid_shape))
 
-    def _changed(self, k: KPoints | None = None, **attributes: Any) -> "PlaneWaveBasis":
+    def _copy(self, **attributes: Any) -> "PlaneWaveBasis":
         other = object.__new__(PlaneWaveBasis)
         other.__dict__.update(self.__dict__ | attributes)
         # All that is derived is made anew, but for the external potential, which nothing here changes.
-        for name in set(other.__dict__) - {"v_ext", "_added_potential"}:
+        for name in set(other.__dict__) - {"v_ext", "added_potential"}:
             if isinstance(getattr(PlaneWaveBasis, name, None), cached_property):
                 del other.__dict__[name]
+        return other
+
+    def _changed(self, k: KPoints | None = None, **attributes: Any) -> "PlaneWaveBasis":
+        other = self._copy(**attributes)
         other._settle(other._blocks(other.mesh) if k is None else k)
         return other
 
@@ -224,6 +228,14 @@ class PlaneWaveBasis(FieldVectors):
         """At the given k-points (n, d), every one solved for."""
         weights = np.full(len(points), 1 / len(points)) if weights is None else weights
         return self._changed(KPoints(points, weights, None, self.spin, self.backend, self.comm))
+
+    def moved(self, step: np.ndarray) -> "PlaneWaveBasis":
+        """With every k moved by a tiny `step`, but the same plane waves, for a derivative by k."""
+        points = self.k.points + step
+        k = KPoints(points, self.k_weights, None, self.spin, self.backend, self.comm, self.k.in_teams)
+        other = self._copy(k=k, k_fractional=points, _cache={})
+        other.__dict__["mask"] = self.mask
+        return other
 
     def in_first_zone(self, points: np.ndarray) -> np.ndarray:
         """The images of k-points (n, d) that the plane waves are centred on."""
@@ -302,7 +314,7 @@ class PlaneWaveBasis(FieldVectors):
         return self.k_fractional @ self.system.cell.reciprocal
 
     @cached_property
-    def _added_potential(self) -> Field:
+    def added_potential(self) -> Field:
         terms = (term.coefficients(self.system, self.fields.m) for term in self.system.potential)
         return self.fields.field(sum(terms, np.zeros(len(self.fields.m))))
 
@@ -310,9 +322,9 @@ class PlaneWaveBasis(FieldVectors):
     def v_ext(self) -> Field:
         """The pseudopotentials' local part, and the terms of the system's `potential`."""
         if not self.system.atoms:
-            return self._added_potential
+            return self.added_potential
         ions = self.system.atomic_sum(Pseudopotential.local_transform, self.fields.m)
-        return self._added_potential + self.fields.field(ions)
+        return self.added_potential + self.fields.field(ions)
 
     @cached_property
     def external(self) -> Array:

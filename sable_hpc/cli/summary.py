@@ -1,13 +1,12 @@
 """A result file's summary as text, 80 columns wide: what one publishes, then what to doubt, then the rest."""
 
-import math
 import textwrap
 from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
 from sable_hpc.analysis.results import Errors, total_error
-from sable_hpc.model import units
+from sable_hpc.cli.findings import findings, mesh_gaps, outdated, spin
 from sable_hpc.model.rounding import with_error
 from sable_hpc.workflow.plan import describe_run
 
@@ -42,13 +41,6 @@ def _wrapped(text: str, indent: str = "") -> str:
     ).replace("\xa0", " ")
 
 
-def _gap(entry: dict[str, Any], key: str, unit: float) -> str:
-    """A ground state's is exact, and an inversion's has an error."""
-    if "epsilon" not in entry:
-        return f"{entry[key] / unit:.4f}"
-    return with_error(entry[key], entry.get(f"{key}_error"), unit).replace(" ", "\xa0")
-
-
 def _table(entries: list[dict[str, Any]]) -> list[str]:
     """Parameters that do not vary stand above it. Columns that do not fit go into a further table."""
 
@@ -65,10 +57,11 @@ def _table(entries: list[dict[str, Any]]) -> list[str]:
     connected = any("interaction_energy" in each for each in entries)
     numbers = _NUMBERS | _OF_CONNECTION if connected else _NUMBERS
     columns |= {key: each for key, form in numbers.items() if set(each := cells(key, form)) != {"-"}}
-    columns["gap"] = [
-        with_error(each["gap"], each["gap_error"], 1.0) if "gap_error" in each else plain
-        for each, plain in zip(entries, columns["gap"], strict=True)
-    ]
+    if "gap" in columns:
+        columns["gap"] = [
+            plain if each.get("gap_error") is None else with_error(each["gap"], each["gap_error"], 1.0)
+            for each, plain in zip(entries, columns["gap"], strict=True)
+        ]
     shown = (
         f"{name}\xa0=\xa0{value}"
         for name, value in fixed.items()
@@ -93,27 +86,6 @@ def _table(entries: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _gaps(entry: dict[str, Any], atoms: bool, title: str = "Gap") -> list[str]:
-    """A model's is in hartree too."""
-    if not entry["gap"] and not entry.get("gap_error"):
-        return ["No gap on the mesh"]
-    parts = [_gap(entry, "gap", units.ELECTRONVOLT)]
-    if atoms:
-        names = {"direct_gap": "direct", "gamma_gap": "at\xa0Γ"}
-        parts += [
-            f"{name}\xa0{_gap(entry, key, units.ELECTRONVOLT)}" for key, name in names.items() if key in entry
-        ]
-    else:
-        parts.append(f"in\xa0hartree\xa0{_gap(entry, 'gap', 1.0)}")
-    return [f"{title} on the mesh, in eV: {'; '.join(parts)}"]
-
-
-def _spin(entry: dict[str, Any]) -> list[str]:
-    names = {"moment": "moment", "absolute_moment": "absolute\xa0moment", "spin_squared": "⟨S²⟩"}
-    parts = [f"{name}\xa0{entry[key]:.6f}" for key, name in names.items() if key in entry]
-    return [f"Spin: {', '.join(parts)}"] * bool(parts)
-
-
 def _listed(energies: dict[str, float]) -> str:
     """In the usual order, which a file does not keep; terms that it does not know come last."""
     names = [*(name for name in _ORDER if name in energies), *sorted(energies.keys() - {*_ORDER, "total"})]
@@ -126,68 +98,14 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
         f" ({entry['functional']})" if "functional" in entry else ""
     )
     lines = [f"total energy {entry['energy']['total']:.10f} hartree per cell, gap {entry['gap']:.6f}"]
-    lines += [_listed(entry["energy"]), *(_gaps(entry, atoms) if atoms else ()), *_spin(entry)]
+    lines += [_listed(entry["energy"]), *(mesh_gaps(entry, atoms) if atoms else ()), *spin(entry)]
     lines += [f"Tested: {entry['stability']}"] if "stability" in entry else []
     head = f"{title}: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})"
     return [head, *(_wrapped(line, "  ") for line in lines)]
 
 
-def _decomposition(parts: dict[str, Any] | None) -> list[str]:
-    if parts is None:
-        return []
-    names = {"non_interacting": "T_s with any projectors", "external": "local external", "hartree": "Hartree"}
-    names |= {"ions": "ions", "xc": "E_xc", "exchange": "E_x", "correlation": "E_c", "total": "total"}
-
-    def shown(key: str) -> str:
-        if key in ("non_interacting", "xc", "correlation"):
-            return with_error(parts[key], parts["error"], 1.0).replace(" ", "\xa0")
-        return f"{parts[key]:.8f}"
-
-    listed = ", ".join(f"{name}\xa0{shown(key)}" for key, name in names.items() if parts.get(key))
-    lacking = ". E_xc needs the total energy (--total-energy)" * (parts["total"] is None)
-    return [f"Energy of the reference density, in hartree per cell: {listed}{lacking}"]
-
-
-def _surface(entry: dict[str, Any]) -> list[str]:
-    if (surface := entry.get("surface")) is None:
-        return []
-    error = entry["work_function_error"]
-
-    def shown(value: float, error: float) -> str:
-        return with_error(value, error).replace(" ", "\xa0")
-
-    upper, lower = surface["upper_work_function"], surface["lower_work_function"]
-    text = f"Work function in eV: {shown(upper, error)}"
-    if upper != lower:
-        text += f" on the upper side, and {shown(lower, error)} on the lower"
-    elif entry["gap"]:
-        lowest_empty = shown(entry["gap"] - upper, math.hypot(error, entry["gap_error"]))
-        text += (
-            f". From the vacuum, the highest full level lies at {shown(-upper, error)} and the "
-            f"lowest empty one at {lowest_empty}"
-        )
-    return [f"{text}. The data end {surface['data_end']:.1f} bohr beyond the atoms"]
-
-
 def _section(title: str, lines: list[str]) -> list[str]:
     return [_wrapped(title), *(_wrapped(line, "  ") for line in lines), ""] if lines else []
-
-
-def _findings(entry: dict[str, Any], atoms: bool) -> list[str]:
-    """The numbers of an inversion that people publish."""
-    lines = _gaps(entry, atoms, "Gap" if entry.get("coupling") else "Kohn-Sham gap")
-    if "generalised_gap" in entry:
-        unit, name = (units.ELECTRONVOLT, "eV") if atoms else (1.0, "hartree")
-        whole = entry["generalised_gap"]
-        difference = _gap(entry | {"gap": whole - entry["gap"]}, "gap", unit)
-        lines.append(f"Generalised gap in {name}: {whole / unit:.4f}, which is {difference} more")
-    lines += [*_surface(entry), *_spin(entry), *_decomposition(entry["decomposition"])]
-    if "determinant_energy" in entry:
-        energy = entry["determinant_energy"]
-        lines.append(
-            f"The determinant inverted from Hartree-Fock's density has the Hartree-Fock energy {energy:.10f}"
-        )
-    return lines
 
 
 def _correlation(entries: list[dict[str, Any]]) -> list[str]:
@@ -209,24 +127,23 @@ def _warnings(entries: list[dict[str, Any]], atoms: bool) -> list[str]:
         lines.append("NOT CONVERGED: do not use these numbers. The notes say why")
     elif failed := sum(not entry["converged"] for entry in entries):
         lines.append(f"This run converged, but {failed} other(s) are NOT CONVERGED")
-    if atoms and "scan" in last and "gap_is_within_spins" not in last:
-        lines.append(
-            "WARNING: a release before 0.4 chose this ε, and its gap may be wrong by electronvolts. "
-            "Invert the density again, with --force"
-        )
-    return lines
+    return [*lines, *outdated(last, atoms)]
+
+
+def _rest(entry: dict[str, Any]) -> str:
+    return "v_rest" if "v_xc" in entry["withheld"] else "v_xc"
 
 
 def _trust(entry: dict[str, Any]) -> list[str]:
     lines = ["The solver converged"] * entry["converged"]
     if "errors" in entry:
         total = total_error(entry["errors"].values())
-        lines.append(f"v_xc errs by about {total:.1e} hartree, as a density-weighted rms")
+        lines.append(f"{_rest(entry)} errs by about {total:.1e} hartree, as a density-weighted rms")
     if entry.get("not_covered"):
         lines.append(f"Not covered: {'; '.join(entry['not_covered'])}")
     if "guide" in entry:
         lines.append(
-            f"The guide is {entry['guide']}. It sets v_xc where the density is under "
+            f"The guide is {entry['guide']}. It sets {_rest(entry)} where the density is under "
             f"{entry['density_floor']:.0e}, and its shortest waves"
         )
     if entry.get("band_limited"):
@@ -243,7 +160,7 @@ def _resolution(entry: dict[str, Any]) -> list[str]:
             for name in (each.name for each in fields(Errors))
             if (part := entry["errors"].get(name))
         )
-        lines.append(f"Parts of the error of v_xc: {', '.join(parts)}")
+        lines.append(f"Parts of the error of {_rest(entry)}: {', '.join(parts)}")
     if "wavelength" in entry:
         lines.append(
             f"The density determines the potential down to a wavelength of {entry['wavelength']:.2f} bohr"
@@ -291,9 +208,7 @@ def print_summary(summary: dict[str, Any], said: Collection[str] = ()) -> None:
     if entries:
         last = entries[-1]
         title = "Result:" if len(entries) == 1 else f"Result of the last of {len(entries)} runs:"
-        lines += _section(
-            title, [*_warnings(entries, atoms), *_findings(last, atoms), *_correlation(entries)]
-        )
+        lines += _section(title, [*_warnings(entries, atoms), *findings(last, atoms), *_correlation(entries)])
         lines += _section("How far to trust it:", [*_trust(last), *_notes(summary, said)])
         lines += [*ground_states, *_table(entries), *_resolution(last)]
     else:

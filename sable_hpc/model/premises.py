@@ -23,3 +23,7 @@ class Premise(StrEnum):
 class FailedPremise:
     premise: Premise
     reason: str  # a clause that can follow "is withheld, because", with a remedy if there is one
+
+
+class Withheld(Exception):
+    """An observable's own premise fails. Its message is a reason, as that of a `FailedPremise` is."""

@@ -127,6 +127,21 @@ class Hamiltonian:
             lambda layout, rows: self.action(layout, single)(self.suited(rows)), band_bytes
         )
 
+    def non_local_matrices(self, psi: Orbitals, energies: Array) -> Array:
+        """Of all in H - ε S that depends on k, between orbitals ψ; `energies` has the ε of each pair."""
+        basis = self.basis
+
+        def between(operators: list[Operator]) -> Array:
+            def apply(layout: Layout, rows: Array) -> Array:
+                return reduce(iadd, (each.action(layout)(rows) for each in operators))
+
+            return psi.by_blocks(apply, 16 * basis.size).overlap(psi)
+
+        if not basis.system.is_augmented:
+            return between(self._non_local)
+        charges = LowRank(basis, Projectors.of(basis), OverlapOperator.of(basis).charges)
+        return between(self._non_local) - energies * between([charges])
+
     def matrices(self, count: int, ks: Blocks) -> Array:
         """H itself, without S^-½, between the `count` lowest plane waves, (k, count, count)."""
         basis, waves = self.basis, self.basis.low_block(count)[0]

@@ -51,5 +51,5 @@ def undetermined(fit: Result | None, values_of: Sampler) -> np.ndarray | None:
     thin = values_of(fit.reference) < fit.density_floor
     if fit.v_xc_band is None:
         return thin
-    too_wide = np.exp(values_of(fit.v_xc_band.logarithm)) > _TOO_WIDE * np.ptp(values_of(fit.v_xc))
+    too_wide = np.exp(values_of(fit.v_xc_band.logarithm)) > _TOO_WIDE * np.ptp(values_of(fit.v_rest))
     return too_wide | (thin & bool(fit.guide)) | fit.is_in_spheres(values_of)

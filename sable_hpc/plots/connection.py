@@ -26,7 +26,7 @@ def connection_charts(results: Results, position: int, view: Any) -> Iterator[Ch
         for name, values in energies.items()
     ]
     yield Chart("connection", "", panels, footnote=footnote)
-    rests = {f"λ = {run.coupling:g}": run.v_xc + run.coupling * run.v_h for run in runs}
+    rests = {f"λ = {run.coupling:g}": run.v_rest + run.coupling * run.v_h for run in runs}
     fields = {name: rest - rest.mean for name, rest in rests.items()}
     panels = view.panels("v_λ − v_ext − (1 − λ) v_H (hartree)", fields, runs[0])
     yield Chart("connection_potentials", "", panels, footnote=footnote)

@@ -84,8 +84,7 @@ class SlabView(CutView):
 
     def work_function_panel(self, result: Inversion, potentials: Mapping[str, Field]) -> Panel:
         """v_s in eV, from the level that the work function is measured from."""
-        assert result.work_function is not None
-        (panel,) = super().panels("v_s above the highest level (eV)", potentials, result)
+        (panel,) = super().panels("energy above the highest level (eV)", potentials, result)
         assert isinstance(panel, Panel)
         ev = units.ELECTRONVOLT
         curves = [
@@ -96,6 +95,11 @@ class SlabView(CutView):
             )
             for each in panel.curves
         ]
-        curves.append(Curve("highest level", self.cut.distance, 0 * self.cut.distance, style=-1))
+        x = self.cut.distance
+        if result.surface is not None and (top := result.surface.highest_level) is not None:
+            curves.append(Curve("v_ext + v_H", x, self.cut.values(result.v_ext + result.v_h - top) / ev))
+        # The upper side is on the right.
+        sides = np.where(x > x.mean(), result.work_functions[0], result.work_functions[-1]) / ev
+        curves.append(Curve("vacuum level", x, sides, style=-1))
         works = " and ".join(with_error(each, result.work_function_error) for each in result.work_functions)
         return replace(panel, curves=curves, title=f"work function {works} eV")

@@ -102,7 +102,7 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
         if atoms:  # all but the semicore levels
             first = int((main.bands.max(axis=0) < main.homo - _DEEPEST).sum())
         panel = band_panel(structures, first, in_ev=atoms, metal=atoms and main.gap == 0)
-        if isinstance(main, Inversion) and main.gap and "Kohn-Sham" in structures:
+        if isinstance(main, Inversion) and "Kohn-Sham" in structures:
             panel = with_gap_error(panel, structures["Kohn-Sham"], main)
         yield Chart("bands", "", [panel, *splitting_panels(main, list(structures.values())[-1], panel)])
 

@@ -11,7 +11,6 @@ from sable_hpc.analysis.bands import Bands
 from sable_hpc.analysis.results import Inversion, Scan
 from sable_hpc.basis.field import Field
 from sable_hpc.model import units
-from sable_hpc.model.rounding import with_error
 from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
 from sable_hpc.solvers.results import Result
@@ -150,14 +149,18 @@ def band_panel(
 
 def with_gap_error(panel: Panel, bands: Bands, result: Inversion) -> Panel:
     """In the title, and as a band around the lowest empty level."""
-    unit, name = (units.ELECTRONVOLT, "eV") if result.basis.system.atoms else (1.0, "hartree")
-    title = f"Kohn-Sham gap on the mesh: {with_error(result.gap, result.gap_error, unit)} {name}"
+    unit, edges = units.ELECTRONVOLT if result.basis.system.atoms else 1.0, result.band_edges
+    title, width = result.gap_in_words(), result.fundamental_gap_error or result.gap_error
+    if result.occupied_width is None:
+        title = (
+            "Kohn-Sham " + title + ("" if edges is None else ", " + "in" * (not edges.is_direct) + "direct")
+        )
     by_spin = zip((bands.energies, bands.energies_down), result.basis.system.bands_filled, strict=False)
     empty = [each[:, round(count)] for each, count in by_spin if each is not None and count < each.shape[1]]
-    if result.gap_error is None or not empty:
+    if width is None or not empty or not result.gap or result.occupied_width is not None:
         return replace(panel, title=title)
     edge = (np.min(empty, axis=0) - bands.valence_top) / unit
-    error = np.full(len(edge), result.gap_error / unit)
+    error = np.full(len(edge), width / unit)
     curve = Curve("the gap's error", panel.curves[0].x, edge, style=-1, error=error)
     return replace(panel, title=title, curves=[*panel.curves, curve])
 

@@ -8,8 +8,8 @@ from typing import Any
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.cuts import Cut
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.analysis.surfaces import vacua
 from sable_hpc.basis.field import Field
+from sable_hpc.observables.vacuum_level import vacua
 from sable_hpc.plots.chart import Chart, Map, power_of_ten
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.plots.cuts import CutView, SlabView
@@ -61,7 +61,7 @@ def _potential_curves(
     main: Inversion, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
 ) -> dict[str, Field]:
     """v_xc, and beside it its parts, the functionals', or itself at larger ε."""
-    at, name = f"ε = {power_of_ten(main.epsilon)}", "v_x" if kind == "hartree-fock" else "v_xc"
+    at, name = f"ε = {power_of_ten(main.epsilon)}", "v_x" if kind == "hartree-fock" else main.rest_name
     others = _named("v_x", main.by_spin("v_x")) | _named("v_c", main.by_spin("v_c"))
     if kind == "oep":
         name, others = "OEP", _named("inverted Hartree-Fock", main.by_spin("v_x"))
@@ -69,13 +69,13 @@ def _potential_curves(
         label = _title(each) + ", as resolved" * (not each.of_result) + ", inverted" * each.is_inverted
         others |= _named(label + "′" * (label in others), _centred(main, each.resolved))
     if others:
-        return _named(f"{name}, {at}", main.by_spin("v_xc")) | others
+        return _named(f"{name}, {at}", main.by_spin("v_rest")) | others
     larger = sorted(
         (run for run in siblings if run.converged and run is not main), key=lambda run: run.epsilon
     )
     for run in larger[:: -(len(larger) // 4 + 1)] if main.v_spin is None else []:
-        others[f"ε = {power_of_ten(run.epsilon)}"] = run.v_xc
-    return _named(at, main.by_spin("v_xc")) | others
+        others[f"ε = {power_of_ten(run.epsilon)}"] = run.v_rest
+    return _named(at, main.by_spin("v_rest")) | others
 
 
 def _density_chart(main: Result, view: Any) -> Chart:
@@ -91,13 +91,15 @@ def _v_xc_chart(
     main: Inversion, view: Any, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
 ) -> Chart:
     label = "exchange potential v_x (hartree)" if kind in ("hartree-fock", "oep") else "v_xc (hartree)"
+    if main.foreign_term is not None:
+        label = "v_s − v_ext − v_H, not v_xc (hartree)"
     curves = _potential_curves(main, comparisons, siblings, kind)
     # The functionals' and other results' curves come last, in their order.
     others = [band for each in comparisons for band in each.bands or (None,) * len(each.resolved)]
     panels = view.panels(label, curves, main, others, main.basis.spin.channels)
     if isinstance(view, SlabView):
         panels.insert(1, view.density_panel(main))
-    return Chart("v_xc", "", panels, footnote=_footnote(main))
+    return Chart(main.rest_name, "", panels, footnote=_footnote(main))
 
 
 def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None = None) -> Chart:

@@ -18,12 +18,12 @@ def scores_chart(table: Scores) -> Chart:
         label: str,
         unit: float,
         value: Callable[[Score], float | None],
-        truth: float,
+        truth: float | None,
         error: Callable[[Score], float | None],
     ) -> list[Panel]:
         known = [(place, value(row), error(row) or 0.0) for place, row in enumerate(rows.values())]
         known = [each for each in known if each[1] is not None]
-        if not known:
+        if not known or truth is None:
             return []
         places, values, errors = np.array(known, dtype=float).T
         points = Curve(
@@ -40,15 +40,15 @@ def scores_chart(table: Scores) -> Chart:
             )
         ]
 
-    energy = table.energy_unit
+    energy, gap = table.energy_unit, table.leading_gap
     panels = [
         *panel("rms error of v_xc (mHa)", MILLIHARTREE, lambda row: row.rms, 0.0, lambda _: table.v_xc_error),
         *panel(
-            "Kohn-Sham gap (eV)",
+            "Kohn-Sham gap" + " on the mesh" * (gap == "gap") + " (eV)",
             units.ELECTRONVOLT,
-            lambda row: row.gap,
-            table.gap,
-            lambda _: table.gap_error,
+            lambda row: getattr(row, gap),
+            getattr(table, gap),
+            lambda _: getattr(table, f"{gap}_error"),
         ),
         *panel(
             f"density-driven error ({energy})",

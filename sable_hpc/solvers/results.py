@@ -167,12 +167,15 @@ class Result:
     @property
     def direct_gap(self) -> float:
         """The least gap at one k-point of the mesh and one spin, in hartree; 0 if `gap` is."""
-        return gaps(self.basis, self.bands, self.gap)["direct_gap"]
+        return self._mesh_gap("direct_gap")
 
     @property
     def gamma_gap(self) -> float | None:
         """The gap at Γ, in hartree, if Γ is on the mesh."""
-        return gaps(self.basis, self.bands, self.gap)["gamma_gap"]
+        return self._mesh_gap("gamma_gap")
+
+    def _mesh_gap(self, name: str) -> Any:
+        return None if self.gap is None else gaps(self.basis, self.bands, self.gap)[name]
 
     @property
     def spin_densities(self) -> tuple[Field, Field]:

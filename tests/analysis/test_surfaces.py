@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 from crystals import solved_silicon
+from sable_hpc.analysis.surfaces import vacua, with_surface
 
 import sable_hpc as sb
-from sable_hpc.analysis.surfaces import vacua, with_surface
 from sable_hpc.model.vacuum import empty_spaces
 
 HEIGHT = 20.0

@@ -14,6 +14,7 @@ LAYERS = [
     {"workflow"},
     {"io"},
     {"analysis"},
+    {"observables"},
     {"references"},
     {"solvers"},
     {"operators"},

@@ -23,6 +23,8 @@ from sable_hpc.solvers.results import GroundState, Result
 
 _ATTRIBUTES = {"rho_ref": "reference", "rho": "density"}
 _SUFFIXES = {1: [""], 2: ["_up", "_down"], 3: ["_x", "_y", "_z"]}
+_WITH_ERRORS = "fundamental_gap", "gap", "occupied_width", "work_function"
+_NUMBERS = *_WITH_ERRORS, *(f"{name}_error" for name in _WITH_ERRORS), "vacuum_level"
 _BYTES_PER_POINT = 8 * 24  # at least so many columns are held at once
 
 
@@ -34,9 +36,13 @@ def _resolved_name(comparison: Comparison) -> str:
     return "v_xc_minus_" + "resolved_" * (not comparison.of_result) + _word(comparison)
 
 
+def _rest(result: Result) -> str:
+    return result.rest_name if isinstance(result, Inversion) else "v_xc"
+
+
 def _bands(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tuple[ErrorBand, ...]]:
-    found = {"v_xc_band": result.error_bands}
-    if isinstance(result, Inversion) and result.b_xc_band is not None and result.torque_band is not None:
+    found = {f"{_rest(result)}_band": result.error_bands}
+    if isinstance(result, Inversion) and result.b_xc and result.b_xc_band and result.torque_band:
         found |= {"b_xc_band": (result.b_xc_band,), "torque_band": (result.torque_band,)}
     found |= {_resolved_name(each) + "_band": each.difference_bands for each in comparisons}
     return {name: bands for name, bands in found.items() if bands}
@@ -57,7 +63,7 @@ def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tupl
             own |= {"v_xc": exchange, "v_s": tuple(each + result.v_ext + result.v_h for each in exchange)}
             own["v_x"] = exchange
         return own
-    names = "rho_ref", "rho", "v_ext", "v_h", "v_xc", "v_s", "u", "v_x", "v_c"
+    names = "rho_ref", "rho", "v_ext", "v_h", result.rest_name, "v_s", "u", "v_x", "v_c"
     found = {name: shared.get(name) or result.by_spin(_ATTRIBUTES.get(name, name)) for name in names}
     vectors = {
         "magnetisation_ref": result.reference_components.vector,
@@ -101,20 +107,20 @@ def _coefficients(
         ) & ~result.is_in_spheres(np.asarray)
         if result.sphere_radii is not None:
             arrays["sphere_radii"] = result.sphere_radii
-        arrays |= {"guide": result.guide or "none", "gap": result.gap}
-        if result.gap_error is not None:
-            arrays["gap_error"] = result.gap_error
-        if result.work_function is not None:
-            arrays |= {
-                name: getattr(result, name)
-                for name in ("work_function", "work_function_error", "vacuum_level")
-            }
+        arrays["guide"] = result.guide or "none"
+        arrays |= {name: value for name in _NUMBERS if (value := getattr(result, name)) is not None}
+        arrays["withheld"] = np.array([f"{name}: {why}" for name, why in result.withheld.items()], dtype=str)
+        if (edges := result.band_edges) is not None:
+            arrays["band_edges"] = np.array([edges.valence, edges.conduction])
+        if "gap" in result.withheld:
+            del arrays["levels"]
         if result.resampling is not None:
-            arrays["v_xc_deviations"] = result.resampling.deviations
+            arrays[f"{result.rest_name}_deviations"] = result.resampling.deviations
     for name, bands in _bands(result, comparisons).items():
         arrays[name] = np.array([band.sample()[1] for band in bands])
     for each in comparisons:
-        arrays |= {f"rms_{_word(each)}": each.rms, f"gap_{_word(each)}": each.functional_gaps["gap"]}
+        numbers = {"rms": each.rms} | {name: each.functional_gaps[name] for name in _WITH_ERRORS[:2]}
+        arrays |= {f"{name}_{_word(each)}": value for name, value in numbers.items() if value is not None}
     return arrays
 
 
@@ -137,7 +143,7 @@ def _columns(
     found = named(fields, values_of)
     if isinstance(result, Inversion):
         if result.resampling is not None:
-            found["v_xc_error"] = result.error_band(values_of)
+            found[f"{result.rest_name}_error"] = result.error_band(values_of)
         for name in [name for name in found if name.startswith("rho_ref")]:
             is_determined = (found[name] >= result.density_floor) & ~result.is_in_spheres(values_of)
             found[name.replace("rho_ref", "determined")] = 1.0 * is_determined
@@ -187,6 +193,9 @@ def export(
     """
     comm = result.basis.comm
     comm.on_root(lambda: writer.check(path, export_kind(path, for_fitting, cut)))
+    is_volume_of_v_xc = field is None and path.suffix.lower() in VOLUME.suffixes
+    if isinstance(result, Inversion) and (is_volume_of_v_xc or (field or "").startswith("v_xc")):
+        result.require_v_xc("choose another --field, such as v_s or v_rest")
     if cut is not None:
         comm.on_root(lambda: _write_table(writer, path, _cut_columns(result, field, comparisons, cut)))
         return

@@ -69,10 +69,14 @@ def encode(value: Any, prefix: str = "") -> Record:
             record[prefix + name] = item.coefficients
         elif is_dataclass(item):
             record |= encode(item, f"{prefix}{name}/")
+        elif isinstance(item, dict):
+            record |= {f"{prefix}{name}/{key}": each for key, each in item.items()}
         elif isinstance(item, tuple):
-            record[prefix + name] = "\n".join(item)
+            record[prefix + name] = "\n".join(map(str, item))
         elif item is not None:
             record[prefix + name] = item.item() if isinstance(item, np.generic) else item
+    if "withheld/v_xc" in record:
+        record["v_rest"] = record.pop("v_xc")
     return record
 
 
@@ -143,6 +147,8 @@ class Decoder:
                 values[name] = self._orbitals(record[prefix + "orbitals"])
             elif name in _COMPONENTS:
                 keys = _keys(name, self.basis.system.has_spinors)
+                if name == "v_xc_components" and "v_rest" in record:
+                    keys = ("v_rest", *keys[1:])
                 present = [self.field(record[each]) for each in takewhile(record.__contains__, keys)]
                 values[name] = SpinField.of(*present) if present else None
             elif name == "spin_bands":
@@ -150,18 +156,21 @@ class Decoder:
                 values[name] = tuple(self.decode(ErrorBand, record, folder) for folder in folders)
             elif of is PlaneWaveBasis:
                 values[name] = self._basis_of(record)
-            elif of is Energies:
+            elif of is Energies or get_origin(of) is dict:
                 parts = {
                     each.removeprefix(key + "/"): record[each]
                     for each in record
                     if each.startswith(key + "/")
                 }
-                values[name] = Energies({term: each for term, each in parts.items() if term != "total"})
+                parts.pop("total", None)
+                values[name] = of(parts)
             elif of is not Field and is_dataclass(of):
                 if any(other.startswith(key + "/") for other in record):
                     values[name] = self.decode(of, record, key + "/")
             elif key in record:
                 values[name] = self._value(name, of, record[key])
+            elif f"withheld/{key.replace('/', '.')}" in record:
+                values[name] = None
         return kind(**values)
 
     def _basis_of(self, record: Record) -> PlaneWaveBasis:
@@ -180,7 +189,7 @@ class Decoder:
         if kind is Field:
             return self.field(stored)
         if get_origin(kind) is tuple:
-            return tuple(stored.splitlines())
+            return tuple(map(get_args(kind)[0], stored.splitlines()))
         return stored[..., self._fields] if name in ("deviations", "of_density", "lost_detail") else stored
 
     def _orbitals(self, stored: np.ndarray | OnDisk) -> np.ndarray | OnDisk:

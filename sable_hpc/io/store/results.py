@@ -27,6 +27,15 @@ from sable_hpc.model.atoms import Atom
 from sable_hpc.runtime.stored_rows import Share
 from sable_hpc.solvers.results import GroundState, Result
 
+_LISTS = {"notes": str, "not_covered": str, "valence": float, "conduction": float}  # stored as lines
+# The keys that a summary has even where the file has no value, by the group that holds them.
+_ALWAYS = {
+    "": "gap fundamental_gap fundamental_gap_error band_edges occupied_width occupied_width_error "
+    "work_function work_function_error decomposition",
+    "band_edges": "valence_label conduction_label inversion",
+    "decomposition": "non_interacting xc dispersion total",
+    "surface": "upper_work_function lower_work_function",
+}
 UNPERTURBED = {"truncate": None, "noise": 0.0, "seed": None, "perturbation": None}
 
 
@@ -55,8 +64,20 @@ def _nested(record: Record) -> dict[str, Any]:
             branch = tree
             for folder in folders:
                 branch = branch.setdefault(folder, {})
-            branch[leaf] = value.splitlines() if leaf in ("notes", "not_covered") else value
+            branch[leaf] = list(map(_LISTS[leaf], value.splitlines())) if leaf in _LISTS else value
     return tree
+
+
+def _with_nulls(entry: dict[str, Any]) -> dict[str, Any]:
+    entry = dict.fromkeys(_ALWAYS[""].split()) | {"withheld": {}} | entry
+    if "gap" in entry["withheld"]:
+        entry |= dict.fromkeys(("gap_error", "direct_gap", "gamma_gap"))
+    if "v_xc" in entry["withheld"]:
+        entry["vxc_norm"] = None
+    for group, names in _ALWAYS.items():
+        if entry.get(group):
+            entry[group] = dict.fromkeys(names.split()) | entry[group]
+    return entry
 
 
 class Results:
@@ -177,9 +198,7 @@ class Results:
         for position, (run, outline) in enumerate(zip(self.runs, outlines, strict=True)):
             entry = run | _nested(outline | late.get(position, {}))
             entry = {"coupling": 0.0, "lieb": entry["energy"]["kinetic"]} | entry  # format 1 has neither
-            entry = dict.fromkeys(("work_function", "work_function_error")) | entry
-            parts = entry.get("decomposition")
-            entry["decomposition"] = parts and {"xc": None, "total": None} | parts
+            entry = _with_nulls(entry)
             inversions.append(entry | {name: entry.get("sensitivity", {}).get(name) for name in ("Q", "R")})
         missing: list[Any] = [
             run for index, run in enumerate(self._plan) if run_name(index) not in archive.names

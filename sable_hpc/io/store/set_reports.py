@@ -11,7 +11,7 @@ import numpy as np
 
 from sable_hpc.analysis.fitting import fitting_data
 from sable_hpc.analysis.results import Inversion
-from sable_hpc.analysis.scores import Score, Scores, score_all
+from sable_hpc.analysis.scores import ENERGIES, GAPS, Score, Scores, score_all
 from sable_hpc.errors import InputError, naming
 from sable_hpc.io.outputs import SET_EXPORT, Writer
 from sable_hpc.io.store.export import check_points
@@ -19,8 +19,6 @@ from sable_hpc.io.store.set_rows import CONVERGED, UNITS, printable, run_label
 from sable_hpc.io.store.sets import ResultSet
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.version import __version__
-
-_PER_ATOM = "energy", "density_driven", "functional_driven", "error"
 
 
 @dataclass
@@ -84,27 +82,27 @@ def score_label(result: Inversion, run: dict[str, Any]) -> dict[str, Any]:
     return run | {"units": UNITS, "warnings": list(result.notes)}
 
 
-def _mean(rows: Sequence[tuple[Score, float, int]]) -> Score:
-    """From each structure's score, its inversion's gap and its atoms. Gaps become mean absolute errors."""
+def _mean(rows: Sequence[tuple[Score, Scores, int]]) -> Score:
+    """From each structure's score, its table and its atoms. Gaps become mean absolute errors."""
     if refused := next((row.refused for row, _, _ in rows if row.refused), None):
         return Score(converged=False, refused=refused)
 
     def mean(name: str) -> float | None:
+        """Over the structures that do not withhold it. A metal's gap is the mesh's, which is 0."""
         values = []
-        for row, gap, atoms in rows:
-            if (value := getattr(row, name)) is None:
+        for row, table, atoms in rows:
+            key = name.replace("fundamental_gap", table.leading_gap)
+            truth = getattr(table, key.removeprefix("own_")) if name in GAPS else 0.0
+            if name in row.withheld or truth is None:
+                continue
+            if (value := getattr(row, key)) is None:
                 return None
-            values.append(
-                abs(value - gap) if name.endswith("gap") else value / (atoms if name in _PER_ATOM else 1)
-            )
-        return float(np.mean(values))
+            values.append(abs(value - truth) if name in GAPS else value / (atoms if name in ENERGIES else 1))
+        return float(np.mean(values)) if values else None
 
-    means: dict[str, Any] = {
-        name: mean(name) for name in ("rms", "gap", "own_gap", "density_error", *_PER_ATOM)
-    }
-    return Score(
-        **means, converged=all(row.converged for row, _, _ in rows), is_inverted=rows[0][0].is_inverted
-    )
+    means: dict[str, Any] = {name: mean(name) for name in ("rms", *GAPS, "density_error", *ENERGIES)}
+    converged = all(row.converged for row, _, _ in rows)
+    return Score(**means, converged=converged, is_inverted=any(row.is_inverted for row, _, _ in rows))
 
 
 def score_set(members: Members, names: Sequence[str], callback: Callback | None) -> SetScores:
@@ -113,13 +111,16 @@ def score_set(members: Members, names: Sequence[str], callback: Callback | None)
         tables[structure], labels[structure] = score_all(result, names, callback), score_label(result, run)
         atoms[structure] = len(result.basis.system.atoms) or 1
     means = Scores(
-        {
-            name: _mean([(table[name], table.gap, atoms[key]) for key, table in tables.items()])
-            for name in names
-        }
+        {name: _mean([(table[name], table, atoms[key]) for key, table in tables.items()]) for name in names}
     )
     means.heading = (
         f"Means over {len(tables)} structure(s). The gaps are mean absolute differences from the inversion's."
+    )
+    if partial := [key for key, table in tables.items() if any(row.withheld for row in table.values())]:
+        means.heading += f"\nWhat is withheld of these is left out of the means: {', '.join(partial)}."
+    means.fundamental_gap = means.gap = 0.0
+    means.fundamental_gap_error = float(
+        np.mean([table.fundamental_gap_error or table.gap_error or 0.0 for table in tables.values()])
     )
     means.energy_unit = "mHa per atom"
     means.gap_error = float(np.mean([table.gap_error or 0.0 for table in tables.values()]))

@@ -1,7 +1,7 @@
 """What an inversion at one ε gives: the proximal density, with its potentials."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -37,6 +37,7 @@ class Proximal(Result):
     coupling: float = 0.0
     interaction_energy: float | None = None  # W of the model's state, per cell
     gap_is_within_spins: bool | None = None  # None in files of formats 1 to 3
+    withheld: dict[str, str] = field(default_factory=dict)
 
     @property
     def reference(self) -> Field:
@@ -59,8 +60,13 @@ class Proximal(Result):
         return self.v_s_components.scalar
 
     @property
-    def v_xc(self) -> Field:
+    def v_rest(self) -> Field:
+        """v_s less v_ext and v_H, which is v_xc unless it has absorbed a foreign term."""
         return self.v_xc_components.scalar
+
+    @property
+    def v_xc(self) -> Field | Any:
+        return None if "v_xc" in self.withheld else self.v_rest
 
     @property
     def v_spin(self) -> Field | None:
@@ -69,7 +75,7 @@ class Proximal(Result):
 
     @property
     def b_xc(self) -> tuple[Field, ...] | None:
-        return self.v_xc_components.vector
+        return None if "b_xc" in self.withheld else self.v_xc_components.vector
 
     @cached_property
     def torque(self) -> tuple[Field, ...] | None:
