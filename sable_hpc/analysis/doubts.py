@@ -3,15 +3,10 @@
 import math
 
 from sable_hpc.analysis.discretisation import cut_of_density
-from sable_hpc.analysis.guides import built_in_twin, guide_potential
-from sable_hpc.analysis.results import Inversion
-from sable_hpc.analysis.spread import Spread
 from sable_hpc.references.source import Reference
 from sable_hpc.solvers.inversion.dual import DualProblem
 from sable_hpc.solvers.inversion.resolution import ripple
 from sable_hpc.solvers.inversion.result import Proximal, Solution
-
-_LEAST_MISFIT = 2e-3  # hartree; the parametrisations of LDA differ by less
 
 
 def cutoff_notes(problem: DualProblem, reference: Reference) -> list[str]:
@@ -60,19 +55,3 @@ def representability_notes(result: Proximal, band_limited: bool) -> list[str]:
             "from the nearest density, and u grows as 1/ε; use a larger ε"
         ]
     return []
-
-
-def functional_notes(solution: Solution, result: Inversion, reference: Reference) -> list[str]:
-    """The last check of a semilocal calculation that has stored no levels."""
-    name = built_in_twin(reference.functional)
-    if name is None or not reference.local or reference.levels or reference.state or result.errors is None:
-        return []
-    basis, density = solution.problem.basis, solution.problem.reference
-    apart = Spread(basis, density)(solution.v_xc - guide_potential(basis, name, density))
-    if apart < max(_LEAST_MISFIT, result.errors.total):
-        return []
-    return [
-        f"the potential of the calculation's own functional does not come back: it differs by {apart:.1e} "
-        "hartree rms. The density may be of another k-mesh, as after a run that was not self-consistent, or "
-        "not converged, or of a Hamiltonian with a further term"
-    ]

@@ -83,16 +83,6 @@ def guide_potential(basis: PlaneWaveBasis, name: str, density: Array) -> Array |
     return ExchangeCorrelation(basis, local_functional_named(name)).at(density)[1] * basis.varying
 
 
-def own_potential(basis: PlaneWaveBasis, reference: Reference) -> SpinField | None:
-    """That of the semilocal functional that made the density, if it is known. It vanishes far away."""
-    name = built_in_twin(reference.functional)
-    if reference.state is not None and reference.state.has_local_potential:
-        name = reference.state.functional
-    if name is None or reference.local is False:
-        return None
-    return functional_potential(basis, name, reference.components)
-
-
 def functional_potential(basis: PlaneWaveBasis, name: str, density: SpinField) -> SpinField:
     return basis.spin_field(
         ExchangeCorrelation(basis, local_functional_named(name)).at(basis.vector(density))[1]

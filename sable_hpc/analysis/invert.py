@@ -6,7 +6,6 @@ from typing import Any
 from sable_hpc.analysis import resampling
 from sable_hpc.analysis.doubts import (
     cutoff_notes,
-    functional_notes,
     paw_notes,
     representability_notes,
     ripple_notes,
@@ -111,7 +110,6 @@ def _doubts(inverter: Inverter, solution: Solution, result: Inversion, reference
         *cutoff_notes(solution.problem, reference),
         *ripple_notes(solution, reference),
         *paw_notes(reference),
-        *functional_notes(solution, result, reference),
         *representability_notes(result, result.band_limited),
     ]
 
@@ -182,7 +180,7 @@ def invert(
             ground state, and else 0.
         smearing: "fermi-dirac", "gaussian", "methfessel-paxton" or "marzari-vanderbilt"; by default likewise.
         aufbau: At zero temperature "global" fills the lowest levels of the mesh, and "local" the same bands
-            at every k. The default is "local" only for a DFT calculation that did so.
+            at every k. The default is "local" only for a semilocal calculation that did so.
         noise_level: The density's error in the norm of X, if known.
         normalise: True rescales any electron count, and False none. By default one within 0.1% is.
         same_basis: Your word that this very mesh and cut-off made the density. The errors then do not allow

@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from sable_hpc.analysis.guides import functional_potential, own_potential
+from sable_hpc.analysis.guides import functional_potential
+from sable_hpc.analysis.own_functional import own_potential
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.model.premises import Withheld
 from sable_hpc.observables.gap import FundamentalGap, dispersive_axes, filled_bands
@@ -85,7 +86,7 @@ class Observer:
     def _gauge(self) -> Gauge:
         result, basis = self.result, self.result.basis
         assert result.surface is not None
-        if (own := own_potential(basis, self.reference)) is not None:
+        if (own := own_potential(self.reference)) is not None:
             return Gauge(own)
         if result.guide in (None, "fermi-amaldi"):
             raise Withheld(

@@ -3,7 +3,8 @@
 from contextlib import suppress
 from typing import NamedTuple
 
-from sable_hpc.analysis.guides import built_in_twin
+from sable_hpc.analysis.guides import built_in_twin, functional_potential
+from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError
 from sable_hpc.model.libxc import local_functional_named
 from sable_hpc.references.source import Reference
@@ -38,18 +39,22 @@ def own_functional(source: Reference, *, roughly: bool = False) -> OwnFunctional
     return None
 
 
-def own_xc_integral(source: Reference) -> float | None:
-    """∫ v_xc ρ of the calculation's own potential, summed over the spins; None if that was not local.
+def own_potential(source: Reference) -> SpinField | None:
+    """A semilocal calculation's v_xc, with the very constant by which it vanishes far away; or None.
 
-    It fixes the constant with which v_xc vanishes far away. pw.x states it, for vdW-DF too and without
-    libxc. For ABINIT, and for a ground state of ours, it is computed.
+    pw.x states ∫ v_xc ρ, which fixes that constant even for a functional that we lack, such as vdW-DF. Its
+    shape is then LDA's, and matters only to the constant between two spins.
     """
-    stated = source.statement
+    basis, stated = source.basis, source.statement
     if not (source.local if stated is None else stated.is_semilocal):
         return None
-    if stated is not None and stated.xc_potential is not None:
-        return stated.xc_potential
-    found = own_functional(source)
-    return (
-        None if found is None else source.basis.pair(found.potential, source.basis.vector(source.components))
-    )
+    integral = None if stated is None else stated.xc_potential
+    found = own_functional(source, roughly=integral is not None)
+    if integral is None:
+        return found and basis.spin_field(found.potential)
+    if found is None:
+        shape = functional_potential(basis, "lda", source.components)
+    else:
+        shape = basis.spin_field(found.potential)
+    constant = (integral - shape.pair(source.components)) / source.density.integral
+    return shape.with_scalar(shape.scalar + constant)

@@ -93,7 +93,7 @@ def random_model(dimension: int, seed: int) -> NoisyDensity:
     draw = np.random.default_rng([dimension, seed])
     electrons, mesh, g_cut = _MODELS[dimension]
     side, size = draw.uniform(3.5, 6), 10 ** draw.uniform(-6, -2)
-    well = Gaussian(center=draw.uniform(0, side, dimension), depth=draw.uniform(0.5, 2), width=1.0)
+    well = Gaussian(center=draw.uniform(0, side, dimension).tolist(), depth=draw.uniform(0.5, 2), width=1.0)
     reach = 4 - dimension
     waves = [[draw.integers(1, reach + 1), *draw.integers(-1, 2, dimension - 1)] for _ in range(3)]
     unknown = Fourier([{"m": m, "cos": size * draw.normal(), "sin": size * draw.normal()} for m in waves])

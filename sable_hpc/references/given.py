@@ -19,6 +19,7 @@ from sable_hpc.model.premises import FailedPremise
 from sable_hpc.model.samples import Samples
 from sable_hpc.model.statement import Statement
 from sable_hpc.references.atom_match import check_atoms
+from sable_hpc.references.grid_premises import failed_premises
 from sable_hpc.references.miscount import grid_faults, likely_cause
 from sable_hpc.references.source import Reference, physical_energy
 from sable_hpc.references.spin_pair import check_spin_densities
@@ -297,7 +298,7 @@ def as_reference(
         basis=(suited if len(fields) > 1 else suited.with_one_potential()).with_spheres(spheres),
         components=SpinField.of(*fields),
         notes=tuple(dict.fromkeys([*notes, *_caveats(basis, density, parts), *symmetry_notes])),
-        failed_premises=getattr(density, "failed_premises", ()),
+        failed_premises=failed_premises(basis, density),
         statement=statement,
         stated_density=fields[0],
         dispersion=0.0 if statement is None else statement.dispersion,

@@ -12,12 +12,14 @@ from sable_hpc.solvers.results import GroundState
 
 
 def _filled_whole_bands(density: Any) -> bool:
+    """With a local potential. The levels of another Hamiltonian may cross on their way to Kohn and Sham's."""
     if isinstance(density, GroundState):
         by_spin = density.occupations.reshape(density.basis.k.spins, len(density.basis.k_fractional), -1)
-        return density.functional is not None and bool((by_spin == by_spin[:, :1]).all())
-    return (
-        isinstance(density, CalculatedDensity) and not density.temperature and not density.unknown_occupations
-    )
+        is_whole = bool((by_spin == by_spin[:, :1]).all())
+        return density.functional is not None and density.has_local_potential and is_whole
+    if not isinstance(density, CalculatedDensity) or density.temperature or density.unknown_occupations:
+        return False
+    return density.local is not False or (density.statement is not None and density.statement.is_semilocal)
 
 
 def occupation_options(

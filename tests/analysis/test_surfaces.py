@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 import pytest
 from crystals import solved_silicon
-from sable_hpc.analysis.surfaces import vacua, with_surface
 
 import sable_hpc as sb
 from sable_hpc.model.vacuum import empty_spaces
@@ -42,8 +41,8 @@ def test_a_vacuum_is_found_across_the_cells_edge(sides, axes):
 def test_the_work_function_is_the_ground_states():
     state, result = layer()
     plane = np.stack(np.meshgrid(*[np.arange(16) / 16] * 2, [0.01], indexing="ij"), axis=-1) @ LATTICE
-    true = np.mean(state.v_local(plane)) - state.fermi_level
-    assert abs(result.work_function - true) < min(2e-3, result.work_function_error) < 0.1 * true
+    true = np.mean((state.v_ext + state.v_h)(plane)) - state.fermi_level
+    assert abs(result.work_function - true) < result.work_function_error < 2e-3
     assert result.with_gauge(homo=-0.3).vacuum_level == pytest.approx(result.vacuum_level - 0.3 - result.homo)
     assert solved_silicon()[1].work_function is None
 
@@ -55,8 +54,9 @@ def test_the_work_function_does_not_depend_on_where_the_layer_lies():
 
 @pytest.mark.slow
 def test_a_density_of_unknown_making_allows_for_the_image_tail():
-    known = layer()[1]
-    unknown = with_surface(known, vacua(known), [], is_semilocal=False, ramp=None)
+    state, known = layer()
+    unknown = sb.invert(state.basis, state.density, temperature=0.02, same_basis=True)
+    assert abs(unknown.work_function - known.work_function) < unknown.work_function_error
     assert known.work_function_error < 0.5 / (4 * known.surface.data_end) < unknown.work_function_error
 
 

@@ -1,18 +1,27 @@
-"""Work functions against pw.x's own potential, and its corrections for a vacuum."""
+"""Work functions and ions' levels, against the plateau of pp.x's electrostatic potential."""
 
 import re
 
 import numpy as np
 import pytest
-from espresso import needs_pw, own_xc_energy, run_input
+from espresso import (
+    BOTH_PW,
+    NEWER_PW,
+    fault_input,
+    needs_data_sets,
+    needs_newer_pw,
+    needs_pw,
+    own_xc_energy,
+    plotted,
+    run_input,
+)
 from support import long
 
 import sable_hpc as sb
-from sable_hpc.benchmark.espresso import plotted, true_potentials
 from sable_hpc.model.samples import interpolant
 from sable_hpc.model.units import ELECTRONVOLT
 
-pytestmark = needs_pw
+pytestmark = [*needs_pw, needs_data_sets]
 
 # A sheet of BN, buckled so far that its two sides differ by electronvolts.
 POLAR = """&control
@@ -47,34 +56,79 @@ def calculated(solids, text):
     return run_input(text, solids / "pseudos" / "pbe")[0]
 
 
-def true_work_function(save, fraction):
-    """From pw.x's potential in the plane at that height, in eV."""
+def highest_level(save):
     text = (save / "data-file-schema.xml").read_text()
-    top = float(re.search(r"<(?:fermi_energy|highestOccupiedLevel)>([^<]+)", text)[1])
-    profile = true_potentials(save, 1)[0].mean(axis=(0, 1))
-    places = (round(fraction * len(profile)) + np.arange(-2, 3)) % len(profile)
-    return (profile[places].mean() - top) / ELECTRONVOLT
+    return float(re.search(r"<(?:fermi_energy|highestOccupiedLevel)>([^<]+)", text)[1])
 
 
-@pytest.mark.parametrize("functional", ["pbe", *long("blyp")])
+def plateaus(save, fractions, **keys):
+    """The planar average at those heights, less the highest level."""
+    profile = plotted(save, **keys).mean(axis=(0, 1))
+    places = np.rint(np.multiply(fractions, len(profile))).astype(int)[:, None] + np.arange(-2, 3)
+    return profile[places % len(profile)].mean(axis=1) - highest_level(save)
+
+
+def check(result, true, slack=0.0):
+    """`slack` is the truth's own error, in eV."""
+    miss = np.abs(np.subtract(result.work_functions, true)).max() / ELECTRONVOLT
+    error = result.work_function_error / ELECTRONVOLT
+    print(np.divide(result.work_functions, ELECTRONVOLT), np.divide(true, ELECTRONVOLT), error)
+    assert len(result.work_functions) == len(true) and miss < error + slack and error < 0.1
+
+
+@pytest.mark.parametrize("functional", ["pbe", *long("blyp", "vdw-df")])
 def test_the_work_function_of_aluminium_is_that_of_pw(functional, solids):
     text = (solids / "espresso" / "al-slab.in").read_text()
     save = calculated(solids, text.replace("ecutwfc=16", f"ecutwfc=16, input_dft='{functional}'"))
-    result = sb.invert(sb.read_calculation(save))
-    miss = abs(result.work_function / ELECTRONVOLT - true_work_function(save, 0.0))
-    assert result.guide == "lda" and miss < 0.15 and miss < result.work_function_error / ELECTRONVOLT < 0.6
+    check(sb.invert(sb.read_calculation(save)), plateaus(save, [0.0]))
+
+
+@pytest.mark.parametrize("program", BOTH_PW)
+def test_a_layer_has_one_work_function_with_or_without_a_truncated_kernel(program):
+    periodic = run_input(fault_input("al-layer"), program=program)[0]
+    check(sb.invert(sb.read_calculation(periodic)), plateaus(periodic, [0.5], program=program))
+    truncated = run_input(fault_input("al-2d"), program=program)[0]
+    check(sb.invert(sb.read_calculation(truncated)), plateaus(truncated, [0.35], program=program))
 
 
 def test_a_dipole_correction_gives_both_sides_and_leaves_no_sawtooth(solids):
     save = calculated(solids, DIPOLE)
     result = sb.invert(sb.read_calculation(save), guide="pbe")
-    found = np.array(result.work_functions) / ELECTRONVOLT
-    true = [true_work_function(save, each) for each in (0.88, 0.1)]
-    assert abs(true[0] - true[1]) > 1 and found == pytest.approx(true, abs=0.15)
-    assert np.abs(found - true).max() < result.work_function_error / ELECTRONVOLT
+    true = plateaus(save, [0.85, 0.15])
+    assert abs(true[0] - true[1]) > ELECTRONVOLT
+    check(result, true)
     profile = sb.compare(result, "lda").difference[0].sample((24, 24, 100))[1].mean(axis=(0, 1))
-    step = profile[75:93].mean() - profile[7:25].mean()
-    assert abs(step) / ELECTRONVOLT < 0.1 and "absorbs" not in " ".join(result.notes)
+    assert abs(profile[75:93].mean() - profile[7:25].mean()) / ELECTRONVOLT < 0.1 and not result.withheld
+
+
+@needs_newer_pw
+def test_esm_and_a_ramp_beside_the_slab_give_the_same_two_sides():
+    between_vacua = run_input(fault_input("esm-bc1"), program=NEWER_PW)[0]
+    true = plateaus(between_vacua, [0.42, 0.58], program=NEWER_PW)
+    check(result := sb.invert(sb.read_calculation(between_vacua)), true)
+    assert abs(result.decomposition.xc - own_xc_energy(between_vacua)) < 1e-4
+    check(sb.invert(sb.read_calculation(run_input(fault_input("dip-below"))[0])), true)
+
+
+@pytest.mark.parametrize("program", BOTH_PW)
+def test_an_ions_level_counts_its_tail(program):
+    """Martyna and Tuckerman's potential vanishes at infinity, and so pw.x's levels are from there."""
+    save = run_input(fault_input("h3p-mt"), program=program)[0]
+    check(result := sb.invert(sb.read_calculation(save)), [-highest_level(save)])
+    assert abs(result.decomposition.xc - own_xc_energy(save)) < 1e-4
+
+
+@pytest.mark.parametrize("cause", ["charge", "dipole correction"])
+def test_a_slab_in_a_field_has_no_work_function(cause):
+    uncorrected = fault_input("dip-below", ("tefield = .true., dipfield = .true.", ""))
+    save = run_input(fault_input("charged-slab") if cause == "charge" else uncorrected)[0]
+    result = sb.invert(sb.read_calculation(save))
+    assert (
+        result.work_function is None
+        and not result.work_functions
+        and cause in result.withheld["work_function"]
+    )
+    assert abs(result.decomposition.xc - own_xc_energy(save)) < 1e-4 and result.v_xc is not None
 
 
 @pytest.mark.parametrize("kind", ["dipole", "sheet", "molecule"])
@@ -84,7 +138,7 @@ def test_a_correction_for_a_vacuum_is_part_of_the_external_potential(kind, solid
     save = calculated(solids, {"dipole": DIPOLE, "sheet": SHEET, "molecule": molecule}[kind])
     found = sb.read_calculation(save)
     basis, space = found.basis, found.basis.fields
-    true = space.field(interpolant(plotted(save, "plot_num = 11", "electrostatic"), space.m))
+    true = space.field(interpolant(plotted(save), space.m))
     if kind != "molecule":  # whose correction pp.x leaves out
         assert np.ptp(np.asarray(basis.v_ext + basis.hartree_potential(found.density) - true)) < 1e-5
     result = sb.invert(found, epsilon=1e-4, guide="lda")  # the correction is on trial, and not the inversion

@@ -139,7 +139,7 @@ def _resampled(x: np.ndarray, values: np.ndarray, cell: Lattice | None, resoluti
     if abs(seam) <= min(resolution + 1e-9 * length, 0.3 * spacing.min()):
         x, values = x[:-1], _without_end(values, 0)
     elif not 0 < seam <= max(3 * max(spacing[0], spacing[-1]), 1.5 * spacing.max()):
-        raise _span_error(float(x[-1] - x[0]), length)
+        raise _span_error(float(x[-1] - x[0]), length, is_whole=False)
     if spacing.max() > max(length / 8, 10 * np.median(spacing)):
         raise InputError(
             f"the grid has a hole of {spacing.max():.4g} bohr after x = {x[spacing.argmax()]:.6g}"

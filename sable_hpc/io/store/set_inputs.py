@@ -103,9 +103,9 @@ class Notes:
             return Path(note.place) in places_named, bool(self._identity_under(note.name))
 
         known = {place_now(note): note for note in sorted(notes, key=merit)}
-        for note in notes:  # after several moves, an input may meet a note that had lost track of it
-            if (place := place_now(note)) in places_named and known[place] is not note:
-                self.remove(note.name)
+        for rival in notes:  # after several moves, an input may meet a note that had lost track of it
+            if (place := place_now(rival)) in places_named and known[place] is not rival:
+                self.remove(rival.name)
         taken = {note.name.lower() for note in notes}
         wishes = {place: list(names_for(place)) for place in places}
         rivals = Counter(name.lower() for names in wishes.values() for name in names)
