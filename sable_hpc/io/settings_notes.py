@@ -20,5 +20,5 @@ def orbital_terms(terms: Iterable[str]) -> list[str]:
 
 def unknown_settings(names: Sequence[str]) -> list[str]:
     listed = ", ".join(names[:_NAMED])
-    note = f"the calculation sets {listed}, which is unknown here: v_xc absorbs any term that it adds"
+    note = f"the calculation sets {listed}, which is unknown here and may add a term to its Hamiltonian"
     return [note] * bool(names)

@@ -73,7 +73,9 @@ def test_the_occupied_width_of_free_electrons_is_their_fermi_energy(cli, tmp_pat
 
 
 def test_bands_that_overlap_between_the_mesh_points_have_a_negative_gap():
-    system = sb.System(lattice=4 * np.eye(2), electrons=2, potential=sb.Gaussian([0, 0], 1.0, 0.7))
+    system = sb.System(
+        lattice=4 * np.eye(2), electrons=2, potential=sb.Gaussian(center=[0, 0], depth=1.0, width=0.7)
+    )
     result = inverted(sb.PlaneWaveBasis(system, n_bvk=1, g_cut=6.5))
     bands = exact_bands(result.basis, 8)
     assert result.fundamental_gap == pytest.approx(bands[:, 1].min() - bands[:, 0].max(), abs=3e-4)

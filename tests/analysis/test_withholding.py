@@ -30,7 +30,7 @@ NULLS = {
 
 @cache
 def ground_state():
-    return sb.kohn_sham(silicon(n_bvk=1, e_cut=3, shift=0.5, backend="numpy"), stability=False)
+    return sb.kohn_sham(silicon(n_bvk=1, e_cut=3, backend="numpy"), stability=False)
 
 
 @cache
@@ -82,7 +82,7 @@ def test_a_score_withholds_only_its_functional_driven_error_with_the_xc_energy()
 
 
 def test_show_says_which_numbers_of_an_earlier_release_are_wrong(cli, tmp_path):
-    text = " ".join(cli("show", ROOT / "tests" / "formats" / "sheet-format-4.h5").out.split())
+    text = " ".join(cli("show", ROOT / "tests" / "formats" / "layer-format-4.h5").out.split())
     assert "earlier release" in text and "its work function is wrong" in text and "--force" in text
     failing(Premise.ENERGY_TERMS).save(tmp_path / "new.h5")
     assert "earlier release" not in cli("show", tmp_path / "new.h5").out

@@ -15,10 +15,9 @@ def joined(text):
 def test_it_leads_with_the_gap_then_the_energies_and_the_doubts(cli, tmp_path):
     (result,) = sb.run(FEATURES / "silicon.toml", tmp_path / "out.h5", backend="numpy").inversions
     text = cli("show", tmp_path / "out.h5").out
-    assert (
-        f"Kohn-Sham gap on the mesh, in eV: {with_error(result.gap, result.gap_error)}"
-        in text.splitlines()[1]
-    )
+    gap = with_error(result.fundamental_gap, result.fundamental_gap_error)
+    assert f"Fundamental Kohn-Sham gap in eV: {gap}" in text.splitlines()[1]
+    assert f"Kohn-Sham gap on the mesh, in eV: {with_error(result.gap, result.gap_error)}" in text
     places = [
         text.index(each) for each in ("E_xc", "The solver converged", "Not covered", "note:", "residual")
     ]

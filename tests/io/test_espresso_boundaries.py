@@ -44,7 +44,7 @@ GATE_ALONE = fault_input(
 def check_xc_energy(save):
     found = sb.read_calculation(save)
     result = sb.invert(found, epsilon=1e-3, guide="lda")  # the correction is on trial, and not the inversion
-    assert not found.density.failed_premises and "absorbs" not in " ".join(result.notes)
+    assert not {"v_xc", "gap"} & set(result.withheld)
     assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=1e-6)
 
 

@@ -64,12 +64,6 @@ def test_a_poor_density_is_named_and_counted_in_the_error(name, cause, fault):
     assert cause in notes and 1 < result.errors.total / errors_against_pw(result, fault(name))[0] < 10
 
 
-@pytest.mark.parametrize(("name", "cause"), [("meta-gga", "meta-GGA"), ("modified-kinetic", "qcutz")])
-def test_a_term_that_v_xc_absorbs_is_named(name, cause, fault):
-    density = sb.read_calculation(fault(name)).density
-    assert cause in " ".join(density.notes) and density.local is False
-
-
 def test_a_meta_gga_gets_its_generalised_gap_from_its_own_eigenvalues(fault, cli, tmp_path):
     save = fault("meta-gga")
     text = (save / "data-file-schema.xml").read_text()
@@ -81,6 +75,7 @@ def test_a_meta_gga_gets_its_generalised_gap_from_its_own_eigenvalues(fault, cli
     assert result.generalised_gap == pytest.approx(bottom - top, abs=1e-9)
     assert 0 < result.generalised_gap - result.gap < 0.5 * ELECTRONVOLT
     assert "generalised" in cli("show", tmp_path / "out.h5").out.lower()
+    assert "meta-GGA" in " ".join(result.notes) and not result.withheld
 
 
 def test_an_unknown_setting_is_named(fault, tmp_path):

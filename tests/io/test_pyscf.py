@@ -69,10 +69,11 @@ def test_an_ecp_needs_a_cut_off():
 
 def test_a_setting_that_the_inversion_lacks_is_named():
     def notes(source):
-        return " ".join(read(source).density.notes)
+        density = read(source).density
+        return " ".join([*density.notes, *(each.reason for each in density.failed_premises)])
 
-    assert "absorbs" not in notes(hartree_fock())
-    assert "absorbs" not in notes(scf.addons.smearing_(hartree_fock().copy(), 0.01))
+    assert "the calculation" not in notes(hartree_fock())
+    assert "the calculation" not in notes(scf.addons.smearing_(hartree_fock().copy(), 0.01))
     changed = hartree_fock().copy()
     changed.get_hcore = lambda *_: 0
     assert "get_hcore" in notes(changed)

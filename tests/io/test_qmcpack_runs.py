@@ -154,7 +154,7 @@ def test_spinors_give_the_total_density():
 )
 def test_a_setting_that_the_inversion_lacks_is_named(old, new, named, tmp_path):
     path = run(tmp_path)
-    assert "absorbs" not in notes(path)
+    assert "unknown here" not in notes(path)
     edit(tmp_path / "dmc.in.xml", old, new)
     assert named in notes(path) and not sb.read_field(path).failed_premises  # without atoms it is a model
 

@@ -140,7 +140,18 @@ def test_a_field_is_a_potential():
 
 def test_the_interaction_that_is_assumed_for_a_grid_is_named(cli, tmp_path):
     def notes(*flags):
-        words = FAULTS / "box.cube", "-o", tmp_path / "out.h5", "--force", "--epsilon", 1, "--e-cut", 1
+        words = (
+            FAULTS / "box.cube",
+            "-o",
+            tmp_path / "out.h5",
+            "--force",
+            "--epsilon",
+            1,
+            "--e-cut",
+            1,
+            "--n-bvk",
+            1,
+        )
         assert cli("invert", *words, *flags).status == 0
         return " ".join(sb.load(tmp_path / "out.h5").inversions[0].notes)
 

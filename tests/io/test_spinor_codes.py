@@ -93,7 +93,7 @@ def test_the_levels_of_abinit_come_back(name, suffix, tmp_path):
     measured(["abinit", "run.abi"], folder=tmp_path, variables=ONE_CORE)
     result = sb.invert(sb.read_calculation(tmp_path / f"runo_DEN{suffix}"), guide="lda_x")
     assert result.basis.system.spin_orbit and (result.moment > 1) == (name == "magnet")
-    assert "absorbs" not in " ".join(result.notes)
+    assert not {"v_xc", "gap"} & set(result.withheld)
     with h5py.File(tmp_path / "runo_EIG.nc") as file:
         theirs = file["Eigenvalues"][0, 0, : result.basis.occupied]
     ours = result.bands[~result.basis.k_fractional.any(axis=1)][0, : len(theirs)]

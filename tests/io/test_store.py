@@ -69,7 +69,7 @@ def test_format_2_without_symmetry_opens_with_the_same_fields(name, cli, tmp_pat
     )
 
 
-@pytest.mark.parametrize(("name", "number"), [("crystal", 3), ("sheet", 3), ("sheet", 4)])
+@pytest.mark.parametrize(("name", "number"), [("crystal", 3), ("sheet", 3), ("sheet", 4), ("layer", 4)])
 def test_later_formats_open_with_their_band(name, number, cli, tmp_path):
     expected, path = (
         json.loads((FORMATS / f"format-{number}.json").read_text())[name],

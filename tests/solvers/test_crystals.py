@@ -209,9 +209,9 @@ def test_random_starts_that_end_in_one_minimum_are_not_called_others(monkeypatch
 def test_an_inversion_holds_one_set_of_orbitals_while_it_makes_the_next(monkeypatch):
     state, solve, made, held = solved_silicon()[0], eigensolver.solve, [], []
 
-    def counted(*arguments):
+    def counted(*arguments, **keys):
         held.append(sum(each() is not None for each in made))
-        found = solve(*arguments)
+        found = solve(*arguments, **keys)
         made.append(weakref.ref(found.orbitals))
         return found
 

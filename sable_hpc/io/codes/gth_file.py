@@ -35,13 +35,15 @@ def _from_diagonal(momentum: int, diagonal: list[float]) -> np.ndarray:
     return np.diag([first, second, third]) + upper + upper.T
 
 
-def _of_format_3(rows: Rows, highest: int) -> Iterator[tuple[Channel, Channel]]:
+def _of_format_3(rows: Rows, highest: int) -> list[tuple[Channel, Channel]]:
     """For each l, h_ij and the spin-orbit coupling's k_ij."""
+    pairs = []
     for momentum in range(highest + 1):
         width, *diagonal = next(rows)[:4]
         h = _from_diagonal(momentum, diagonal)
         k = _from_diagonal(momentum, next(rows)[:3]) if momentum else 0 * h
-        yield _used(width, h), _used(width, k)
+        pairs.append((_used(width, h), _used(width, k)))
+    return pairs
 
 
 def _from_triangle(rows: Rows, size: int) -> np.ndarray:
@@ -51,14 +53,16 @@ def _from_triangle(rows: Rows, size: int) -> np.ndarray:
     return upper + np.triu(upper, 1).T
 
 
-def _of_format_10(rows: Rows) -> Iterator[tuple[Channel, Channel]]:
+def _of_format_10(rows: Rows) -> list[tuple[Channel, Channel]]:
+    pairs = []
     for momentum in range(int(next(rows)[0])):
         width, count, *first = next(rows)
         if not 0 <= count <= 3:
             raise InputError(f"it is damaged: it has {count:g} projectors of l = {momentum}")
         h = _from_triangle(chain([first], rows), int(count))
         k = _from_triangle(rows, int(count)) if momentum else 0 * h
-        yield _used(width, h), _used(width, k)
+        pairs.append((_used(width, h), _used(width, k)))
+    return pairs
 
 
 def _with_spin_orbit(scalar: Pseudopotential, coupled: Pseudopotential) -> Pseudopotential:
@@ -94,7 +98,7 @@ def read_gth(rows: Rows, code: int, highest: int, element: str, valence: float) 
         channels = [_used(s_width, np.diag([first, second])), _used(p_width, np.diag([only]))]
     else:
         factors = factors if code == 3 else factors[1 : 1 + int(factors[0])]
-        pairs = list(_of_format_3(rows, highest) if code == 3 else _of_format_10(rows))
+        pairs = _of_format_3(rows, highest) if code == 3 else _of_format_10(rows)
         channels, spin_orbit = [h for h, _ in pairs], [k for _, k in pairs]
     if code == 12:
         width, share = next(rows)[:2]
