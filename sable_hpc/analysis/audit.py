@@ -149,9 +149,8 @@ class _Audit:
         miss = abs(self._xc_miss or 0.0)
         allowed = max(ENERGY_TOLERANCE, _ROUND_OFF * self.basis.system.electrons)
         reason = f"the inversion comes only within {miss:.1e} hartree of the calculation's own E_xc"
-        return [FailedPremise(Premise.ENERGY_TERMS, reason)] * (
-            self.result.scan is not None and miss > allowed
-        )
+        is_unreached = self.result.scan is not None and miss > allowed
+        return [FailedPremise(Premise.ENERGY_TERMS, reason)] if is_unreached else []
 
     def failures(self) -> list[FailedPremise]:
         foreign = self._foreign_term()

@@ -73,11 +73,12 @@ def energy_errors(
         return {}
     gain = 0.0 if own is None else energy_at_reference(own, functional) - state.energy.total
     energy = energy_at_reference(result, functional) - gain
-    total, dispersion = result.decomposition.total, result.decomposition.dispersion
-    constant = result.decomposition.ions - (state.energy.ions or 0.0)  # of a correction for a vacuum
+    parts = result.decomposition
+    total = None if parts.xc is None else parts.total  # which may hold what no functional has
+    constant = parts.ions - (state.energy.ions or 0.0)  # of a correction for a vacuum
     return {
         "energy": energy,
         "density_driven": state.energy.total + constant - energy,
-        "functional_driven": None if total is None else energy + dispersion - total,
+        "functional_driven": None if total is None else energy + parts.dispersion - total,
         "error": math.hypot(density_driven_error(result, state), _CHANGE_OF_GAIN * gain),
     }

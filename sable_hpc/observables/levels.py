@@ -114,7 +114,7 @@ def levels_at(result: Solved, k: np.ndarray, wanted: int, window: slice, directi
     return LevelsAt(
         by_point(state.energies[:, window]),
         by_point(_velocities(result, state, window, directions)),
-        by_point(_roughness(kept)),
+        by_point(_roughness(overlap_power(-0.5, kept))),
         kept.like(kept.rows.copy()),
         state.error <= accuracy,
     )

@@ -74,7 +74,7 @@ def test_the_occupied_width_of_free_electrons_is_their_fermi_energy(cli, tmp_pat
 
 def test_bands_that_overlap_between_the_mesh_points_have_a_negative_gap():
     system = sb.System(
-        lattice=4 * np.eye(2), electrons=2, potential=sb.Gaussian(center=[0, 0], depth=1.0, width=0.7)
+        lattice=4 * np.eye(2), electrons=2, potential=sb.Gaussian(center=[0, 0], depth=0.4, width=0.7)
     )
     result = inverted(sb.PlaneWaveBasis(system, n_bvk=1, g_cut=6.5))
     bands = exact_bands(result.basis, 8)
@@ -90,7 +90,6 @@ def test_the_bands_of_a_hybrids_germanium_are_inverted():
     system = sb.System(lattice=5.45 * (1 - np.eye(3)), atoms=atoms, pseudopotentials="gth-pbe")
     result = sb.invert(sb.kohn_sham(sb.PlaneWaveBasis(system, n_bvk=4, e_cut=10), functional="pbe0"))
     edges = result.band_edges
-    print(result, edges)
     assert result.fundamental_gap == 0 and edges.valence_label == "Γ"
     assert abs(edges.inversion - 0.12 * ELECTRONVOLT) < edges.inversion_error
     at_gamma = result.occupations[~result.basis.k_fractional.any(axis=1)][0]

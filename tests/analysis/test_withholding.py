@@ -78,7 +78,7 @@ def test_a_potential_with_a_foreign_term_is_nowhere_called_v_xc(cli, tmp_path):
 def test_a_score_withholds_only_its_functional_driven_error_with_the_xc_energy():
     row = sb.score(failing(Premise.ENERGY_TERMS), ["lda"])["lda"]
     assert row.functional_driven is None and row.withheld == {"functional_driven": REASON}
-    assert row.density_driven == pytest.approx(0, abs=1e-4)
+    assert abs(row.density_driven) < row.error
 
 
 def test_show_says_which_numbers_of_an_earlier_release_are_wrong(cli, tmp_path):

@@ -15,7 +15,7 @@ from sable_hpc.model.units import ELECTRONVOLT
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("abinit"), reason="needs abinit")]
 HGH = [
-    Path("/usr/share/abinit/psp", name) for name in ("13al.3.hgh", "82pb.4.hgh")
+    Path("/usr/share/abinit/psp", name) for name in ("13al.3.hgh", "14si.4.hgh", "82pb.4.hgh")
 ]  # of Debian's abinit-data
 
 
@@ -58,7 +58,6 @@ def test_an_unconverged_run_has_its_converged_gap_within_the_error_or_none(run):
     folder = run("unconverged", "prtgsr 0", "")
     for _ in ("with its energies", "from the density alone"):
         result = sb.invert(sb.read_calculation(folder / "o_DEN"))
-        print(true, result, result.notes)
         assert (
             "converged" in result.withheld["gap"]
             if result.gap is None
@@ -81,7 +80,6 @@ def test_the_spin_orbit_part_of_an_hgh_file_gives_abinits_levels(run):
     with h5py.File(folder / "o_GSR.nc") as file:
         theirs = file["eigenvalues"][0, 0, :8]
     ours = result.bands[~result.basis.k_fractional.any(axis=1)][0]
-    print(theirs, ours, result)
     assert result.basis.system.spin_orbit and not {"v_xc", "gap"} & set(result.withheld)
     assert np.diff(ours[:6]) == pytest.approx(np.diff(theirs[:6]), abs=2e-4) and theirs[4] - theirs[3] > 0.03
 
@@ -89,7 +87,7 @@ def test_the_spin_orbit_part_of_an_hgh_file_gives_abinits_levels(run):
 @needs_gth_tables
 def test_a_functionals_family_is_libxcs(run):
     notes = sb.read_calculation(
-        run("unconverged", "nstep 2", "nstep 2 ixc -497498 usekden 1") / "o_DEN"
+        run("unconverged", "nstep 2", "nstep 2 ixc -497498 usekden 1", ("Si.psp8", "14si.4.hgh")) / "o_DEN"
     ).density.notes
     assert "a meta-GGA" in " ".join(notes) and "hybrid" not in " ".join(notes)
 
@@ -100,9 +98,9 @@ def test_excited_occupations_are_refused(run):
 
 
 def test_an_unknown_setting_is_named(run):
-    folder = run("unconverged", "nstep 2", "nstep 2 effmass_free 1.1 vacwidth 9 iomode 3")
+    folder = run("unconverged", "nstep 2", "nstep 2 effmass_free 1.1 intxc 1 iomode 3")
     for _ in ("from the list of variables", "from the density's own copy of the input"):
         density = sb.read_calculation(folder / "o_DEN.nc").density
         assert "effmass_free" in density.failed_premises[0].reason
-        assert "sets vacwidth, which" in " ".join(density.notes) and density.local is None
+        assert "intxc" in " ".join(density.notes) and density.local is None
         (folder / "o_OUT.nc").unlink(missing_ok=True)

@@ -68,6 +68,5 @@ def test_the_fundamental_gap_is_that_of_pw(name, solids):
     folder = DATA_SETS if "ultrasoft" in name else solids / "pseudos" / "pbe"
     result = sb.invert(sb.read_calculation(run_input(text, folder)[0]))
     true = own_gap(text, points, folder, round(result.basis.system.electrons / 2))
-    print(np.array([true, result.fundamental_gap, result.fundamental_gap_error, result.gap]) / ELECTRONVOLT)
     assert abs(result.fundamental_gap - true) < min(0.02 * ELECTRONVOLT, result.fundamental_gap_error)
     assert result.gap > true + 0.02 * ELECTRONVOLT and is_direct in (None, result.band_edges.is_direct)

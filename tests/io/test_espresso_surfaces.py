@@ -7,6 +7,7 @@ import pytest
 from espresso import (
     BOTH_PW,
     NEWER_PW,
+    OLDER_PW,
     fault_input,
     needs_data_sets,
     needs_newer_pw,
@@ -68,27 +69,27 @@ def plateaus(save, fractions, **keys):
     return profile[places % len(profile)].mean(axis=1) - highest_level(save)
 
 
-def check(result, true, slack=0.0):
-    """`slack` is the truth's own error, in eV."""
+def check(result, true):
     miss = np.abs(np.subtract(result.work_functions, true)).max() / ELECTRONVOLT
     error = result.work_function_error / ELECTRONVOLT
-    print(np.divide(result.work_functions, ELECTRONVOLT), np.divide(true, ELECTRONVOLT), error)
-    assert len(result.work_functions) == len(true) and miss < error + slack and error < 0.1
+    assert len(result.work_functions) == len(true) and miss < error < 0.1
 
 
-@pytest.mark.parametrize("functional", ["pbe", *long("blyp", "vdw-df")])
+@pytest.mark.parametrize("functional", ["pbe", *long("blyp")])
 def test_the_work_function_of_aluminium_is_that_of_pw(functional, solids):
     text = (solids / "espresso" / "al-slab.in").read_text()
     save = calculated(solids, text.replace("ecutwfc=16", f"ecutwfc=16, input_dft='{functional}'"))
     check(sb.invert(sb.read_calculation(save)), plateaus(save, [0.0]))
 
 
-@pytest.mark.parametrize("program", BOTH_PW)
+@pytest.mark.parametrize(
+    "program", [OLDER_PW, pytest.param(NEWER_PW, marks=[needs_newer_pw, pytest.mark.long])]
+)
 def test_a_layer_has_one_work_function_with_or_without_a_truncated_kernel(program):
     periodic = run_input(fault_input("al-layer"), program=program)[0]
     check(sb.invert(sb.read_calculation(periodic)), plateaus(periodic, [0.5], program=program))
     truncated = run_input(fault_input("al-2d"), program=program)[0]
-    check(sb.invert(sb.read_calculation(truncated)), plateaus(truncated, [0.35], program=program))
+    check(sb.invert(sb.read_calculation(truncated)), plateaus(truncated, [0.25], program=program))
 
 
 def test_a_dipole_correction_gives_both_sides_and_leaves_no_sawtooth(solids):

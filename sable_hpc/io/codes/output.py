@@ -72,7 +72,8 @@ def too_few_bands(top: np.ndarray, weights: np.ndarray, temperature: float, key:
         f"the calculation's highest band holds {electrons:.1e} electrons, and the inversion fills those "
         f"above it too, so that -T S is another: raise {key}"
     )
-    return [FailedPremise(Premise.ENERGY_TERMS, reason)] * (temperature * electrons > ENERGY_TOLERANCE / 10)
+    matters = temperature * electrons > ENERGY_TOLERANCE / 10
+    return [FailedPremise(Premise.ENERGY_TERMS, reason)] if matters else []
 
 
 def fortran_records(data: bytes) -> list[bytes]:
