@@ -18,7 +18,6 @@ from sable_hpc.model.vacuum import empty_spaces
 LADDER = [float(f"{10 ** (-step / 2):.3g}") for step in range(25)]
 # Of all that the fit has gained, what one more e-fold of ε adds. For one wave it is the share still unfitted.
 _LEVELLED_OFF = 0.05
-_WORTH_A_STEP = 0.1  # of the error
 _CAUSES = "possible causes are noise, or a density from another mesh, cut-off, smearing or pseudopotential"
 
 
@@ -33,7 +32,7 @@ class Walk:
     shuns_ripple: bool = False  # whether any ripple ends the walk, and not only one at the calmest step
     growth: float = 0.0  # of ‖u‖ since the calmest step, without which a rise is the potential's own detail
     settles_from: float = math.inf  # the largest ε at which it may count as settled
-    starts_fitted: bool = False  # whether its first ε is so small that the fit has levelled off
+    starts_fitted: bool = False  # whether its second ε is so small that the long waves are fitted
 
 
 # A solid's steps are dear, and a thousandth of a hartree is finer than its pseudopotentials.
@@ -47,6 +46,7 @@ _OF_SOLIDS = Walk(
     patience=2,
     shuns_ripple=True,
     growth=1.2,
+    starts_fitted=True,
 )
 
 
@@ -59,7 +59,7 @@ def walk_for(basis: PlaneWaveBasis, clean: bool, is_local: bool) -> Walk:
     # Each step follows the density two bohr further into a vacuum, where too few electrons are to show it.
     # But a thin density is the ringing of the cut-off, which only a local potential's orbitals can repeat.
     last = _OF_SOLIDS.ladder[-1] if is_local and empty_spaces(basis.system) else math.inf
-    return replace(_OF_SOLIDS, ladder=_OF_SOLIDS.ladder[2:], settles_from=last, starts_fitted=True)
+    return replace(_OF_SOLIDS, ladder=_OF_SOLIDS.ladder[2:], settles_from=last)
 
 
 @dataclass(frozen=True)
@@ -100,12 +100,9 @@ def _verdict(walk: Walk, rungs: list[Rung], noise_level: float | None) -> tuple[
     if noise_level and rungs[-1].distance <= 0.5 * noise_level:
         return calmest, "the density fits within half the stated noise (discrepancy principle)"
     if rungs[-1].noise > changes[-1]:
-        errors = [rung.change + rung.noise for rung in rungs]
-        # The noise only grows, so it is the least that a smaller ε could make of the sum.
-        if rungs[-1].noise < (1 - _WORTH_A_STEP) * min(errors):
-            return None
+        best = int(np.argmin([rung.change + rung.noise for rung in rungs]))
         return (
-            int(np.argmin(errors)),
+            best,
             "the change of v_xc with ε and its error from the density's error bars sum to least here",
         )
     is_calm = changes[-1] < walk.settled and (last > 0 or changes[-1] < 0.1 * walk.settled)

@@ -71,6 +71,11 @@ class Orbitals:
         """For an operator that does not keep real orbitals real."""
         return self.like(self.rows.astype(complex, copy=False))
 
+    def on(self, basis: PlaneWaveBasis) -> "Orbitals":
+        """The same coefficients, as another basis of as many blocks shares them. Collective."""
+        layout = resting_layout(basis)
+        return Orbitals(layout, layout.from_own_bands(self.layout.to_own_bands(self.rows), self.count))
+
     def __add__(self, other: "Orbitals") -> "Orbitals":
         return self.like(self.rows + other.rows)
 

@@ -66,12 +66,12 @@ class LevelsAt:
 def _velocities(result: Solved, state: State, window: slice, directions: np.ndarray) -> Array:
     """⟨m|∂H/∂k - ε ∂S/∂k|n⟩, as (block, direction, band, band). The local potential has no part in it."""
     target, energies = state.hamiltonian.basis, state.energies[:, window]
-    psi = overlap_power(-0.5, state.orbitals.bands(window)).whole()
+    psi = overlap_power(-0.5, state.orbitals.bands(window))
     between = (energies[:, :, None] + energies[:, None, :]) / 2
 
     def matrices(step: np.ndarray) -> Array:
         moved = target.moved(step)
-        return hamiltonian_at(result, moved).non_local_matrices(Orbitals.from_whole(moved, psi), between)
+        return hamiltonian_at(result, moved).non_local_matrices(psi.on(moved), between)
 
     here = matrices(0 * directions[0])
     return target.xp.stack([(matrices(_STEP * each) - here) / _STEP for each in directions], axis=1)

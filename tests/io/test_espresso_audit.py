@@ -61,7 +61,7 @@ def test_other_occupations_withhold_only_the_xc_energy(program, solids, cli, tmp
     (row,) = json.loads(cli("show", tmp_path / "set", "--json").out)
     assert row["xc"] is None and "raise nbnd" in row["withheld"]["decomposition.xc"]
     assert "raise nbnd" in (tmp_path / "set" / "summary.csv").read_text()
-    assert "raise nbnd" in cli("score", tmp_path / "set", "lda").out
+    assert "decomposition.xc is withheld" in cli("score", tmp_path / "set", "lda").err
 
 
 @pytest.mark.parametrize("program", BOTH_PW)

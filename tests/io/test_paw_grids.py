@@ -54,7 +54,7 @@ def test_what_a_data_set_puts_in_its_spheres_changes_nothing(tmp_path):
     plain, other = inverted(tmp_path, **options), inverted(tmp_path, ripple=0.1, core=2.0, **options)
     assert (plain.v_xc - other.v_xc).norm("L2") < 0.03 * plain.u.norm("L2")
     raw = inverted(tmp_path, ripple=0.1, **options | {"paw_spheres": False})
-    assert (plain.v_xc - raw.v_xc).norm("L2") > plain.u.norm("L2") and raw.sphere_radii is None
+    assert (plain.v_xc - raw.v_rest).norm("L2") > plain.u.norm("L2") and raw.sphere_radii is None
 
 
 def test_the_spheres_are_found_and_marked(tmp_path):

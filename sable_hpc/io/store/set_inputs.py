@@ -83,7 +83,13 @@ class Notes:
 
     def located(self, note: Note) -> Path:
         beside = Path(os.path.normpath(self._base / note.input))
-        return Path(note.place) if os.path.exists(note.place) and not os.path.exists(beside) else beside
+        has_moved_alone = os.path.exists(note.place) or (note.place and not beside.parent.exists())
+        return Path(note.place) if has_moved_alone and not os.path.exists(beside) else beside
+
+    def anchor(self, note: Note) -> None:
+        """Where the set lies now, or a later move could make its old relative path lead to another file."""
+        if (relative := self.relative(self.located(note))) != note.input:
+            self.save(replace(note, input=relative))
 
     def relative(self, place: Path) -> str:
         return os.path.relpath(place, self._base)

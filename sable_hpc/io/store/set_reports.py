@@ -79,7 +79,8 @@ class SetScores:
 
 
 def score_label(result: Inversion, run: dict[str, Any]) -> dict[str, Any]:
-    return run | {"units": UNITS, "warnings": list(result.notes)}
+    reasons = [f"{name} is withheld, because {reason}" for name, reason in result.withheld.items()]
+    return run | {"units": UNITS, "warnings": [*result.notes, *reasons]}
 
 
 def _mean(rows: Sequence[tuple[Score, Scores, int]]) -> Score:

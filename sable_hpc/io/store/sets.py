@@ -171,6 +171,8 @@ class ResultSet:
                 is_idle = note.status == MISSING and not self.result_path(note).exists()
                 if is_idle and Path(note.place) not in self._names and not self._notes.is_there(note):
                     self._notes.remove(note.name)
+                else:
+                    self._notes.anchor(note)
             self._settle(writer)
         return self._names
 
