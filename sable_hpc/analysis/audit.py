@@ -13,6 +13,7 @@ from sable_hpc.analysis.decomposition import (
     of_orbitals,
     xc_energy_miss,
 )
+from sable_hpc.analysis.guides import built_in_twin
 from sable_hpc.analysis.own_functional import own_functional
 from sable_hpc.analysis.own_levels import level_mismatch
 from sable_hpc.analysis.results import Inversion
@@ -87,6 +88,9 @@ class _Audit:
     def _own_potential(self) -> Array | None:
         """Its functional's v_xc, if we have that and the inversion should have found it."""
         is_comparable = is_as_calculated(self.reference) and self.result.errors is not None
+        # In a vacuum most other GGAs follow the noise of the density, each code's in its own way.
+        if self.result.surface is not None and built_in_twin(self.reference.functional) is None:
+            return None
         found = own_functional(self.reference, roughly=True) if is_comparable else None
         return None if found is None or self.result.is_correlated else found.potential
 

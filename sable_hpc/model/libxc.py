@@ -16,6 +16,8 @@ from sable_hpc.runtime.backend import Array
 _BUILT_IN = {each.name: each for each in (LDA, LDA_X, PBE, PBE0)}
 _ALIASES = dict.fromkeys(("tb09", "mbj"), "mgga_x_tb09,lda_c_pw")
 _LEAST_FOR_TAU = 1e-7  # a density under which τ / ρ^(5/3) is noise
+# Under this density a gradient is mostly noise, which Becke's exchange magnifies. pw.x drops it there too.
+_LEAST_FOR_GRADIENT = 1e-6
 _ABOVE_BOUND = 1 + 1e-9
 _log = logging.getLogger("sable_hpc")
 # From libxc's xc.h.
@@ -70,6 +72,11 @@ def _from_libxc(given: str) -> Functional:
         on_host = [each if xp is np else xp.asnumpy(each) for each in values]
         return [xp.asarray(each) for each in libxc_native.derivatives(libxc, name, on_host, has_energy)]
 
+    def of_gradient(xp: Any, rho: Array, sigma: Array) -> Any:
+        is_present = rho.sum(axis=0) > _LEAST_FOR_GRADIENT
+        energy, by_rho, by_sigma = evaluate(xp, rho, sigma * is_present)
+        return energy, by_rho, by_sigma * is_present
+
     def of_tau(xp: Any, rho: Array, sigma: Array, laplacian: Array, tau: Array) -> list[Array]:
         is_present = rho.sum(axis=0) > _LEAST_FOR_TAU
         rho = xp.maximum(rho, EMPTY)
@@ -84,7 +91,9 @@ def _from_libxc(given: str) -> Functional:
         found = energy, by_rho - by_bound * (bound - EMPTY) / rho, by_sigma, by_laplacian, by_tau - by_bound
         return [each * is_present for each in found]
 
-    return Functional(given, kind != "LDA", evaluate, has_energy, mixture, of_tau if kind == "MGGA" else None)
+    return Functional(
+        given, kind != "LDA", of_gradient, has_energy, mixture, of_tau if kind == "MGGA" else None
+    )
 
 
 def orbital_dependence(number: int) -> str | None:

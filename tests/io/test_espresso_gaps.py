@@ -48,6 +48,12 @@ def test_a_sheet_has_no_false_conduction_band(functional, guide, solids):
     assert result.gap_error < 0.2 * ELECTRONVOLT
 
 
+def test_a_functional_that_magnifies_a_vacuums_noise_is_pws_and_withholds_nothing(solids, tmp_path):
+    save = null_survey.DESIGN_SET["BN sheet"].calculate(solids / "pseudos" / "pbe", tmp_path)
+    result = sb.invert(sb.read_calculation(save))
+    assert not result.withheld and sb.compare(result, "blyp").rms < 3 * result.errors.total
+
+
 @pytest.mark.long
 def test_a_hybrid_differs_from_pbe_by_more_than_its_band(solids):
     result = inverted(solids, "lif-pbe0")[0]
