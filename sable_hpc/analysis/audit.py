@@ -106,6 +106,8 @@ class _Audit:
 
         A poor inversion only lowers its own bound on T_s, so that it cannot fail the calculation.
         """
+        if self.band_energy == self.xc_energy == 0:  # which also holds where the codes' functionals differ
+            return 0.0
         if (own := self._own_potential) is None:
             return None
         if not (apart := self._apart(self.solution.v_xc - own)):

@@ -10,7 +10,7 @@ from sable_hpc.analysis.results import Inversion
 from sable_hpc.model.premises import Withheld
 from sable_hpc.observables.gap import FundamentalGap, dispersive_axes, filled_bands
 from sable_hpc.observables.levels import ErrorOf, Level
-from sable_hpc.observables.metal import band_bottom, fermi_level
+from sable_hpc.observables.metal import band_bottom, fermi_level, fermi_surface_weights
 from sable_hpc.observables.vacuum_level import vacua
 from sable_hpc.observables.work_function import Gauge, work_functions
 from sable_hpc.references.source import Reference
@@ -18,6 +18,8 @@ from sable_hpc.solvers.inversion.result import Solution
 from sable_hpc.solvers.progress import Callback
 
 _SAME_SIDES = 2e-4  # hartree
+_NO_FERMI_SURFACE = 1e-3  # of its weight
+_VACUA_OF = {"molecule": 3, "sheet": 1, "esm": 1}
 
 
 class Observer:
@@ -43,8 +45,15 @@ class Observer:
         of_potential = self.error_of(upper.derivative - lower.derivative)
         return upper.value - lower.value, math.hypot(of_potential, upper.error, lower.error)
 
+    def _require_its_vacuum(self) -> None:
+        if len(vacua(self.result)) < _VACUA_OF.get(self.reference.boundary, 0):
+            raise Withheld(
+                "the calculation is of an isolated system, but its vacuum is too thin to isolate it"
+            )
+
     def _fundamental_gap(self) -> dict[str, Any]:
         result = self.result
+        self._require_its_vacuum()
         if (counts := filled_bands(result.basis)) is None:
             raise Withheld("the electrons fill no whole number of bands")
         gap = FundamentalGap(result, counts, self._axes, result.spins_are_tied, self.callback)
@@ -68,15 +77,22 @@ class Observer:
     def _occupied_width(self) -> dict[str, Any]:
         if not self._is_metal or not self._axes:
             return {}
+        reference, weights = self.reference, fermi_surface_weights(self.result)
+        is_open = len(self.result.v_s_components) == 2 and not (reference.state or reference.true_levels)
+        if is_open and weights.min() < _NO_FERMI_SURFACE:
+            raise Withheld(
+                "one spin has no Fermi surface, so the density does not fix its levels beside the other's"
+            )
+        self._require_its_vacuum()
         bottom = band_bottom(self.result, self._axes, self.callback)
-        width, error = self._apart(self._highest(bottom.spin)[0], bottom)
+        width, error = self._apart(self._highest()[0], bottom)
         return {"occupied_width": width, "occupied_width_error": error}
 
-    def _highest(self, spin: int = 0) -> list[Level]:
+    def _highest(self) -> list[Level]:
         """A Fermi level, if the mesh has one; or else the top of the valence bands."""
         result, gap = self.result, self._gap
         if gap is None or result.has_fermi_level:
-            return [fermi_level(self.solution, result, spin)]
+            return [fermi_level(self.solution, result, int(fermi_surface_weights(result).argmax()))]
         if gap.value >= 0:
             return gap.tops()
         # The mesh has missed an overlap, within which the Fermi level lies.
@@ -98,10 +114,10 @@ class Observer:
 
     def _work_function(self) -> dict[str, Any]:
         result = self.result
+        self._require_its_vacuum()
         if result.surface is None:
             return {}
-        majority = int(result.basis.system.bands_filled[-1] > result.basis.system.bands_filled[0])
-        highest = self._highest(majority)
+        highest = self._highest()
         upper, lower, top, error = work_functions(
             result, vacua(result), highest, self._gauge(), self.error_of
         )

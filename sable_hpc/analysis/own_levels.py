@@ -10,6 +10,7 @@ from sable_hpc.basis.mesh import keys
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model import units
 from sable_hpc.model.levels import Levels
+from sable_hpc.observables.metal import fermi_surface_weights
 from sable_hpc.solvers.inversion.result import Proximal
 from sable_hpc.solvers.results import gaps
 
@@ -55,13 +56,14 @@ def with_own_splitting(result: Inversion, levels: Levels | None) -> Inversion:
         return result
     half = float(down.mean() - up.mean()) / 2
     bands = result.bands + half * np.repeat([1, -1], len(result.bands) // 2)[:, None]
+    weights = fermi_surface_weights(result)  # a spin without one may have its Fermi level anywhere in a gap
     return replace(
         result,
         bands=bands,
         gap=gaps(result.basis, bands)["gap"],
         v_s_components=result.v_s_components.split_by(half),
         v_xc_components=result.v_xc_components.split_by(half),
-        fermi_level=result.fermi_level + abs(half),
+        fermi_level=result.fermi_level + (half * (1 - 2 * weights.argmax()) if weights.any() else abs(half)),
         gap_is_within_spins=False,
     )
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
@@ -51,15 +52,26 @@ def _is_table(path: Path) -> bool:
         ) and all(map(_ROW.fullmatch, file))
 
 
+COUNT = "entries"  # an export says how many it has, so that one to which the user has added is theirs
+
+
+def count_of(file: h5py.File) -> int:
+    file.visit((names := list[str]()).append)
+    return len(names)
+
+
 def _is_arrays(path: Path) -> bool:
-    with zipfile.ZipFile(path) as file:
-        names = {name.removesuffix(".npy") for name in file.namelist()}
+    with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as file:
+        names = set(file)
+        if COUNT in names and file[COUNT] != len(names):
+            return False
     return names >= {"lattice", "notes"} and (names >= {"m", "converged"} or names >= {"sigma", "v_xc_band"})
 
 
 def _is_set_export(path: Path) -> bool:
     with path.open("rb") as stream, h5py.File(stream, "r") as file:
-        return str(file.attrs.get("program")) == "sable_hpc export"
+        is_ours = str(file.attrs.get("program")) == "sable_hpc export"
+        return is_ours and (COUNT not in file.attrs or file.attrs[COUNT] == count_of(file))
 
 
 RESULT = Kind("a result", (".h5", ".hdf5"))

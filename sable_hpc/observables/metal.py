@@ -12,6 +12,12 @@ from sable_hpc.solvers.progress import Callback
 _SEMICORE = 0.3  # hartree: bands below a gap this wide are no part of the valence bands
 
 
+def fermi_surface_weights(result: Proximal) -> np.ndarray:
+    """Σ |f (1 - f)| for each spin, which is small for one that has a gap."""
+    partly = np.abs(result.occupations * (1 - result.occupations)).sum(axis=1)
+    return partly.reshape(result.basis.k.spins, -1) @ result.basis.k_weights
+
+
 def fermi_level(solution: Solution, result: Proximal, spin: int) -> Level:
     """It moves as the levels of one `spin` at the Fermi surface do. Collective."""
     basis = result.basis

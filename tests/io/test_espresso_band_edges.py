@@ -70,3 +70,22 @@ def test_the_fundamental_gap_is_that_of_pw(name, solids):
     true = own_gap(text, points, folder, round(result.basis.system.electrons / 2))
     assert abs(result.fundamental_gap - true) < min(0.02 * ELECTRONVOLT, result.fundamental_gap_error)
     assert result.gap > true + 0.02 * ELECTRONVOLT and is_direct in (None, result.band_edges.is_direct)
+
+
+def test_a_magnets_fermi_level_is_that_of_the_spin_that_has_a_fermi_surface():
+    keys = "ibrav = 2, celldm(1) = 6.65, ecutwfc = 22, ecutrho = 180, nspin = 2,\n"
+    keys += " starting_magnetization(1) = 0.5, occupations = 'smearing', smearing = 'mv', degauss = 0.02"
+    save = run_input(crystal(keys, {"Ni": "Ni.pbe-nd-rrkjus.UPF"}, ["Ni 0 0 0"], "3 3 3 0 0 0"))[0]
+    found = sb.read_calculation(save)
+    levels, result = found.density.levels, sb.invert(found)
+    true = levels.fermi_levels[0] - levels.eigenvalues.min()
+    assert abs(result.occupied_width - true) < result.occupied_width_error < 0.05 * ELECTRONVOLT
+
+
+def test_an_ion_whose_box_is_too_small_has_no_band_edges_and_no_level():
+    keys = "ibrav = 1, celldm(1) = 9, ecutwfc = 10, tot_charge = 1, assume_isolated = 'mt'"
+    save = run_input(crystal(keys, {"Al": "Al.pz-vbc.UPF"}, ["Al 0 0 0"], "1 1 1 0 0 0"))[0]
+    result = sb.invert(sb.read_calculation(save))
+    assert (
+        result.fundamental_gap is None and "too thin" in result.withheld["work_function"] and result.gap > 0
+    )

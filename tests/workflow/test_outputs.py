@@ -3,6 +3,8 @@
 import os
 import shutil
 
+import h5py
+import numpy as np
 import pytest
 from small_sets import FLAGS, contents, density, model, written
 
@@ -46,6 +48,16 @@ def test_export_refreshes_its_own_and_replaces_another_only_by_force(name, folde
     written(folder / name, "the user's")
     assert cli("export", "r.h5", "-o", name).status == 2 and (folder / name).read_text() == "the user's"
     assert cli("export", "r.h5", "-o", name, "--force").status == 0
+
+
+def test_an_export_to_which_the_user_has_added_is_theirs(folder, cli):
+    assert cli("batch", "case.toml", "-o", "set").status == 0
+    commands = ("export", "r.h5", "-o", "v.npz"), ("export", "set", "-o", "all.h5", "--for-fitting")
+    assert [cli(*words).status for words in 2 * commands] == [0] * 4
+    np.savez("v.npz", **dict(np.load("v.npz")), mine=1.0)
+    with h5py.File("all.h5", "a") as file:
+        file["case/mine"] = 1.0
+    assert [cli(*words).status for words in commands] == [2, 2]
 
 
 def test_an_export_that_became_an_input_is_spared(folder, cli):

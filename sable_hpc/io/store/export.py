@@ -16,7 +16,7 @@ from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
 from sable_hpc.errors import InputError, choice, naming
-from sable_hpc.io.outputs import ARRAYS, TABLE, VOLUME, Kind, Writer, kind_of
+from sable_hpc.io.outputs import ARRAYS, COUNT, TABLE, VOLUME, Kind, Writer, kind_of
 from sable_hpc.io.store.volume_text import cube_text, xsf_text
 from sable_hpc.runtime.memory import host_bytes, process_bytes
 from sable_hpc.solvers.results import GroundState, Result
@@ -235,7 +235,7 @@ def _write(
     if suffix == ".npz":
         arrays = arrays or _coefficients(result, fields, comparisons)
         with writer.replacing(path, ARRAYS) as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays)
+            np.savez(file, **arrays | {COUNT: len(arrays) + 1})
         return
 
     def sampled(each: Field | ErrorBand) -> np.ndarray:

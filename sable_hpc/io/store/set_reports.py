@@ -13,7 +13,7 @@ from sable_hpc.analysis.fitting import fitting_data
 from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.scores import ENERGIES, GAPS, Score, Scores, score_all
 from sable_hpc.errors import InputError, naming
-from sable_hpc.io.outputs import SET_EXPORT, Writer
+from sable_hpc.io.outputs import COUNT, SET_EXPORT, Writer, count_of
 from sable_hpc.io.store.export import check_points
 from sable_hpc.io.store.set_rows import CONVERGED, UNITS, printable, run_label
 from sable_hpc.io.store.sets import ResultSet
@@ -67,6 +67,7 @@ def export_set(members: Members, writer: Writer, path: Path, points: int | None)
             for key, value in data.items():
                 is_text = np.asarray(value).dtype.kind == "U"
                 group[key] = np.array(value, dtype=object).astype(text) if is_text else value
+        file.attrs[COUNT] = count_of(file)
         file.attrs["left_out"] = np.array(list(members.left_out), dtype=text)
         file.attrs["left_out_reasons"] = np.array(list(members.left_out.values()), dtype=text)
 
