@@ -1,6 +1,5 @@
 """The public names. Each is promised for every later release; all other modules are internal."""
 
-from sable_hpc.analysis import invert as _inversion
 from sable_hpc.analysis.bands import Bands, bands
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.perturbation import Sensitivity, density_matrix_distance, random_noise, sensitivity
@@ -8,6 +7,7 @@ from sable_hpc.analysis.scores import score
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
+from sable_hpc.inversion import invert as _inversion
 from sable_hpc.io.codes.calculation import Calculation, read_calculation
 from sable_hpc.io.codes.pseudopotentials import System
 from sable_hpc.io.fields.read import read_field

@@ -5,9 +5,10 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
+if TYPE_CHECKING:
+    import numpy as np
 
 
 class InputError(ValueError):
@@ -63,8 +64,10 @@ def integer(name: str, value: Any, *, least: int) -> int:
     return int(value)
 
 
-def finite_array(name: str, value: Any) -> np.ndarray:
+def finite_array(name: str, value: Any) -> "np.ndarray":
     """Return a float copy of `value`, refusing text, ragged rows, complex numbers and NaN."""
+    import numpy as np  # late, so that the command line can answer --help without it
+
     try:
         array = np.array(value)
     except ValueError:

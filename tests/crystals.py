@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 import sable_hpc as sb
-from sable_hpc.analysis.spread import weighted_spread
+from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.io.codes.upf import read_upf
 
 DIAMOND = 5.13 * (1 - np.eye(3))

@@ -9,9 +9,9 @@ from ase import Atoms
 from ase.calculators.vasp import VaspChargeDensity
 
 import sable_hpc as sb
-from sable_hpc.analysis.guides import guide_potential
 from sable_hpc.benchmark.espresso import DATA_SETS, ONE_CORE, Crystal, run_pw, two_atoms
 from sable_hpc.benchmark.measure import measured
+from sable_hpc.inversion.prior import guide_potential
 from sable_hpc.io.codes.calculation import bare_density, read_output
 from sable_hpc.model.atoms import chemical_symbol
 from sable_hpc.model.units import ANGSTROM

@@ -1,1 +1,1 @@
-"""What is read off solutions: sensitivity, bands, the choice of ε and error estimates."""
+"""What users compute from a finished result: bands, comparisons, scores, and data for fitting."""

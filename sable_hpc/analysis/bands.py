@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, finite_array, integer
 from sable_hpc.model.lattice import Lattice
@@ -13,7 +12,8 @@ from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.system import System
 from sable_hpc.observables.levels import hamiltonian_at, lowest_bands_full
 from sable_hpc.observables.special_points import standard_points
-from sable_hpc.solvers.inversion.result import Proximal
+from sable_hpc.records.inversion import Inversion
+from sable_hpc.records.proximal import Proximal
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.results import GroundState, band_edges
 from sable_hpc.solvers.scf.levels import exact_levels

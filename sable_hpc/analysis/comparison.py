@@ -5,35 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.band import bands_of, widths_by_spin
-from sable_hpc.analysis.guides import guide_potential
-from sable_hpc.analysis.invert import invert
-from sable_hpc.analysis.lost_detail import LostDetail
-from sable_hpc.analysis.results import Inversion
-from sable_hpc.analysis.spread import Spread, weighted_spread
 from sable_hpc.basis.density import kinetic_energy_density
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.grid import to_hartley
 from sable_hpc.basis.orbitals import Orbitals
+from sable_hpc.basis.spread import Spread, weighted_spread
+from sable_hpc.dual.linearisation import Linearisation
 from sable_hpc.errors import InputError
+from sable_hpc.forward.kohn_sham import IndependentElectrons
+from sable_hpc.inversion.invert import invert
+from sable_hpc.inversion.prior import Prior
 from sable_hpc.model import units
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.rounding import with_error
 from sable_hpc.model.smearing import SMEARINGS
-from sable_hpc.observables.gap import fundamental_gap_of
+from sable_hpc.observables.band_edges import fundamental_gap_of
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.backend import Array
-from sable_hpc.solvers.inversion.dual import DualProblem
-from sable_hpc.solvers.inversion.electrons import IndependentElectrons
-from sable_hpc.solvers.inversion.linearisation import Linearisation
-from sable_hpc.solvers.inversion.resolution import barrier
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState, describe, gaps
 from sable_hpc.solvers.scf.minimise import kohn_sham
 from sable_hpc.terms.meta_gga import MetaGga
-from sable_hpc.terms.term import Weights
 from sable_hpc.terms.xc import ExchangeCorrelation
+from sable_hpc.uncertainty.band import bands_of, widths_by_spin
+from sable_hpc.uncertainty.lost_detail import LostDetail
 
 _ACCURACY = 1e-5  # of the orbitals; that of the levels is its square
 
@@ -102,16 +99,6 @@ def gaps_alike(result: Inversion, other: Inversion | GroundState) -> dict[str, f
         fundamental = fundamental_gap_of(other, result.spins_are_tied)
     on_mesh = gaps(other.basis, other.bands, result.gap_of(other.bands, other.basis))
     return {"fundamental_gap": fundamental, **on_mesh}
-
-
-def _problem_of(result: Inversion, density: Array) -> DualProblem:
-    basis = result.basis
-    weights = Weights(
-        alpha=result.alpha, lambda_h=result.xi, lambda_x=0.0, zeta=1 / result.epsilon, gamma=result.gamma
-    )
-    guide = guide_potential(basis, result.guide or "none", density)
-    problem = DualProblem(basis, weights, density, result.epsilon, guide)
-    return problem.changed(barrier=barrier(basis, density)) if result.band_limited else problem
 
 
 def _difference_bands(result: Inversion, linear: Linearisation, difference: Array) -> tuple[ErrorBand, ...]:
@@ -245,7 +232,8 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
             result, bands=levels, gap=0.0, v_s_components=basis.spin_field(potential)
         )
         # The functional's electrons respond as the inversion's do, to the one digit that is needed.
-        linear = Linearisation(_problem_of(result, density), electrons, iterate)
+        problem = Prior.of(result).problem(basis, density, result.epsilon, result.alpha, result.xi)
+        linear = Linearisation(problem, electrons, iterate)
         resolved = theirs - linear.lost(theirs - linear.problem.guide)
         difference_bands = _difference_bands(result, linear, (ours - resolved) * basis.varying)
         by_spin = basis.spin_field(theirs).potentials()

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import ErrorBand, half_widths
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.profiles import planar_average, series_values
 from sable_hpc.errors import InputError, choice, finite_array, integer
 from sable_hpc.model.vacuum import cell_height
-from sable_hpc.observables.vacuum_level import vacua
+from sable_hpc.records.inversion import Inversion
+from sable_hpc.records.vacuum import vacua
 from sable_hpc.solvers.results import Result
 
 _STEP = 0.04  # bohr

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.analysis.pauli import orbital_sums
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.errors import InputError
 from sable_hpc.model.pseudopotential import Pseudopotential
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.scf.options import refuse_spinors
 
 _EMPTY = 1e-12  # a density at which no quotient by it means anything

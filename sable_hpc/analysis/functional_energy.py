@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import COVERAGE
 from sable_hpc.basis.grid import to_hartley
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.model.functionals import Functional
 from sable_hpc.operators.model import Model
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.terms.term import Recipe, Weights
 

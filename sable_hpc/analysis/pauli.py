@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.density import density, kinetic_energy_density
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.operators.model import Model
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.backend import Array
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.grid import from_hartley
 from sable_hpc.errors import InputError, integer, number
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.progress import log
 from sable_hpc.solvers.results import Result
 

@@ -16,11 +16,11 @@ from sable_hpc.analysis.comparison import (
     with_own_inversion,
 )
 from sable_hpc.analysis.functional_energy import energy_errors
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.errors import InputError
 from sable_hpc.model import units
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.libxc import functional_named
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import GroundState
 

@@ -14,7 +14,7 @@ class Settings:
     # Whether the cut-off can resolve the potential. A pseudopotential is made for one that does not, so
     # its density determines only the waves that the orbitals have, and errors count only those.
     resolves_potential: bool
-    # Whether a ground state costs so much time and memory that walks in ε are coarse, and keep none.
+    # Whether a ground state costs so much time and memory that paths in ε are coarse, and keep none.
     has_dear_states: bool
     # The bound on the solver's error of u in X*. A real density has far larger errors of its own.
     tolerance: float

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 from defusedxml import ElementTree
 
-from sable_hpc.analysis.results import Inversion
-from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.mesh import keys
+from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.benchmark.measure import Cost, Unavailable, measured
 from sable_hpc.io.codes.espresso import SCHEMA
 from sable_hpc.io.codes.pseudopotentials import locate
 from sable_hpc.model.samples import Samples
+from sable_hpc.records.inversion import Inversion
 
 DATA_SETS = Path("/usr/share/espresso/pseudo")  # of Debian's quantum-espresso-data
 FACE_CENTRED = 0.5 * np.array([[-1.0, 0, 1], [0, 1, 1], [-1, 1, 0]])

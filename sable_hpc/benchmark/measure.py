@@ -90,7 +90,6 @@ class Setting:
     backend: str
     launcher: str
     ranks: Sequence[int]
-    density: Path | None
     pseudopotentials: Path | None
 
     @property

@@ -2,16 +2,12 @@
 
 import shutil
 from collections.abc import Callable
-from dataclasses import astuple
-from typing import Any
 
-import numpy as np
-
-from sable_hpc.benchmark import solid_survey, solids, surveys, weak_survey
+from sable_hpc.benchmark import solids
 from sable_hpc.benchmark.batches import batch
 from sable_hpc.benchmark.espresso import SOLIDS
 from sable_hpc.benchmark.gpu import gpu
-from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable, example, one_inversion, yardstick
+from sable_hpc.benchmark.measure import Cost, Rows, Setting, example, one_inversion, yardstick
 from sable_hpc.benchmark.scaling import require_standin, scaling
 from sable_hpc.benchmark.shares import KINDS
 from sable_hpc.io.store.results import Results
@@ -117,33 +113,6 @@ def crystal(setting: Setting) -> Rows:
     yield "The same size: a known potential from its density, α = ξ = 0", measured
 
 
-def _versus(found: dict[str, Any]) -> str:
-    theirs, ours = found["their_seconds"], found["our_seconds"]
-    errors = (
-        f"; errors {found['our_error']:.1e} and {found['their_error']:.1e}" if "our_error" in found else ""
-    )
-    return f"{theirs / ours:,.0f} times as fast: {ours:.2g} s against {theirs:.3g} s{errors}"
-
-
-def rotation(setting: Setting) -> Rows:
-    found = setting.probe("rotation", setting.case(one_inversion(n_bvk=5, g_cut=15, epsilon=1e-6)))
-    yield "Against the paper's route: ε = 1e-6, `n_bvk = 5`, `g_cut = 15`", _versus(found)
-
-
-def idea(setting: Setting) -> Rows:
-    if setting.density is None:
-        raise Unavailable("it needs --density h2-1.6.dat, and the package idea-latest")
-    yield "Against iDEA: H₂, at equal L¹ error", _versus(setting.probe("idea", setting.density))
-
-
-def pyscf(setting: Setting) -> Rows:
-    found = setting.probe("pyscf", setting.case(one_inversion(n_bvk=5, g_cut=12)))
-    measured = (
-        f"{_versus(found)} and {found['megabytes']:.0f} MB; energies differ by {found['difference']:.0e}"
-    )
-    yield "Against PySCF: Hartree-Fock, `n_bvk = 5`, `g_cut = 12`", measured
-
-
 def growth(setting: Setting) -> Rows:
     axes = {
         "n_bvk": [11, 41, 161, 641, 2561],
@@ -200,52 +169,6 @@ def device(setting: Setting) -> Rows:
     yield "One iteration for pw.x's silicon on the stand-in device", text.format(*found["counts"])
 
 
-def stability(setting: Setting) -> Rows:
-    converged, excess = np.transpose([surveys.excess_energy(seed) for seed in range(300)])
-    above, failed = (excess > 1e-7).sum(), 300 - int(converged.sum())
-    measured = f"{above} end above the lowest of ten random starts; {failed} do not converge"
-    yield "Hartree-Fock of 300 random chains", measured
-
-
-def coverage(setting: Setting) -> Rows:
-    for fault in surveys.FAULTS:
-        ratios = np.transpose([surveys.stated_over_true_error(fault, seed) for seed in range(100)])
-        own, whole = (
-            f"covers {np.mean(each >= 1):.0%}, by {np.median(each):.2g} in the median"
-            for each in ratios[::-1]
-        )
-        yield f"Stated errors, 100 trials: {fault}", f"its own part {own}; the total {whole}"
-
-
-def solid_coverage(setting: Setting) -> Rows:
-    for fault in solid_survey.FAULTS:
-        trials = [solid_survey.trial(name, fault) for name in solid_survey.SOLIDS]
-        covered, errors, stated = np.transpose([astuple(each) for each in trials])
-        measured = (
-            f"the band covers {covered.min():.0%} of the points in the worst solid; the error is "
-            f"{errors.min():.1e} to {errors.max():.1e} hartree, and the stated one "
-            f"{(stated / errors).min():.2g} to {(stated / errors).max():.2g} times that"
-        )
-        yield f"{len(trials)} solids with {fault}", measured
-
-
-def weak_signals(setting: Setting) -> Rows:
-    models = [weak_survey.random_model(*each) for each in weak_survey.MODELS]
-    gases = [weak_survey.electron_gas(*each) for each in weak_survey.GASES]
-    for statement in weak_survey.STATEMENTS:
-        errors, covered = np.transpose([each.judged(each.inverted(statement)) for each in models])
-        measured = (
-            f"the error is {np.median(errors):.2f} of the signal in the median, and at most "
-            f"{errors.max():.2f}; the bands cover {covered.mean():.0%} of the points"
-        )
-        yield f"{len(models)} weak signals, given {statement}", measured
-        ratios = [weak_survey.kernel_over_true(each, each.inverted(statement)) for each in gases]
-        yield (
-            f"{len(gases)} noisy gases, given {statement}",
-            f"the kernel is {min(ratios):.2f} to {max(ratios):.2f} of LDA's",
-        )
-
-
 def correlated(setting: Setting) -> Rows:
     """Near the limit of the operations in one iteration."""
     for kind, n_bvk, g_cut in (("fci", 3, 3), ("ccsd", 13, 6)):
@@ -254,16 +177,10 @@ def correlated(setting: Setting) -> Rows:
         yield f"{kind.upper()}: {2 * n_bvk} electrons in {n_bvk * (2 * g_cut + 1)} orbitals", str(cost)
 
 
-USUAL = (core, parallel, studies, solid, large, pyscf, idea, growth, shares, device, solids.espresso)
+USUAL = (core, parallel, studies, solid, large, growth, shares, device, solids.espresso)
 _LONG = (
     crystal,
-    rotation,
-    stability,
-    coverage,
-    solid_coverage,
-    weak_signals,
     batch,
-    solids.null_tests,
     correlated,
     solids.cells,
     solids.solid_ranks,

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.invert import invert
-from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.benchmark import peers
+from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.benchmark.shares import KINDS, TimedBackend, machine_rates
 from sable_hpc.benchmark.work_count import WorkCount
+from sable_hpc.inversion.invert import invert
 from sable_hpc.io.case.case import read_case
 from sable_hpc.io.case.setup import set_up
 from sable_hpc.io.codes.calculation import read_calculation
@@ -134,9 +133,6 @@ PROBES = {
     "solve": solve,
     "recover": recover,
     "shares": shares,
-    "rotation": lambda backend, path: peers.against_rotation(*_problem(backend, path)),
-    "pyscf": lambda backend, path: peers.against_pyscf(_problem(backend, path)[0]),
-    "idea": lambda backend, path: peers.against_idea(path, backend),
 }
 
 if __name__ == "__main__":

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
-from sable_hpc.benchmark import null_survey
 from sable_hpc.benchmark.espresso import (
     DATA_SETS,
     SOLIDS,
@@ -25,6 +23,7 @@ from sable_hpc.benchmark.espresso import (
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, Unavailable
 from sable_hpc.io.codes.calculation import read_calculation
 from sable_hpc.io.store.results import Results
+from sable_hpc.records.inversion import Inversion
 
 # Herbst, Bakkestuen and Laestadius: the side of their cube, and their distances at ε / 4π = 1e-2 to 1e-7.
 _SIDE = 10.26121285671793
@@ -95,18 +94,6 @@ def espresso(setting: Setting) -> Rows:
             words = "plot", setting.scratch / "out.h5", "-o", setting.scratch / "figures"
             yield "Its `plot`", str(setting.process("sable_hpc", *words))
             yield "The same with `--pdf`", str(setting.process("sable_hpc", *words, "--pdf"))
-
-
-def null_tests(setting: Setting) -> Rows:
-    if setting.pseudopotentials is None or not DATA_SETS.is_dir():
-        raise Unavailable("it needs --pseudopotentials, pw.x, and Debian's package quantum-espresso-data")
-    for title, tests in (("design set", null_survey.DESIGN_SET), ("held out", null_survey.HELD_OUT)):
-        for name, test in tests.items():
-            shutil.rmtree(setting.scratch / "pw", ignore_errors=True)
-            save = test.calculate(setting.pseudopotentials, setting.scratch / "pw")
-            work = f"Null test, {title}: {name}, {test.functional} with the guide {test.guide}"
-            yield work, str(null_survey.judge(test, save))
-            yield "The same, known to be semilocal", str(null_survey.judge(test, save, as_non_local=False))
 
 
 def cells(setting: Setting) -> Rows:

@@ -151,10 +151,9 @@ def parser() -> argparse.ArgumentParser:
         "parts",
         nargs="*",
         metavar="PART",
-        help="The usual parts are core, parallel, studies, solid, large, pyscf, idea, growth, shares, "
-        "device and espresso. You may also name crystal, rotation, stability, coverage, solid_coverage, "
-        "null_tests, correlated, cells, solid_ranks, large_cell, augmented, exchange_ranks, scaling, "
-        "hybrid, batch, published, gpu, or all.",
+        help="The usual parts are core, parallel, studies, solid, large, growth, shares, device and "
+        "espresso. You may also name crystal, correlated, cells, solid_ranks, large_cell, augmented, "
+        "exchange_ranks, scaling, hybrid, batch, published, gpu, or all.",
     )
     benchmark.add_argument(
         "--launcher",
@@ -163,9 +162,6 @@ def parser() -> argparse.ArgumentParser:
     )
     benchmark.add_argument(
         "--ranks", type=count, nargs="+", default=[2], help="Compare these numbers of ranks with one rank."
-    )
-    benchmark.add_argument(
-        "--density", type=Path, metavar="h2-1.6.dat", help="Give the density for the comparison with iDEA."
     )
     benchmark.add_argument(
         "--pseudopotentials",

@@ -15,6 +15,7 @@ from sable_hpc.io.codes.calculation import is_calculation
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.io.text import parse_number, plain_name
 from sable_hpc.model.samples import Samples
+from sable_hpc.options import DensityOptions, InversionOptions
 from sable_hpc.references.given import RESCALED_BELOW
 from sable_hpc.references.miscount import grid_faults, likely_cause
 
@@ -152,16 +153,15 @@ def case_from_flags(arguments: Namespace) -> Case:
     reading, assumed = _given(arguments, *schema.FILE_KEYS[1:], "error_column"), []
     if "pseudopotentials" not in system and "atoms" not in system and not is_calculation(arguments.density):
         assumed = _fill_from_grid(paths, reading, system, basis)
-    epsilon = list(map(_number_or_word, arguments.epsilon))
-    model = ["alpha", "xi", "coupling", "guide", "temperature", "smearing", "aufbau"]
-    model += ["tolerance", "max_iterations", "homo", "zero_at"]
+    epsilon = list(map(_number_or_word, arguments.epsilon or ["auto"]))
+    model = [key for key in InversionOptions.model_fields if key not in ("epsilon", "gamma")]
     data = {
         "system": system,
         "basis": basis,
         "reference": {"kind": "file", "path": paths if arguments.down else paths[0], **reading}
-        | _given(arguments, "normalise", "noise_level", "same_basis", "total_energy")
+        | _given(arguments, *(key for key in DensityOptions.model_fields if key != "paw_spheres"))
         | _further_densities(arguments, reading),
-        "inversion": {"epsilon": epsilon} | _given(arguments, *model),
+        "inversion": {"epsilon": epsilon} | _given(arguments, *model, "homo", "zero_at"),
         "analysis": {"split_xc": arguments.split_xc, "bands": arguments.bands},
     }
     notes = tuple(f"assumed {line}" for line in assumed)

@@ -2,9 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, get_args, get_origin
 
 from sable_hpc.cli.common_flags import add_job, count
+from sable_hpc.options import SWEPT, DensityOptions, InversionOptions, Table
 
 
 def _electrons(text: str) -> float:
@@ -13,6 +14,27 @@ def _electrons(text: str) -> float:
         return int(text) if text.isdecimal() else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"must be a number, not {text!r}") from None
+
+
+def _leaves(annotation: Any) -> list[Any]:
+    """The types and the words that an annotation allows."""
+    parts = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
+    return [leaf for part in parts for leaf in _leaves(part)] if parts else [annotation]
+
+
+def _add_options(add: Any, table: type[Table], but: str) -> None:
+    """A flag for each key, with its own text as the help."""
+    for name, key in table.model_fields.items():
+        leaves, flag = _leaves(key.annotation), f"--{name.replace('_', '-')}"
+        words, is_swept = [each for each in leaves if isinstance(each, str)], name in SWEPT
+        if bool in leaves:
+            form: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        elif float in leaves:
+            form = {"type": str if words else float}
+        else:
+            form = {"type": count if int in leaves else str, "choices": words or None}
+        if name != but:
+            add(flag, help=key.description, **form, **({"nargs": "+"} if is_swept else {}))
 
 
 def _add_system(command: Any) -> None:
@@ -98,12 +120,6 @@ def _add_system(command: Any) -> None:
         help="Shift the k-points by half a step, in every direction or in those marked 1.",
     )
     add(
-        "--same-basis",
-        action="store_const",
-        const=True,
-        help="State that this very mesh and cut-off made the density, which narrows its errors.",
-    )
-    add(
         "--symmetry",
         action=argparse.BooleanOptionalAction,
         help="Use the space group of the atoms, or do not.",
@@ -131,17 +147,7 @@ def _add_file(command: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="Say whether the last point of the grid repeats the first.",
     )
-    add(
-        "--normalise",
-        action=argparse.BooleanOptionalAction,
-        help="Rescale the density to the right number of electrons however far off it is, or never.",
-    )
-    add(
-        "--total-energy",
-        type=float,
-        metavar="E",
-        help="Give the total energy per cell in hartree, to get E_xc (default: the calculation's).",
-    )
+    _add_options(add, DensityOptions, but="paw_spheres")
     add("--vmc", type=Path, metavar="FILE", help="Extrapolate a DMC density with this VMC one.")
     add(
         "--baseline",
@@ -166,50 +172,8 @@ def _add_file(command: Any) -> None:
 
 def _add_inversion(command: Any) -> None:
     add = command.add_argument_group("the inversion").add_argument
-    add(
-        "--epsilon",
-        nargs="+",
-        default=["auto"],
-        help="Set the regularisation to one or more numbers, or to auto (the default).",
-    )
-    add(
-        "--alpha", type=float, nargs="+", help="Set the model's share of the external potential (default: 1)."
-    )
-    add("--xi", type=float, nargs="+", help="Set the model's share of the Hartree energy (default: 1).")
-    add(
-        "--coupling",
-        type=float,
-        nargs="+",
-        help="Let the model's electrons interact with this share of the full strength (default: 0).",
-    )
-    add(
-        "--guide",
-        help="Choose what v_xc falls back on where the density is silent: none, fermi-amaldi, or a "
-        "functional (default: lda or pbe for the automatic epsilon with atoms, and else none).",
-    )
-    add(
-        "--temperature",
-        type=float,
-        help="Set k_B T, or the smearing's width, in hartree (default: the calculation's, or 0).",
-    )
-    add(
-        "--smearing",
-        choices=("fermi-dirac", "gaussian", "methfessel-paxton", "marzari-vanderbilt"),
-        help="Choose the smearing (default: the calculation's, or fermi-dirac).",
-    )
-    add(
-        "--aufbau",
-        choices=("local", "global"),
-        help="Fill the same bands at every k (local), or the lowest levels of the mesh (global).",
-    )
-    add(
-        "--tolerance",
-        type=float,
-        help="Stop when the residual is this share of epsilon, or of the distance if that is less.",
-    )
-    add("--max-iterations", type=count, metavar="N", help="Give up a solve after so many iterations.")
+    _add_options(add, InversionOptions, but="gamma")  # --gamma is the system's, which is its default
     add("--bands", action="store_true", help="Store the bands along a path, which plot otherwise computes.")
-    add("--noise-level", type=float, help="Give the density's error in the norm of X, if you know it.")
     add("--homo", type=float, help="Shift the potential so that the highest occupied level has this energy.")
     add(
         "--zero-at",

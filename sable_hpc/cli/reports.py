@@ -9,7 +9,6 @@ from typing import Any
 
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.cuts import chosen_cut
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.scores import Scores
 from sable_hpc.analysis.scores import score as score_functionals
 from sable_hpc.cli.console import reporting
@@ -23,6 +22,7 @@ from sable_hpc.io.store.results import Results
 from sable_hpc.io.store.set_reports import Members, export_set, score_label, score_set
 from sable_hpc.io.store.set_rows import printable, run_label
 from sable_hpc.io.store.sets import ResultSet
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.solvers.results import Result

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
-from sable_hpc.analysis.results import Errors, total_error
 from sable_hpc.cli.findings import findings, mesh_gaps, outdated, spin
 from sable_hpc.model.rounding import with_error
+from sable_hpc.records.errors import Errors, total_error
 from sable_hpc.workflow.plan import describe_run
 
 _WIDTH = 80
@@ -134,6 +134,14 @@ def _rest(entry: dict[str, Any]) -> str:
     return "v_rest" if "v_xc" in entry["withheld"] else "v_xc"
 
 
+def _chosen(entry: dict[str, Any]) -> str:
+    flags = [f"epsilon\xa0{entry['epsilon']:g}", f"guide\xa0{entry.get('guide', 'none')}"]
+    flags += ["no-" * (not entry["band_limited"]) + "band-limited", f"aufbau\xa0{entry['aufbau']}"]
+    if entry["temperature"]:
+        flags += [f"temperature\xa0{entry['temperature']}", f"smearing\xa0{entry['smearing']}"]
+    return " ".join(f"--{each}" for each in flags)
+
+
 def _trust(entry: dict[str, Any]) -> list[str]:
     lines = ["The solver converged"] * entry["converged"]
     if "errors" in entry:
@@ -143,11 +151,13 @@ def _trust(entry: dict[str, Any]) -> list[str]:
         lines.append(f"Not covered: {'; '.join(entry['not_covered'])}")
     if "guide" in entry:
         lines.append(
-            f"The guide is {entry['guide']}. It sets {_rest(entry)} where the density is under "
-            f"{entry['density_floor']:.0e}, and its shortest waves"
+            f"{_rest(entry)} follows the guide, {entry['guide']}, where the density does not determine it: "
+            f"at densities under {entry['density_floor']:.0e}, and in its highest Fourier components"
         )
     if entry.get("band_limited"):
-        lines.append("Waves near the cut-off were kept out of the potential, as no local one fits them")
+        lines.append("A high-G penalty keeps basis-set oscillations out of the potential")
+    if "scan" in entry and "aufbau" in entry:
+        lines.append(f"These flags repeat the automatic choices: {_chosen(entry)}")
     return lines
 
 

@@ -100,3 +100,15 @@ def libxc_numbers(ixc: int) -> list[int]:
 def of_abinit(ixc: int) -> str:
     """libxc's own numbers are passed on, whatever their family."""
     return _BY_IXC.get(ixc) or "+".join(map(str, libxc_numbers(ixc)))
+
+
+# As the codes spell them: the local density approximation, and PBE.
+_LDA = re.compile(
+    r"(lda|pz|pw|vwn|svwn5?|lda, ?(pw|pz|vwn)|sla\W+(pz|pw|vwn)(\W+nogx\W+nogc)?)", re.IGNORECASE
+)
+_PBE = re.compile(r"(pbe|pbe, ?pbe|sla\W+pw\W+pb[xe]\W+pb[ce])", re.IGNORECASE)
+
+
+def built_in_twin(name: str) -> str | None:
+    """ "lda" or "pbe", for any spelling or parametrisation of those."""
+    return "lda" if _LDA.fullmatch(name.strip()) else "pbe" if _PBE.fullmatch(name.strip()) else None

@@ -13,15 +13,13 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.model import Model
 from sable_hpc.operators.state import Filling, State
+from sable_hpc.records.proximal import Proximal
 from sable_hpc.runtime.backend import Array
-from sable_hpc.solvers.inversion.result import Proximal
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.terms.meta_gga import TauOperator
 
 Solved: TypeAlias = GroundState | Proximal
-# From a number's derivative by the potential, as a solver's vector, to the half-width of its error.
-ErrorOf: TypeAlias = Callable[[Array], float]
 
 _ACCURACY = 3e-3  # of a solid's orbitals; that of the levels is its square
 _OUTER = 0.85  # of the cut-off, where the shell of plane waves begins that is taken for its edge

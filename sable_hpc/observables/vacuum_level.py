@@ -18,11 +18,8 @@ from sable_hpc.basis.profiles import planar_average
 from sable_hpc.model import units
 from sable_hpc.model.premises import Withheld
 from sable_hpc.model.system import valences
-from sable_hpc.model.vacuum import Vacuum, empty_spaces
-from sable_hpc.solvers.results import Result
+from sable_hpc.model.vacuum import Vacuum
 
-_EMPTY = 2e-3  # of the greatest planar density, in the middle of a vacuum
-_PLANES = 400  # at which a vacuum is searched
 _BLUR = 1.0  # bohr: the width of the Gaussian charges that probe the potential, which any cut-off resolves
 _FLAT = 0.08 * units.ELECTRONVOLT
 _NEUTRAL = 1e-6  # electrons
@@ -33,16 +30,6 @@ class VacuumLevel:
     upper: float  # on the side that faces along the lattice vector
     lower: float
     error: float
-
-
-def vacua(result: Result) -> list[Vacuum]:
-    """The spaces between the atoms that the electrons leave empty too."""
-
-    def is_empty(space: Vacuum) -> bool:
-        profile = planar_average(result.density, space.axis, space.middle + np.arange(_PLANES) / _PLANES)
-        return bool(profile[0] < _EMPTY * profile.max())
-
-    return list(filter(is_empty, empty_spaces(result.basis.system)))
 
 
 def probe_at(field: Field, spaces: Sequence[Vacuum], fractions: np.ndarray, blur: float) -> Field:

@@ -5,67 +5,52 @@ by the constant with which v_xc vanishes far away.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sable_hpc.basis.spin import SpinField
-from sable_hpc.model.vacuum import Vacuum
-from sable_hpc.observables.levels import ErrorOf, Level
+from sable_hpc.model.premises import Withheld
+from sable_hpc.observables.context import Context
+from sable_hpc.observables.levels import Level
 from sable_hpc.observables.vacuum_level import probe_at, vacuum_level
-from sable_hpc.solvers.inversion.result import Proximal
+from sable_hpc.records.vacuum import vacua
+from sable_hpc.references.own_functional import functional_potential, own_potential
 
 _BLUR = 0.5  # bohr, over which v_xc is averaged, since a guide follows the noise of a thin density
+_SAME_SIDES = 2e-4  # hartree
 _LEAST_ERROR = 1e-4  # hartree, by which codes' quadratures and their cut of a thin density move the levels
 
 
-@dataclass(frozen=True, kw_only=True)
-class Surface:
-    """What an inversion has found of its vacuum, in hartree and bohr.
+def _vanishing_v_xc(context: Context) -> tuple[SpinField, bool]:
+    """A v_xc that vanishes far away; and whether it is the density's own.
 
-    Attributes:
-        axes: The lattice vectors that cross it: one for a slab or a sheet, and three for a molecule.
-        upper_work_function: Of the side that faces along the lattice vector; None if it is withheld.
-        lower_work_function: Of the other side.
-        highest_level: The level that they are measured from, on the scale of v_ext + v_H.
-        data_end: How far beyond the atoms the density determines the potential.
-        tail_error: The error of v_xc far beyond there.
+    That equals the inversion's, up to a constant, wherever there are electrons. A guide's does so only in the
+    middle of the vacuum, and within the tail's error.
     """
-
-    axes: str
-    upper_work_function: float | None = None
-    lower_work_function: float | None = None
-    highest_level: float | None = None
-    data_end: float
-    tail_error: float
-
-
-@dataclass(frozen=True)
-class Gauge:
-    """A v_xc that vanishes far away, and that the inversion's equals up to a constant.
-
-    That of the density's own functional does so wherever there are electrons. A guide's does so only in the
-    middle of the vacuum, and within `tail_error`.
-    """
-
-    v_xc: SpinField
-    tail_error: float | None = None
+    result = context.result
+    if (own := own_potential(context.reference)) is not None:
+        return own, True
+    if result.guide is None or result.guide == "fermi-amaldi":
+        raise Withheld(
+            "nothing fixes the constant of v_xc: that takes a semilocal calculation, or a functional as "
+            "the guide"
+        )
+    return functional_potential(result.basis, result.guide, result.reference_components), False
 
 
-def work_functions(
-    result: Proximal, spaces: Sequence[Vacuum], highest: Sequence[Level], gauge: Gauge, error_of: ErrorOf
-) -> tuple[float, float, float, float]:
-    """The upper side's, the lower side's, the highest level, and their error; or it raises `Withheld`.
-
-    `highest` is one level; or each spin's, if nothing else ties the constants of their potentials.
-    """
-    basis, is_own = result.basis, gauge.tail_error is None
+def work_function(context: Context) -> dict[str, Any]:
+    context.require_its_vacuum()
+    result, basis = context.result, context.result.basis
+    if result.surface is None:
+        return {}
+    spaces, highest, (v_xc, is_own) = vacua(result), context.highest_levels(), _vanishing_v_xc(context)
     densities = result.reference_components if is_own else result.density_components
     vacuum = vacuum_level(basis, densities.scalar, spaces)
     electrostatic = basis.v_ext + basis.hartree_potential(densities.scalar)
     rest = result.v_s_components.with_scalar(result.v_s - electrostatic)
-    constant = rest - gauge.v_xc
+    constant = rest - v_xc
     electrons = SpinField(tuple(each / densities.scalar.integral for each in densities))
     middle = probe_at(densities.scalar, spaces, np.array([each.middle for each in spaces]), _BLUR)
 
@@ -79,7 +64,16 @@ def work_functions(
     derivative = top.derivative
     if not is_own:
         derivative = derivative - (basis.vector(middle) - basis.vector(electrons)) * basis.varying
-    of_level = max(error_of(derivative), gauge.tail_error or 0.0)
+    of_level = max(context.errors.of_linear(derivative), 0.0 if is_own else result.surface.tail_error)
     level = from_electrostatic_zero(top)
-    error = math.hypot(of_level, top.error, vacuum.error, _LEAST_ERROR)
-    return vacuum.upper - level, vacuum.lower - level, level, error
+    upper, lower = vacuum.upper - level, vacuum.lower - level
+    mean = (upper + lower) / 2
+    if abs(upper - lower) < _SAME_SIDES and context.reference.ramp is None:
+        upper = lower = mean
+    return {
+        "work_function": mean,
+        "work_function_error": math.hypot(of_level, top.error, vacuum.error, _LEAST_ERROR),
+        "surface": replace(
+            result.surface, upper_work_function=upper, lower_work_function=lower, highest_level=level
+        ),
+    }

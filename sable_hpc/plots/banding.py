@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.plots.chart import Panel
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import Result
 
 Sampler = Callable[[Field], np.ndarray]  # gives a field's values where a panel shows them

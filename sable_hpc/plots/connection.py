@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel
+from sable_hpc.records.inversion import Inversion
 
 
 def connection_charts(results: Results, position: int, view: Any) -> Iterator[Chart]:

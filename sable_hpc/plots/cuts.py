@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.analysis.cuts import Average, Cut
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.model import units
 from sable_hpc.model.rounding import with_error
@@ -15,6 +14,7 @@ from sable_hpc.model.vacuum import Vacuum
 from sable_hpc.plots.banding import with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
 from sable_hpc.plots.crystal import CrystalView
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import Result
 
 _SAME_PLANE = 0.5  # bohr

@@ -7,7 +7,6 @@ from typing import Any
 from sable_hpc.analysis.bands import DRAWN, bands_to, has_bands
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.cuts import Cut
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.errors import InputError
 from sable_hpc.io.store.results import Results, is_perturbed
 from sable_hpc.plots.chart import Chart, Curve, Panel
@@ -15,6 +14,7 @@ from sable_hpc.plots.connection import connection_charts
 from sable_hpc.plots.panels import DISTANCE, against_epsilon, band_panel, with_gap_error
 from sable_hpc.plots.potentials import field_charts, view_of
 from sable_hpc.plots.spins import spin_charts, splitting_panels
+from sable_hpc.records.inversion import Inversion
 
 _SYMBOLS = {"alpha": "α", "xi": "ξ", "gamma": "γ", "coupling": "λ"}
 _DEEPEST = 0.7  # hartree under the highest occupied level, to which a solid's bands are drawn

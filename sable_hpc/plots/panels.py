@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.analysis.bands import Bands
-from sable_hpc.analysis.results import Inversion, Scan
 from sable_hpc.basis.field import Field
 from sable_hpc.model import units
 from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
+from sable_hpc.records.errors import Scan
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import Result
 
 DISTANCE = "‖ρᵋ − ρ_ref‖ in X (a.u.)"
@@ -170,7 +171,7 @@ def scan_panels(scan: Scan, chosen: float) -> list[Panel]:
 
     def with_choice(x: np.ndarray, y: np.ndarray) -> list[Curve]:
         choice = Curve(f"chosen: ε = {chosen:g}", x[here], y[here], marked=True, joined=False)
-        return [Curve("walk down in ε", x, y, marked=True), choice]
+        return [Curve("continuation in ε", x, y, marked=True), choice]
 
     change = "change of v_xc per e-fold (hartree)"
     return [

@@ -7,13 +7,13 @@ from typing import Any
 
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.cuts import Cut
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
-from sable_hpc.observables.vacuum_level import vacua
 from sable_hpc.plots.chart import Chart, Map, power_of_ten
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.plots.cuts import CutView, SlabView
 from sable_hpc.plots.panels import View, density_unit, scan_panels
+from sable_hpc.records.inversion import Inversion
+from sable_hpc.records.vacuum import vacua
 from sable_hpc.solvers.results import GroundState, Result
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sable_hpc.analysis.bands import Bands
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.model import units
 from sable_hpc.plots.chart import Chart, Curve, Map, Panel
 from sable_hpc.plots.crystal import CrystalView
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import Result
 
 

@@ -7,7 +7,6 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec, overload
 
-from sable_hpc.analysis import results as analysed
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.cuts import chosen_cut
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
@@ -18,6 +17,7 @@ from sable_hpc.io.store import export as exports
 from sable_hpc.io.store import records
 from sable_hpc.io.store.basis_record import decode_basis, encode_basis
 from sable_hpc.io.store.results import save
+from sable_hpc.records import inversion as analysed
 from sable_hpc.runtime.stored_rows import Share
 from sable_hpc.solvers import results as solved
 

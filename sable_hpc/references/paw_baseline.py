@@ -211,17 +211,3 @@ class PawBaseline(Baseline):
             failed_premises=(*lasting, *open_shell_premises(state, radii)),
             baseline_functional=self.functional,
         )
-
-
-def baseline_for(
-    reference: Reference,
-    paw_density: Samples | None,
-    theirs: Any,
-    functional: str | None,
-    occupations: dict[str, Any],
-    spheres: Any,
-) -> Baseline:
-    """`paw_density` is the density as it was read if it takes this route, and else None."""
-    if paw_density is None:
-        return Baseline.of(reference, theirs, functional, occupations)
-    return PawBaseline.of_grids(reference, paw_density, theirs, functional, occupations, spheres)

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from sable_hpc.analysis.perturbation import Sensitivity, sensitivity
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.errors import InputError
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel
 from sable_hpc.plots.overview import by_series
 from sable_hpc.plots.panels import against_epsilon
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.studies.findings import Finding, Verdict, claim, descending
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.errors import InputError
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel
 from sable_hpc.plots.panels import View, density_unit
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import GroundState, Result
 
 

@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Iterator
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.studies.findings import Finding, Verdict, claim, descending
 
 

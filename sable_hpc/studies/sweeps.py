@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel, power_of_ten
 from sable_hpc.plots.overview import by_series
 from sable_hpc.plots.panels import DISTANCE, View, against_epsilon, density_unit
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.studies.findings import (
     Finding,
     Verdict,

@@ -10,18 +10,25 @@ from sable_hpc.terms.term import Electrons, Part, Recipe, Term
 class Penalty(Term):
     """`gamma` screens the norm, whatever the interaction is.
 
-    A `barrier` b(G) adds ζ b to γ² + G², which keeps short waves out of the potential at any ε.
+    A `high_g_penalty` b(G) adds ζ b to γ² + G², which keeps short waves out of the potential at any ε.
     """
 
     name = "penalty"
     is_physical = False
 
     def __init__(
-        self, basis: PlaneWaveBasis, reference: Array, zeta: float, gamma: float, barrier: Array | None = None
+        self,
+        basis: PlaneWaveBasis,
+        reference: Array,
+        zeta: float,
+        gamma: float,
+        high_g_penalty: Array | None = None,
     ) -> None:
         super().__init__(basis, zeta)
         self.reference = reference
-        self.duality = 1 / (gamma**2 + basis.g_squared + (0.0 if barrier is None else zeta * barrier))
+        self.duality = 1 / (
+            gamma**2 + basis.g_squared + (0.0 if high_g_penalty is None else zeta * high_g_penalty)
+        )
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from sable_hpc.analysis.bands import bands, has_bands
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.io.case.schema import Settings
 from sable_hpc.io.store import records
 from sable_hpc.io.store.archive import Archive, part_name, parts_folder, save_part
 from sable_hpc.io.store.large_arrays import put_on_disk
 from sable_hpc.io.store.records import Record
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.runtime.stored_rows import StoredRows

@@ -4,13 +4,13 @@ import json
 from pathlib import Path
 from typing import Any
 
+from sable_hpc.dual.maximiser import default_tolerance
 from sable_hpc.errors import InputError
 from sable_hpc.io import files
 from sable_hpc.io.case import identity
 from sable_hpc.io.store.archive import Archive, Renamed
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import Results, run_name
-from sable_hpc.solvers.inversion.inverter import default_tolerance
 from sable_hpc.solvers.scf.options import SCF_TOLERANCE
 from sable_hpc.version import __version__
 from sable_hpc.workflow.work import Work

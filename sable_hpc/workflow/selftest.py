@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.invert import invert
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.inversion.invert import invert
 from sable_hpc.io import files
 from sable_hpc.io.codes.pseudopotentials import System
 from sable_hpc.io.store.results import Results, save

@@ -5,17 +5,17 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from sable_hpc.analysis.invert import Parameters, is_split_unasked, run_inversion
 from sable_hpc.analysis.perturbation import density_matrix_distance, random_noise
-from sable_hpc.analysis.walker import Trail
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.dual.maximiser import Maximiser, default_tolerance
 from sable_hpc.errors import InputError, Stopped
+from sable_hpc.inversion.invert import is_split_unasked, maximiser_for, run_inversion
+from sable_hpc.inversion.path import History
 from sable_hpc.io.case.setup import Setup
 from sable_hpc.io.store import records
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import is_perturbed, run_name
 from sable_hpc.references.source import Reference
-from sable_hpc.solvers.inversion.inverter import Inverter, default_tolerance
 from sable_hpc.solvers.progress import Step, log
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.workflow import plan
@@ -47,7 +47,7 @@ class Sweep:
         if world.rank == 0 and world.size > 1:
             log.info(f"{groups} group(s) of ranks share the inversions, and each divides its k-points")
         basis, queue = basis.on(comm), plan.Queue(journal.claims, plan.chains(self.runs, pending), number)
-        inverter = lru_cache(len(self.table.method))(partial(self._inverter, basis))
+        maximiser = lru_cache(len(self.table.method))(partial(self._maximiser, basis))
         report = options.on_progress or (lambda done, total: None)
 
         def work() -> bool:
@@ -57,7 +57,7 @@ class Sweep:
                     if (index := comm.on_root(queue.take)) is None:
                         return False
                     run = self.runs[index]
-                    self._invert(index, inverter(run["method"], run.get("coupling", 0.0)))
+                    self._invert(index, maximiser(run["method"], run.get("coupling", 0.0)))
                     if options.on_progress is not None:
                         report(len(list(queue.folder.iterdir())), len(pending))
             except Stopped:
@@ -74,19 +74,12 @@ class Sweep:
         if stopped:
             raise Stopped
 
-    def _inverter(self, basis: PlaneWaveBasis, method: str, coupling: float) -> Inverter:
-        keys = self.table.model_dump(include={"diis_error", "tolerance", "max_iterations"})
+    def _maximiser(self, basis: PlaneWaveBasis, method: str, coupling: float) -> Maximiser:
+        run: Run = {"method": method, "coupling": coupling, "epsilon": 1.0}
         if method == "newton" and any(map(is_perturbed, self.runs)):
             # Q and R are quotients of small differences between runs.
-            keys["tolerance"] = self.table.tolerance or default_tolerance(basis, method, coupling) / 100
-        return Inverter(
-            basis,
-            method=method,
-            coupling=coupling,
-            levels=self.reference.levels,
-            **keys,
-            **self.setup.occupations,
-        )
+            run["tolerance"] = self.table.tolerance or default_tolerance(basis, method, coupling) / 100
+        return maximiser_for(basis, self.table.of_run(run, self.setup.occupations), self.reference.levels)
 
     def _perturbed(self, run: Run) -> Reference:
         clean, density = self.reference, self.reference.density
@@ -105,9 +98,9 @@ class Sweep:
             noise_level=None if clean.noise_level is None else clean.noise_level + added,
         )
 
-    def _invert(self, index: int, inverter: Inverter) -> None:
-        journal, table, run, comm = self.journal, self.table, self.runs[index], inverter.basis.comm
-        analysis, walk = journal.settings.analysis, f"walk_{index}"
+    def _invert(self, index: int, maximiser: Maximiser) -> None:
+        journal, table, run, comm = self.journal, self.table, self.runs[index], maximiser.basis.comm
+        analysis, record_name = journal.settings.analysis, f"walk_{index}"
 
         def on_step(step: Step) -> None:
             if journal.options.callback is not None:
@@ -115,23 +108,26 @@ class Sweep:
             if journal.must_stop(comm):
                 raise Stopped
 
-        def save_walk(arrays: Record) -> None:
+        def save_history(arrays: Record) -> None:
             if (orbitals := arrays.get("unfinished_orbitals")) is not None:
-                arrays = arrays | {"unfinished_orbitals": journal.put_on_disk(comm, walk, orbitals)}
-            journal.save(comm, walk, lambda: arrays)
+                arrays = arrays | {"unfinished_orbitals": journal.put_on_disk(comm, record_name, orbitals)}
+            journal.save(comm, record_name, lambda: arrays)
 
-        known = comm.together(lambda: journal.archive.read(walk)) if walk in journal.archive.names else {}
+        known = (
+            comm.together(lambda: journal.archive.read(record_name))
+            if record_name in journal.archive.names
+            else {}
+        )
         if known and comm.rank == 0:
-            log.info(f"run {index} resumes its choice of ε after {len(known.get('rungs', ()))} step(s)")
-        parameters: Run = {key: run.get(key) for key in ("epsilon", "alpha", "xi", "gamma", "coupling")}
-        splits = analysis.split_xc or is_split_unasked(journal.settings.reference.kind, inverter.basis)
+            log.info(f"run {index} resumes its choice of ε after {len(known.get('steps', ()))} step(s)")
+        splits = analysis.split_xc or is_split_unasked(journal.settings.reference.kind, maximiser.basis)
         result = run_inversion(
-            inverter,
+            maximiser,
             self._perturbed(run),
-            Parameters(**parameters, guide=table.guide),
+            table.of_run(run, self.setup.occupations),
             hartree_fock=self.hartree_fock if splits else None,
             callback=on_step,
-            trail=Trail(known, save_walk),
+            history=History(known, save_history),
         )
         if table.homo is not None or table.zero_at is not None:
             result = result.with_gauge(homo=table.homo, zero_at=table.zero_at)

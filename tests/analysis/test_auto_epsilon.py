@@ -8,8 +8,8 @@ import pytest
 from support import free, half_range, slow
 
 import sable_hpc as sb
-from sable_hpc.analysis.auto_epsilon import LADDER
-from sable_hpc.analysis.spread import weighted_spread
+from sable_hpc.basis.spread import weighted_spread
+from sable_hpc.inversion.epsilon_rules import EPSILONS
 
 EXPONENTIAL = ["--gamma", 0.41922657, "--strength", 0.89823065]
 
@@ -66,7 +66,7 @@ def compare_with_the_best(seed, level, stated):
     basis, clean, truth = known(seed)
     noisy = clean + sb.random_noise(clean, level, seed=seed)
     chosen = sb.invert(basis, noisy, xi=0, noise_level=level if stated else None)
-    ladder = [sb.invert(basis, noisy, xi=0, epsilon=e) for e in LADDER if e >= level / 1e4]
+    ladder = [sb.invert(basis, noisy, xi=0, epsilon=e) for e in EPSILONS if e >= level / 1e4]
     errors = [weighted_spread(run.v_s - truth, clean) for run in (chosen, *ladder) if run.converged]
     assert chosen.converged and errors[0] <= 5 * min(errors)
     noiseless = sb.invert(basis, clean, xi=0, epsilon=chosen.epsilon, tolerance=1e-11)

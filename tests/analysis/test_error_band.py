@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from crystals import silicon
 from support import ROOT, free, long, slow
+from surveys import solid_survey
 
 import sable_hpc as sb
 from sable_hpc.basis.field import FieldSpace
-from sable_hpc.benchmark import solid_survey
 from sable_hpc.model.units import ELECTRONVOLT
 from sable_hpc.solvers.starts import rough_xc_potential
 

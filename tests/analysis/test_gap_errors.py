@@ -10,9 +10,9 @@ from crystals import long_wave_error, lopsided
 from support import FEATURES, chain, needs_gth_tables
 
 import sable_hpc as sb
-from sable_hpc.analysis.guides import default_guide
-from sable_hpc.analysis.spread import weighted_spread
+from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.errors import Stopped
+from sable_hpc.inversion.prior import default_guide
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.rounding import with_error
 from sable_hpc.model.units import ELECTRONVOLT

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 from support import long, slow
-
-from sable_hpc.benchmark import weak_survey
+from surveys import weak_survey
 
 
 @pytest.mark.parametrize(

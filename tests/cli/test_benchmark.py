@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from support import chain
+from surveys import peers
 
-from sable_hpc.benchmark import peers, scaling
+from sable_hpc.benchmark import scaling
 from sable_hpc.benchmark.work_count import WorkCount
 from sable_hpc.runtime.comm import Communicator
 
@@ -21,8 +22,8 @@ def test_the_papers_route_reaches_the_same_accuracy():
 
 
 def test_a_part_that_cannot_run_is_reported(cli, tmp_path):
-    assert cli("benchmark", "idea", "-o", tmp_path).status == 0
-    assert "not measured: it needs --density" in (tmp_path / "report.md").read_text()
+    assert cli("benchmark", "cells", "-o", tmp_path).status == 0
+    assert "not measured: it needs --pseudopotentials" in (tmp_path / "report.md").read_text()
     assert cli("benchmark", "grwth", "-o", tmp_path).status == 2
 
 

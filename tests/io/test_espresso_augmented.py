@@ -8,8 +8,9 @@ from espresso import DATA_SETS, crystal, needs_data_sets, needs_pw, own_xc_energ
 from support import execute, long
 
 import sable_hpc as sb
-from sable_hpc.analysis import auto_epsilon, walker
 from sable_hpc.benchmark.espresso import band_against_pw, errors_against_pw
+from sable_hpc.inversion import epsilon_rules
+from sable_hpc.inversion import path as walker
 from sable_hpc.io.codes.pseudopotentials import read_pseudopotential
 
 pytestmark = [*needs_pw, needs_data_sets]
@@ -74,7 +75,7 @@ def test_a_d_metals_walk_measures_what_an_exact_one_does(name, calculation, monk
     usual = sb.invert(sb.read_calculation(save), guide="pbe")
     assert errors_against_pw(usual, save)[0] < 1e-3
     monkeypatch.setattr(walker, "_NEAR", 0.0)
-    monkeypatch.setattr(auto_epsilon, "_OF_SOLIDS", replace(auto_epsilon._OF_SOLIDS, tolerance=0.01))
+    monkeypatch.setattr(epsilon_rules, "_OF_SOLIDS", replace(epsilon_rules._OF_SOLIDS, tolerance=0.01))
     exact = sb.invert(sb.read_calculation(save), guide="pbe")
     assert usual.epsilon == exact.epsilon
     assert usual.scan.change == pytest.approx(exact.scan.change, rel=0.3)

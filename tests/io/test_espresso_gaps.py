@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from espresso import DATA_SETS, needs_data_sets, needs_pw, run_input
 from support import long
+from surveys import null_survey
 
 import sable_hpc as sb
-from sable_hpc.benchmark import null_survey
 from sable_hpc.model.units import ELECTRONVOLT
 
 pytestmark = [*needs_pw, needs_data_sets]
@@ -32,10 +32,10 @@ def test_the_gap_of_nickel_oxide_does_not_move_with_the_cut_off(rydberg, solids)
     result, lowest = nickel_oxide(solids, rydberg), nickel_oxide(solids, 25)
     miss = abs(result.gap / ELECTRONVOLT - 2.70)  # of ε = 1e-7 without a barrier, at 25 and at 50 rydberg
     assert miss < 0.1 and miss < result.gap_error / ELECTRONVOLT < 0.2 and result.guide == "pbe"
-    for spin, band in enumerate(("v_xc_band_up", "v_xc_band_down")):
+    for spin in range(2):
         apart = (result.by_spin("u")[spin] - lowest.by_spin("u")[spin]).sample(48)[1]
         apart -= np.average(apart, weights=lowest.reference.sample(48)[1])
-        width = sum(getattr(each, band).sample(48)[1] for each in (result, lowest))
+        width = sum(each.by_spin("v_xc_band")[spin].sample(48)[1] for each in (result, lowest))
         assert np.mean(np.abs(apart) < width) > 0.9
 
 

@@ -8,7 +8,7 @@ import pytest
 from espresso import DATA_SETS, crystal, needs_data_sets, plotted, run_input
 
 import sable_hpc as sb
-from sable_hpc.analysis.spread import weighted_spread
+from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.io.codes.calculation import bare_density, read_output
 from sable_hpc.model.premises import Premise
 from sable_hpc.model.samples import Samples

@@ -9,8 +9,8 @@ from support import chain, sheet
 
 import sable_hpc as sb
 from sable_hpc.basis.orbitals import Orbitals
-from sable_hpc.solvers.inversion.dual import DualProblem
-from sable_hpc.solvers.inversion.electrons import IndependentElectrons
+from sable_hpc.dual.problem import DualProblem
+from sable_hpc.forward.kohn_sham import IndependentElectrons
 from sable_hpc.solvers.scf.descent import iterate_descent
 from sable_hpc.solvers.scf.diis import Diis
 from sable_hpc.solvers.scf.mean_field import MeanField

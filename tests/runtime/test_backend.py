@@ -20,8 +20,8 @@ from support import (
 )
 
 import sable_hpc as sb
+from sable_hpc.response.known import KnownResponses
 from sable_hpc.runtime.backend import CupyBackend
-from sable_hpc.solvers.linear.known_responses import KnownResponses
 from sable_hpc.terms.local_axes import local_axes
 
 

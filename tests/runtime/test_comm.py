@@ -104,7 +104,7 @@ def test_a_crash_on_one_rank_ends_the_job(tmp_path):
 import sys
 from sable_hpc.cli.main import main
 from sable_hpc.runtime.comm import launcher_rank
-from sable_hpc.solvers.inversion.newton import Newton
+from sable_hpc.dual.newton import Newton
 if launcher_rank() == 1:
     Newton.direction = lambda *arguments: 1 / 0
 sys.exit(main(sys.argv[1:]))

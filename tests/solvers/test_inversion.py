@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import chain
 
 import sable_hpc as sb
-from sable_hpc.solvers.inversion.electrons import IndependentElectrons, settled
+from sable_hpc.forward.kohn_sham import IndependentElectrons
 
 
 @cache
@@ -113,8 +113,8 @@ def test_a_step_that_swaps_the_levels_at_the_fermi_energy_is_not_taken_to_first_
     basis = sb.PlaneWaveBasis(sb.System(lattice=2.0, electrons=4), g_cut=6)
     splitting = 1e-6 * (np.abs(basis.fields.m[:, 0]) == 2)  # opens a gap of 200 T between m = ±1
     iterate = IndependentElectrons(basis).ground_state(splitting, 1e-8, None, 1e-14)
-    assert settled(iterate, -0.1 * splitting) is not None
-    assert settled(iterate, -2 * splitting) is None
+    assert iterate.settled(-0.1 * splitting) is not None
+    assert iterate.settled(-2 * splitting) is None
 
 
 def test_the_constant_of_the_potential_can_be_chosen():

@@ -8,23 +8,25 @@ from crystals import lopsided
 from support import FEATURES
 
 import sable_hpc as sb
-from sable_hpc.analysis import auto_epsilon, walker
 from sable_hpc.basis.augmentation import Augmentation
 from sable_hpc.benchmark.espresso import DATA_SETS, silicon_cube
-from sable_hpc.solvers.inversion.inverter import Inverter
-from sable_hpc.solvers.linear import sampled_response, soft_cores
-from sable_hpc.solvers.linear.conjugate_gradients import conjugate_gradients
-from sable_hpc.solvers.linear.local_gas import uniform_response
-from sable_hpc.solvers.linear.sampled_response import SampledResponse
+from sable_hpc.dual.problem import DualProblem
+from sable_hpc.forward.kohn_sham import IndependentElectrons
+from sable_hpc.inversion import epsilon_rules
+from sable_hpc.response import sampled as sampled_response
+from sable_hpc.response.conjugate_gradients import conjugate_gradients
+from sable_hpc.response.local_gas import uniform_response
+from sable_hpc.response.sampled import SampledResponse
 from sable_hpc.solvers.starts import atomic_density
 
 ULTRASOFT_SILICON = DATA_SETS / "Si.pbe-nl-rrkjus_psl.1.0.0.UPF"
 
 
 def first_iterate(basis, epsilon):
-    inverter = Inverter(basis, aufbau="local")
-    problem = inverter.problem(atomic_density(basis), epsilon, 1.0, 1.0, 1.0)
-    return problem.stiffness, inverter.electrons.ground_state(problem.guess(), 0.0, None, 1e-4)
+    problem = DualProblem(basis, atomic_density(basis), epsilon)
+    return problem.tikhonov, IndependentElectrons(basis, local=True).ground_state(
+        problem.guess(), 0.0, None, 1e-4
+    )
 
 
 def test_the_augmentation_of_many_atoms_is_the_sum_of_each_ones():
@@ -50,7 +52,7 @@ def test_the_augmentation_of_many_atoms_is_the_sum_of_each_ones():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not ULTRASOFT_SILICON.exists(), reason="needs Debian's quantum-espresso-data")
-def test_the_stiff_and_the_soft_directions_of_ultrasoft_atoms_each_spare_many_steps(monkeypatch):
+def test_the_soft_directions_of_ultrasoft_atoms_spare_many_steps():
     cube = silicon_cube(1, 1, e_cut=12)
     system = sb.System(lattice=cube.lattice, atoms=cube.atoms, pseudopotentials={"Si": ULTRASOFT_SILICON})
     basis = sb.PlaneWaveBasis(system, e_cut=12, density_cut=80, backend="numpy")
@@ -68,11 +70,10 @@ def test_the_stiff_and_the_soft_directions_of_ultrasoft_atoms_each_spare_many_st
     whole = response._rough_inverse(stiffness)
     exact = solved(whole, 1e-4, 200)
     assert exact.converged
-    monkeypatch.setattr(soft_cores, "_SOFT", 0.0)
-    inverses = whole, response._rough_inverse(stiffness), response._gas.inverse(stiffness)
+    inverses = whole, response._gas.inverse(stiffness)
     errors = [np.linalg.norm(solved(each, 0.0, 20).solution - exact.solution) for each in inverses]
     assert errors[0] < 0.05 * np.linalg.norm(exact.solution)
-    assert errors[0] < errors[1] / 3 and errors[1] < errors[2] / 2
+    assert errors[0] < errors[1] / 3
 
 
 def test_a_sample_is_scaled_to_the_whole_meshs_response_at_the_cut_off(monkeypatch):
@@ -91,13 +92,11 @@ def test_a_sample_is_scaled_to_the_whole_meshs_response_at_the_cut_off(monkeypat
     assert misses[0] < misses[1] / 2
 
 
-def test_a_walk_that_foresees_its_last_steps_measures_what_an_exact_one_does(monkeypatch):
+def test_a_path_of_rough_steps_measures_what_an_exact_one_does(monkeypatch):
     state = sb.kohn_sham(lopsided((2, 1, 1), e_cut=5, backend="numpy"), functional="pbe", stability=False)
     quick = sb.invert(state)
-    monkeypatch.setattr(walker, "_NEAR", 0.0)
-    usual = sb.invert(state)
-    monkeypatch.setattr(auto_epsilon, "_OF_SOLIDS", replace(auto_epsilon._OF_SOLIDS, tolerance=0.01))
+    monkeypatch.setattr(epsilon_rules, "_OF_SOLIDS", replace(epsilon_rules._OF_SOLIDS, tolerance=0.01))
     exact = sb.invert(state)
-    assert quick.epsilon == exact.epsilon and quick.iterations < usual.iterations
+    assert quick.epsilon == exact.epsilon and quick.iterations < exact.iterations
     assert quick.scan.change == pytest.approx(exact.scan.change, rel=0.2)
     assert quick.scan.u_norm == pytest.approx(exact.scan.u_norm, rel=0.03)

@@ -5,13 +5,13 @@ import pytest
 from crystals import augmented, lopsided, metal
 
 import sable_hpc as sb
-from sable_hpc.solvers.inversion.electrons import IndependentElectrons
-from sable_hpc.solvers.inversion.inverter import Inverter
-from sable_hpc.solvers.inversion.newton import Newton
-from sable_hpc.solvers.inversion.outcome import Status
-from sable_hpc.solvers.inversion.secant import Secant
-from sable_hpc.solvers.linear.known_responses import KnownResponses
-from sable_hpc.solvers.linear.sampled_response import SampledResponse
+from sable_hpc.dual.newton import Newton
+from sable_hpc.dual.outcome import Status
+from sable_hpc.dual.problem import DualProblem
+from sable_hpc.dual.secant import Secant
+from sable_hpc.forward.kohn_sham import IndependentElectrons
+from sable_hpc.response.known import KnownResponses
+from sable_hpc.response.sampled import SampledResponse
 from sable_hpc.solvers.progress import Progress
 from sable_hpc.solvers.starts import random_potential
 
@@ -22,7 +22,7 @@ ULTRASOFT = {"atoms": [("Al", (0.1, 0, 0.2))], "pseudopotentials": augmented(), 
 def start():
     basis = lopsided((2, 1, 1), e_cut=4, backend="numpy")
     density = basis.vector(sb.kohn_sham(basis, stability=False).density)
-    problem = Inverter(basis).problem(density, 1e-5, 1.0, 1.0, 1.0)
+    problem = DualProblem(basis, density, 1e-5)
     electrons = IndependentElectrons(basis, local=True)
     return problem, electrons, electrons.ground_state(problem.guess(), 0.0, None, 1e-6)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from crystals import long_wave_error, silicon
 from support import FAULTS, FEATURES, chain, half_range, needs_gth_tables
+from surveys.peers import ring_hartree_fock
 
 import sable_hpc as sb
-from sable_hpc.benchmark.peers import ring_hartree_fock
 
 EXPONENTIAL = {"gamma": 0.41922657, "strength": 0.89823065}
 
@@ -42,7 +42,7 @@ def test_the_exchange_part_of_a_spin_with_one_electron_cancels_its_hartree_poten
     result = sb.invert(state.basis, [2 * total / 3, total / 3], hartree_fock=state, epsilon=1e-9)
     own = state.basis.hartree_potential(down)
     is_dense = down.sample()[1] > 0.01
-    assert half_range((result.v_x - result.v_x_spin + own).sample()[1][is_dense]) < 1e-3
+    assert half_range((result.by_spin("v_x")[1] + own).sample()[1][is_dense]) < 1e-3
     assert half_range((result.by_spin("v_xc")[1] + own).sample()[1][is_dense]) > 0.1
 
 

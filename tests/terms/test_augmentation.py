@@ -9,9 +9,9 @@ from support import long
 import sable_hpc as sb
 from sable_hpc.basis.overlap_operator import OverlapOperator
 from sable_hpc.basis.projectors import Projectors
+from sable_hpc.forward.kohn_sham import IndependentElectrons
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.one_centre import OneCentre
-from sable_hpc.solvers.inversion.electrons import IndependentElectrons
 from sable_hpc.terms.low_rank import LowRank
 
 SMEARED = {"temperature": 0.02, "smearing": "gaussian"}

@@ -8,10 +8,10 @@ import lzma
 import numpy as np
 import pytest
 from support import FAULTS, chain, long
+from surveys import chains
 
 import sable_hpc as sb
-from sable_hpc.analysis.spread import weighted_spread
-from sable_hpc.benchmark import surveys
+from sable_hpc.basis.spread import weighted_spread
 
 
 def inverted(cli, tmp_path, path, *flags):
@@ -37,14 +37,14 @@ def test_a_wide_gap_needs_one_start():
 @pytest.mark.slow
 @pytest.mark.parametrize("first", [0, *long(*range(50, 300, 50))])
 def test_no_random_system_ends_above_ten_random_starts(first):
-    found = {seed: surveys.excess_energy(seed) for seed in range(first, first + 50)}
+    found = {seed: chains.excess_energy(seed) for seed in range(first, first + 50)}
     assert {seed: excess for seed, (_, excess) in found.items() if excess > 1e-7} == {}
     assert sum(converged for converged, _ in found.values()) >= 45
 
 
 @pytest.mark.parametrize("fault", ["white noise", "smooth error, size stated", "another cut-off"])
 def test_the_stated_error_covers_the_true_one(fault):
-    ratios = np.array([surveys.stated_over_true_error(fault, seed)[1] for seed in range(100, 108)])
+    ratios = np.array([chains.stated_over_true_error(fault, seed)[1] for seed in range(100, 108)])
     assert ratios.min() >= 1
     # Where a barrier has cured most of another cut-off's harm, the estimate cannot know that it has.
     excess = {"white noise": ratios.max(), "another cut-off": np.median(ratios)}

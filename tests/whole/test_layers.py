@@ -14,14 +14,19 @@ LAYERS = [
     {"workflow"},
     {"io"},
     {"analysis"},
-    {"observables"},
-    {"references"},
+    {"inversion"},
+    {"observables", "uncertainty"},
+    {"dual"},
+    {"references", "forward"},
+    {"records"},
     {"solvers"},
+    {"response"},
     {"operators"},
     {"terms"},
     {"basis"},
     {"model"},
     {"runtime"},
+    {"options"},
     {"errors", "version"},
 ]
 
@@ -50,6 +55,16 @@ def test_no_import_points_up():
     pairs = [(name, target) for name, targets in imports().items() for target in targets]
     assert len(pairs) > 100
     assert [(name, target) for name, target in pairs if depth(target) < depth(name)] == []
+
+
+def test_sources_of_error_and_observables_do_not_know_each_other():
+    pairs = {
+        (name.split(".")[1], target.split(".")[1])
+        for name, targets in imports().items()
+        for target in targets
+    }
+    assert ("inversion", "uncertainty") in pairs
+    assert not pairs & {("observables", "uncertainty"), ("uncertainty", "observables")}
 
 
 def test_no_modules_import_each_other():

@@ -11,8 +11,8 @@ from scipy.io import netcdf_file
 from support import ROOT
 
 import sable_hpc as sb
-from sable_hpc.analysis.spread import weighted_spread
 from sable_hpc.basis.orbitals import Orbitals
+from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.benchmark.espresso import ONE_CORE
 from sable_hpc.benchmark.measure import measured
 from sable_hpc.model.units import ELECTRONVOLT

@@ -14,11 +14,11 @@ from sable_hpc.runtime import stored_rows
 CASE = FEATURES / "large-cell.toml"
 # It kills a rank at the given step, and fails if orbitals are ever gathered.
 NEVER_WHOLE = f"""
-from sable_hpc.analysis import walker
+from sable_hpc.inversion import path
 from sable_hpc.basis import layout
 from sable_hpc.runtime import stored_rows
 layout.LargeLayout.leave = stored_rows.Share.whole = stored_rows.OnDisk.whole = None
-walker._SAVING_INTERVAL = 0
+path._SAVING_INTERVAL = 0
 {KILLED_AT_STEP}
 """
 IN_PYTHON = """

@@ -24,7 +24,7 @@ def test_a_signal_ends_an_iteration_that_would_never_end(tmp_path):
     script = """
 import os, sys
 from sable_hpc.cli import main
-from sable_hpc.solvers.inversion.newton import Newton
+from sable_hpc.dual.newton import Newton
 def endless(*_):
     os.kill(os.getpid(), 15)
     while True:

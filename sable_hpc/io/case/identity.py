@@ -13,12 +13,11 @@ from sable_hpc.errors import InputError
 from sable_hpc.io.case import schema
 
 _PREFIX = "work-"  # which tells an identity from the fingerprint of 0.4.0 and before
-_SMEARING = ("temperature", "smearing")
 # By the kind of reference, the keys that are taken from elsewhere if they are left out. For these, writing
 # out the default says something.
 _INHERITED: dict[str, dict[str, tuple[str, ...]]] = {
-    "file": {"system": ("gamma", "periodic"), "basis": ("n_bvk", "shift"), "inversion": _SMEARING},
-    "dft": {"hartree_fock": schema.DFT_KEYS, "inversion": _SMEARING},
+    "file": {"system": ("gamma", "periodic"), "basis": ("n_bvk", "shift")},
+    "dft": {"hartree_fock": schema.DFT_KEYS},
 }
 
 

@@ -1,19 +1,32 @@
-"""The keys of a case file, and messages that name the one at fault."""
+"""The keys of a case file."""
 
-import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from sable_hpc.errors import InputError, choice, suggestion
+from sable_hpc.errors import choice
+from sable_hpc.options import (
+    Aufbau,
+    Count,
+    Coupling,
+    DensityOptions,
+    DiisError,
+    Epsilon,
+    InversionOptions,
+    Method,
+    NonNegative,
+    Number,
+    Positive,
+    SharedOptions,
+    SmearingName,
+    Table,
+    Whole,
+    _whole,
+)
 
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
-
-
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _epsilons(value: Any) -> Any:
@@ -28,30 +41,10 @@ def _matrix(value: Any) -> Any:
     return [rows] if len(rows) == 1 and not isinstance(rows[0], list) else rows
 
 
-Number = Annotated[float, Field(allow_inf_nan=False, gt=-1e100, lt=1e100)]
-Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, lt=1e100)]
-NonNegative = Annotated[float, Field(allow_inf_nan=False, ge=0, lt=1e100)]
-Whole = Annotated[int, BeforeValidator(_whole), Field(gt=-(2**31), lt=2**31)]
-Count = Annotated[Whole, Field(ge=1)]
 OneOrMore = BeforeValidator(_listed)
 Filled = Field(min_length=1)
 Vector = Annotated[list[Number], OneOrMore, Filled]
-DiisError = Literal["per-k", "averaged"]
-Aufbau = Literal["local", "global"]
-SmearingName = Literal["fermi-dirac", "gaussian", "methfessel-paxton", "marzari-vanderbilt"]
 Pair = Field(min_length=1, max_length=2)
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        for key in data if isinstance(data, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"has no key {key!r}: {suggestion(key, cls.model_fields)}")
-        return data
 
 
 class Term(Table):
@@ -122,16 +115,11 @@ class BaselineTable(Source):
         return {"file": (("path", "functional"), FILE_KEYS)}
 
 
-class Reference(Source):
+class Reference(Source, DensityOptions):
     kind: str = "hartree-fock"
-    normalise: bool | None = None
-    noise_level: NonNegative | None = None
-    same_basis: bool | None = None
-    total_energy: Number | None = None
     error_column: int | str | None = None
     vmc: str | None = None
     baseline: BaselineTable | None = None
-    paw_spheres: bool | dict[str, Positive] | None = None
     functional: str | None = None
     aufbau: Aufbau | None = None
     temperature: NonNegative | None = None
@@ -186,22 +174,21 @@ class BasisTable(Table):
     matrix_free: bool | None = None
 
 
-class SolverTable(Table):
+class HartreeFockTable(Table):
     diis_error: DiisError = "per-k"
     temperature: NonNegative = 0.0
     smearing: SmearingName = "fermi-dirac"
     tolerance: Positive | None = None
     max_iterations: Count | None = None
-
-
-class HartreeFockTable(SolverTable):
     method: Literal["diis", "rotation"] = "diis"
     aufbau: Aufbau = "local"
     stability: bool = True
 
 
-class InversionTable(SolverTable):
-    epsilon: Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], BeforeValidator(_epsilons)]
+class InversionTable(SharedOptions):
+    """With a list for each of the keys that `InversionOptions` adds."""
+
+    epsilon: Annotated[list[Epsilon], BeforeValidator(_epsilons)]
     alpha: Vector = [1.0]
     xi: Annotated[list[NonNegative], OneOrMore, Filled] = [1.0]
     gamma: Annotated[list[Positive], OneOrMore, Filled] | None = None
@@ -209,12 +196,17 @@ class InversionTable(SolverTable):
     noise: Annotated[list[NonNegative], OneOrMore, Filled] = [0.0]
     seed: Annotated[list[Annotated[Whole, Field(ge=0)]], OneOrMore, Filled] = [0]
     perturbation: Annotated[list[Source], OneOrMore] = []
-    method: Annotated[list[Literal["newton", "diis", "rotation"]], OneOrMore, Filled] = ["newton"]
-    coupling: Annotated[list[Annotated[NonNegative, Field(le=1000)]], OneOrMore, Filled] | None = None
-    guide: str | None = None
-    aufbau: Aufbau | None = None
+    method: Annotated[list[Method], OneOrMore, Filled] = ["newton"]
+    coupling: Annotated[list[Coupling], OneOrMore, Filled] | None = None
     homo: Number | None = None
     zero_at: Vector | None = None
+
+    def of_run(self, run: dict[str, Any], occupations: dict[str, Any]) -> InversionOptions:
+        """With one value from each list, and the occupations that were taken."""
+        own = {key: run[key] for key in run.keys() & InversionOptions.model_fields}
+        return InversionOptions.checked(
+            self.model_dump(include={*SharedOptions.model_fields}) | occupations | own
+        )
 
 
 class AnalysisTable(Table):
@@ -236,33 +228,10 @@ class Settings(Table):
     analysis: AnalysisTable = Field(default_factory=AnalysisTable)
 
 
-def _message(error: Any) -> str:
-    parts = [
-        part
-        for part in error["loc"]
-        if not re.match(r"(bool|int|str|float)$|list\[|dict\[|constrained-|function-", str(part))
-    ]
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
-    key = key.removesuffix("[0]") or "the case"
-    if error["type"] == "missing":
-        return f"{key} is missing"
-    if error["type"] == "value_error":
-        return f"{key} {error['ctx']['error']}"
-    if error["type"] == "model_type":
-        return f"{key} must be a table, not {error['input']!r}"
-    if error["type"] == "too_short":
-        return f"{key} must not be an empty list"
-    return f"{key} {error['msg'].replace('Input should', 'must')}, not {str(error['input'])[:60]!r}"
-
-
 def validate(data: dict[str, Any]) -> Settings:
     reference, inversion = data.get("reference"), data.get("inversion")
     if inversion is None and isinstance(reference, dict) and reference.get("kind") == "file":
         inversion = {}  # a density that is read has no other use
     if isinstance(inversion, dict):
         data = data | {"inversion": {"epsilon": "auto"} | inversion}
-    try:
-        return Settings.model_validate(data)
-    except ValidationError as error:
-        messages = dict.fromkeys(_message(each) for each in error.errors())
-        raise InputError("; ".join(list(messages)[:5])) from None
+    return Settings.checked(data)

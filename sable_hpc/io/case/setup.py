@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from sable_hpc.analysis.bands import path_corners
-from sable_hpc.analysis.guides import check_guide
-from sable_hpc.analysis.invert import is_split_unasked
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.errors import InputError, naming
+from sable_hpc.inversion.invert import check_options, is_split_unasked
 from sable_hpc.io.case import schema
 from sable_hpc.io.case.case import Case
 from sable_hpc.io.codes import calculation
@@ -24,16 +23,14 @@ from sable_hpc.model import potentials
 from sable_hpc.model.samples import Samples
 from sable_hpc.references.baseline import Baseline
 from sable_hpc.references.correlated import Correlated
-from sable_hpc.references.given import as_field, as_reference
+from sable_hpc.references.given import as_field
 from sable_hpc.references.mean_field import HartreeFock, KohnSham, OptimisedPotential
-from sable_hpc.references.occupations import occupation_options, with_occupations_checked
-from sable_hpc.references.paw_baseline import baseline_for, takes_paw_route, with_our_count
+from sable_hpc.references.occupations import occupation_options
+from sable_hpc.references.prepare import prepared
 from sable_hpc.references.source import Computed, Reference
 from sable_hpc.runtime.backend import Backend
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.correlated.size import check_size
-from sable_hpc.solvers.inversion.inverter import check_coupling
-from sable_hpc.solvers.scf.options import check_method
 from sable_hpc.terms.exchange import check_exchange
 from sable_hpc.terms.exchange_kernel import check_mesh
 
@@ -190,7 +187,7 @@ def _computed(settings: schema.Settings, hartree_fock: HartreeFock) -> Computed:
     return hartree_fock
 
 
-def _check_options(settings: schema.Settings, basis: PlaneWaveBasis, temperature: float) -> None:
+def _check_options(settings: schema.Settings, basis: PlaneWaveBasis, occupations: dict[str, Any]) -> None:
     inversion, cell = settings.inversion, basis.system.cell
     if settings.analysis.path is not None:
         with naming("analysis"):
@@ -198,17 +195,17 @@ def _check_options(settings: schema.Settings, basis: PlaneWaveBasis, temperature
     if inversion is None:
         return
     with naming("inversion"):
-        check_guide(basis, inversion.guide)
+        run = {
+            "epsilon": max(inversion.epsilon, default="auto"),
+            "coupling": max(inversion.coupling or [0.0]),
+        }
+        for method in inversion.method:
+            check_options(basis, inversion.of_run(run | {"method": method}, occupations))
         if inversion.coupling is not None:
             check_exchange(basis)
             check_mesh(basis)
             if any(inversion.coupling):
                 check_size(basis, "fci")
-        for method in inversion.method:
-            check_coupling(max(inversion.coupling or [0.0]), method, temperature)
-            check_method(basis, method, inversion.diis_error, "local", temperature)
-            if method != "newton" and not inversion.epsilon:
-                raise InputError('epsilon = "auto" needs method = "newton"')
         if inversion.zero_at is not None:
             cell.point("zero_at", inversion.zero_at)
             if inversion.homo is not None:
@@ -226,21 +223,15 @@ def _perturbations(case: Case, basis: PlaneWaveBasis) -> list[Field]:
     return found
 
 
-def _baseline(
-    case: Case, source: Reference, occupations: dict[str, Any], paw_density: Samples | None
-) -> tuple[Baseline | None, list[CodeOutput]]:
-    """With the calculation that was read for it, if it is one."""
+def _baseline(case: Case, basis: PlaneWaveBasis) -> tuple[Any, str | None, list[CodeOutput]]:
+    """Its density and its functional, if there is one; and the calculation that was read for it."""
     if (table := case.settings.reference.baseline) is None:
-        return None, []
-    density: Any
+        return None, None, []
     with naming("reference.baseline"):
-        if calculation.is_calculation(path := case.located(table.paths[0])):
-            output = calculation.read_output(path)
-            density, read = calculation.bare_density(output, source.basis.system.gamma), [output]
-        else:
-            density, read = _read(case, table, "density", source.basis.system.lattice), []
-    spheres = case.settings.reference.paw_spheres
-    return baseline_for(source, paw_density, density, table.functional, occupations, spheres), read
+        if not calculation.is_calculation(path := case.located(table.paths[0])):
+            return _read(case, table, "density", basis.system.lattice), table.functional, []
+        output = calculation.read_output(path)
+        return calculation.bare_density(output, basis.system.gamma), table.functional, [output]
 
 
 def _files_of(read: list[Any]) -> tuple[tuple[Path, ...], dict[Path, str]]:
@@ -275,11 +266,9 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
     hartree_fock = HartreeFock(**settings.hartree_fock.model_dump(exclude_none=True))
     given = _given(inversion, "temperature", "smearing", "aufbau")
     source: Reference | Computed
+    baseline, (theirs, functional, more) = None, _baseline(case, basis)
     with naming("reference"):
         occupations = occupation_options(density, **given)
-        paw_density = density if takes_paw_route(density, bool(table.baseline), table.paw_spheres) else None
-        if paw_density is not None:
-            density = with_our_count(basis, paw_density)
         if density is None:
             source = _computed(settings, hartree_fock)
             if isinstance(source, KohnSham):
@@ -287,9 +276,9 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
                 occupations |= {"aufbau": "local"} | own | given
         else:
             # A series keeps the mean that its terms give it: a case may ask for a density that no state has.
-            normalise = table.normalise or False if table.kind == "fourier" else table.normalise
-            source = as_reference(basis, density, normalise, table.noise_level, bool(table.same_basis))
-            source = with_occupations_checked(source, density, occupations)
+            is_kept = table.kind == "fourier" and not table.normalise
+            known = table.model_copy(update={"normalise": False}) if is_kept else table
+            source, baseline = prepared(basis, density, known, occupations, theirs, functional)
             basis = basis.with_group(source.basis.group)
     splits = isinstance(source, Computed) and inversion is not None and is_split_unasked(source.kind, basis)
     needs_hartree_fock = source is hartree_fock or settings.analysis.split_xc or splits
@@ -298,10 +287,7 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
     ):
         with naming("hartree_fock" if each is hartree_fock else "reference"):
             each.check(basis)
-    _check_options(settings, basis, occupations["temperature"])
-    baseline, more = (
-        _baseline(case, source, occupations, paw_density) if isinstance(source, Reference) else (None, [])
-    )
+    _check_options(settings, basis, occupations)
     files, digests = _files_of([*read, *more])
     return Setup(
         basis=basis,

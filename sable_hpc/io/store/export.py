@@ -10,14 +10,14 @@ import numpy as np
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.cuts import Cut, Line
 from sable_hpc.analysis.fitting import fitting_data
-from sable_hpc.analysis.guides import guide_fields
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
 from sable_hpc.errors import InputError, choice, naming
+from sable_hpc.inversion.prior import guide_fields
 from sable_hpc.io.outputs import ARRAYS, COUNT, TABLE, VOLUME, Kind, Writer, kind_of
 from sable_hpc.io.store.volume_text import cube_text, xsf_text
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.memory import host_bytes, process_bytes
 from sable_hpc.solvers.results import GroundState, Result
 
@@ -234,8 +234,9 @@ def _write(
     fields = _fields(result, comparisons)
     if suffix == ".npz":
         arrays = arrays or _coefficients(result, fields, comparisons)
+        arrays[COUNT] = len(arrays) + 1
         with writer.replacing(path, ARRAYS) as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays | {COUNT: len(arrays) + 1})
+            np.savez(file, **arrays)
         return
 
     def sampled(each: Field | ErrorBand) -> np.ndarray:

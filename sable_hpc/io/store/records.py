@@ -7,7 +7,6 @@ from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
@@ -15,6 +14,7 @@ from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError
 from sable_hpc.io.store.large_arrays import Reordered
 from sable_hpc.model.one_centre import Spheres
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.stored_rows import OnDisk
 from sable_hpc.solvers.results import Energies, GroundState, Result
 

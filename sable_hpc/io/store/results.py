@@ -12,7 +12,6 @@ import numpy as np
 
 from sable_hpc.analysis.bands import Bands
 from sable_hpc.analysis.perturbation import density_matrix_distance, sensitivity
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
@@ -24,6 +23,7 @@ from sable_hpc.io.store.basis_record import decode_basis, encode_basis
 from sable_hpc.io.store.large_arrays import put_on_disk
 from sable_hpc.io.store.records import Record
 from sable_hpc.model.atoms import Atom
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.stored_rows import Share
 from sable_hpc.solvers.results import GroundState, Result
 

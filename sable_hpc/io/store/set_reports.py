@@ -10,13 +10,13 @@ import h5py
 import numpy as np
 
 from sable_hpc.analysis.fitting import fitting_data
-from sable_hpc.analysis.results import Inversion
 from sable_hpc.analysis.scores import ENERGIES, GAPS, Score, Scores, score_all
 from sable_hpc.errors import InputError, naming
 from sable_hpc.io.outputs import COUNT, SET_EXPORT, Writer, count_of
 from sable_hpc.io.store.export import check_points
 from sable_hpc.io.store.set_rows import CONVERGED, UNITS, printable, run_label
 from sable_hpc.io.store.sets import ResultSet
+from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.progress import Callback
 from sable_hpc.version import __version__
 

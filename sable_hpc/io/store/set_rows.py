@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sable_hpc.analysis.results import total_error
 from sable_hpc.io.outputs import Kind, Writer
+from sable_hpc.records.errors import total_error
 
 CONVERGED, NOT_CONVERGED, REFUSED, MISSING = "converged", "not converged", "refused", "missing"
 UNITS = "hartree and bohr, per cell"

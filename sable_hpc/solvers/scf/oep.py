@@ -2,7 +2,7 @@
 
 That energy is stationary where the density does not respond to F - H, the Fock operator less the local
 Hamiltonian. The response comes from Sternheimer's equation, so no empty state is summed over. Waves near
-the cut-off are as ill-determined as in an inversion, and meet the same barrier.
+the cut-off are as ill-determined as in an inversion, and meet the same high-G penalty.
 Talman and Shadwick, Phys. Rev. A 14, 36; Kümmel and Perdew, Phys. Rev. Lett. 90, 043004.
 """
 
@@ -18,14 +18,14 @@ from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import integer, number
 from sable_hpc.model.functionals import LDA
 from sable_hpc.operators.model import Model
-from sable_hpc.operators.response import Response
 from sable_hpc.operators.state import State
+from sable_hpc.response.cut_off import high_g_penalty, typical_potentials
+from sable_hpc.response.exact import Response
+from sable_hpc.response.linear_systems import rough_inverse
+from sable_hpc.response.local_gas import uniform_response
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers import diagnostics
-from sable_hpc.solvers.inversion.resolution import barrier, typical_potentials
 from sable_hpc.solvers.linear import eigensolver
-from sable_hpc.solvers.linear.krylov import rough_inverse
-from sable_hpc.solvers.linear.local_gas import uniform_response
 from sable_hpc.solvers.occupations import fixed_bands
 from sable_hpc.solvers.progress import Callback, OutOfIterations, Progress
 from sable_hpc.solvers.results import Energies, GroundState, describe, gap_within_spins
@@ -50,14 +50,14 @@ class _Iterate:
     state: State
     fock: Fock
     exchange: Array  # the potential less v_ext, v_H and any guide
-    slope: Array  # downhill, of the energy with its barrier
-    energy: float  # with its barrier
+    slope: Array  # downhill, of the energy with its penalty
+    energy: float  # with its penalty
 
 
 class _Optimiser:
     def __init__(self, field: MeanField, density: Array) -> None:
         self.field, self.basis = field, field.basis
-        self.stiffness = barrier(self.basis, density) + _EPSILON * (1 + self.basis.g_squared)
+        self.stiffness = high_g_penalty(self.basis, density) + _EPSILON * (1 + self.basis.g_squared)
         # As in an inversion, the potential falls back on a guide where the density is silent.
         self._guide = ExchangeCorrelation(self.basis, LDA) if self.basis.system.atoms else None
         self._history: list[tuple[Array, Array]] = []  # of potentials and slopes
@@ -109,7 +109,7 @@ class _Optimiser:
         step, length = self.step(iterate), 1.0
         while length > _SHORTEST_STEP:
             trial = self.at(iterate.potential + length * step, iterate.state, residual)
-            # The barrier follows v_H too, so its energy is a guide only to about its own size.
+            # The penalty follows v_H too, so its energy is a guide only to about its own size.
             slack = residual**2 + 0.1 * (iterate.energy - iterate.fock.energy) + 1e-11
             if trial.energy - iterate.energy <= slack or self.residual(trial) < residual < _NEARLY_THERE:
                 return trial
@@ -117,9 +117,9 @@ class _Optimiser:
         return None
 
     def band(self, iterate: _Iterate) -> ErrorBand:
-        """From what the barrier takes of the potential itself, and of a typical one."""
+        """From what the penalty takes of the potential itself, and of a typical one."""
         basis = self.basis
-        shapes = [2 * iterate.exchange]  # the barrier has already taken half of its shortest waves
+        shapes = [2 * iterate.exchange]  # the penalty has already taken half of its shortest waves
         shapes += typical_potentials(basis, iterate.fock.density)[:2] * bool(basis.system.atoms)
         lost = [
             basis.spin.potentials(basis.by_component(self.inverse(self.stiffness * each * basis.varying)))

@@ -1,0 +1,1 @@
+"""The dual problem at one ε, and its maximiser for any forward model."""

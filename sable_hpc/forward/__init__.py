@@ -1,0 +1,1 @@
+"""Forward models. Each turns a potential into an energy, a density and a response."""

@@ -1,0 +1,1 @@
+"""A whole inversion: its prior, its path in ε, and what is then found and audited."""

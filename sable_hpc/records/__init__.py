@@ -1,0 +1,1 @@
+"""The frozen records of an inversion, which live on the host."""

@@ -1,0 +1,138 @@
+"""An approximate inverse of A + c that needs no matrix, from the response of a uniform gas.
+
+A gas of density ρ responds as about 4ρ / (G² + κ²). That is averaged over the electrons' momenta,
+leaving out the final states past the cut-off, and applied piecewise: the cell is divided smoothly
+by decades of density, since a tail responds far less than the bulk.
+"""
+
+import math
+from typing import Any
+
+from sable_hpc.basis.density import density
+from sable_hpc.basis.grid import from_hartley
+from sable_hpc.basis.vectors import picked, placed
+from sable_hpc.operators.state import State
+from sable_hpc.runtime.backend import Array, in_double, in_single, squares
+from sable_hpc.runtime.fusion import fused
+from sable_hpc.terms.term import Action
+
+_DECADES_PER_PIECE = 1.0
+
+
+def momentum_distributions(state: State) -> Array:
+    """Σ_n f |c_G|² of this rank's blocks, (k, G). A team's ranks each sum a share of the bands."""
+    occupied = state.orbitals.first(state.filling.active)
+    weights = state.filling.occupations[:, occupied.layout.own_bands(occupied.count), None]
+    return (weights * squares(occupied.layout.to_own_bands(occupied.rows))).sum(axis=1)
+
+
+def uniform_response(state: State) -> Array:
+    """The diagonal of A for the mean density."""
+    basis = state.hamiltonian.basis
+    xp, f = basis.xp, state.filling.occupations
+    momenta = basis.k.sum_of_shares(basis.k.weights @ momentum_distributions(state))
+    shells = basis.cached("shells", lambda: basis.backend.to_device(basis.shell_energies))
+    typical = basis.k.trace(f, state.energies[:, -1:] - state.energies) / basis.system.electrons
+    finals = 1 / (shells + typical + 1e-3)
+    if basis.mask is not None:
+        finals = finals * basis.k.sum(basis.k.weights @ (1.0 * basis.mask))
+    left, right = (basis.orbital_fft.to_grid(part.astype(complex)) for part in (momenta, finals))
+    product = (left.real * right.real).reshape(basis.spin.parts, -1).sum(axis=0) / basis.spin.parts
+    products = xp.stack([product] * basis.spin.components)
+    return 4 / basis.system.cell.volume * xp.abs(basis.from_orbital_grid(products))
+
+
+class LocalGas:
+    """The parts of the inverse that depend on the state alone."""
+
+    def __init__(self, state: State) -> None:
+        self.basis = basis = state.hamiltonian.basis
+        self.response = uniform_response(state)
+        # Each spin responds by its own density, so the work is done on up and down.
+        own = density(basis, state.orbitals, state.filling.occupations)
+        if basis.system.is_augmented:  # cut off sharply, the augmentation would ring through zero
+            own = own * basis.xp.exp(-basis.g_squared / (4 * basis.e_cut))
+        values = basis.spin.channels * basis.spin.densities(basis.on_orbital_grid(own))
+        self._axes = None
+        if basis.spin.has_directions:  # along the magnetisation, against it, and across it
+            sizes = basis.xp.sqrt((values[1:] ** 2).sum(axis=0))
+            self._axes = values[1:] / (sizes + 1e-300)
+            values = basis.xp.stack([values[0] + sizes, values[0] - sizes, values[0]])
+        self._relative = basis.xp.abs(values) * (basis.system.cell.volume / basis.system.electrons)
+
+    def reach(self, tikhonov: Array) -> float:
+        """Of the last wave that the densest place answers more than c does, over the orbitals' cut-off."""
+        basis = self.basis
+        is_felt = self._relative.max() * self.response > tikhonov
+        return basis.comm.max(float((basis.g_squared * is_felt).max()) / (2 * basis.e_cut)) ** 0.5
+
+    def inverse(self, tikhonov: Array, single: bool = False) -> Action:
+        """In `single` precision, whose range is narrow, the residual must be of a moderate size."""
+        basis, xp = self.basis, self.basis.xp
+        tikhonov = xp.concatenate([basis.by_component(tikhonov).mean(axis=0)] * basis.spin.components)
+        # Where c outweighs the response at every G, the density no longer matters.
+        least = xp.maximum((tikhonov / (self.response + 1e-300)).min(), 1e-12)
+        decades = xp.log10(self._relative + least)
+        low, high = basis.backend.numbers(xp.stack([decades.min(), decades.max()]))
+        count = max(1, math.ceil((high - low) / _DECADES_PER_PIECE))
+        centres = low + (high - low) * (xp.arange(count)[:, None] + 0.5) / count
+        shares = xp.exp(-(((decades - centres[:, None]) / _DECADES_PER_PIECE) ** 2))
+        shares = shares / xp.sqrt((shares**2).sum(axis=0))
+        inverses = 1 / (10.0**centres * self.response + tikhonov) / basis.spin.channels
+        # Two real pieces share a complex transform, as its real and imaginary parts.
+        shares, inverses = (
+            _in_pairs(xp, each) for each in (shares, picked(basis.by_component(inverses), basis.products))
+        )
+        narrowed = in_single if single else in_double
+        shares, conjugates = narrowed(shares), narrowed(shares.conj())
+        means, halves = (narrowed((inverses.real + sign * inverses.imag) / 2) for sign in (1, -1))
+        axes = None if self._axes is None else narrowed(self._axes)
+        fft, count = basis.product_fft, len(basis.fields.m)
+        # No product of orbitals has the shortest waves, so that c alone answers them.
+        beyond = None
+        if fft is not basis.field_fft:
+            beyond = basis.by_component(1 / (tikhonov * basis.spin.channels))
+            beyond[:, basis.products] = 0
+
+        def apply(residual: Array) -> Array:
+            mixed = basis.spin.potentials(basis.by_component(residual))
+            values = fft.to_grid(from_hartley(narrowed(picked(mixed, basis.products)))).real
+            pieces = fft.from_grid(_shared(xp, shares, values, axes))
+            values = fft.to_grid(_filtered(pieces, pieces[..., ::-1], means, halves, xp=xp))
+            if axes is None:
+                values = _gathered(conjugates, values, xp=xp)
+            else:
+                values = _shared(xp, conjugates, values, axes).real.sum(axis=0)
+            result = placed(xp, fft.from_grid(values), basis.products, count)
+            if beyond is not None:
+                result += mixed * beyond
+            return basis.symmetrised(basis.spin.potentials(result).ravel())
+
+        return apply
+
+
+@fused
+def _filtered(pieces: Array, mirrored: Array, means: Array, halves: Array, *, xp: Any) -> Array:
+    """The coefficients of f_1 + i f_2, with each function times its own filter: the mean ± the half."""
+    return pieces * means + xp.conj(mirrored) * halves
+
+
+@fused
+def _gathered(conjugate_shares: Array, values: Array, *, xp: Any) -> Array:
+    return xp.sum(xp.real(conjugate_shares * values), axis=0)
+
+
+def _shared(xp: Any, shares: Array, values: Array, axes: Array | None) -> Array:
+    """Each piece's share of a field (..., component, point). With `axes`, the spins lie along those."""
+    if axes is None:
+        return shares * values
+    scalar, vector = values[..., :1, :], values[..., 1:, :]
+    along = (vector * axes).sum(axis=-2)[..., None, :]
+    up, down, across = (shares[:, place : place + 1] for place in range(3))
+    up, down = up * ((scalar + along) / 2), down * ((scalar - along) / 2)
+    return xp.concatenate([up + down, (up - down - across * along) * axes + across * vector], axis=1)
+
+
+def _in_pairs(xp: Any, rows: Array) -> Array:
+    even = xp.concatenate([rows, 0 * rows[: len(rows) % 2]])
+    return xp.ascontiguousarray(even[::2] + 1j * even[1::2])
