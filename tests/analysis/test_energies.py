@@ -9,6 +9,8 @@ from crystals import lopsided, metal
 from support import chain, sheet
 
 import sable_hpc as sb
+from sable_hpc.analysis.functional_energy import energy_at_reference
+from sable_hpc.model.libxc import functional_named
 
 
 @cache
@@ -117,3 +119,12 @@ def test_the_pauli_potential_completes_eulers_equation(kind, tmp_path):
     assert data["tau_pauli"].min() > -1e-9
     assert np.sum(weights @ data["tau"]) == pytest.approx(data["energy_kinetic"])
     assert np.any(data["v_projectors"]) == (kind == "projectors")
+
+
+def test_a_hybrids_energy_is_carried_from_the_proximal_density_to_the_reference():
+    state, exact = pbe()
+    rough, hybrid = sb.invert(state, epsilon=1e-3), functional_named("pbe0")
+    first_order = rough.v_xc.pair(rough.reference - rough.density)
+    assert abs(energy_at_reference(rough, hybrid) - energy_at_reference(exact, hybrid)) < 0.3 * abs(
+        first_order
+    )

@@ -49,7 +49,7 @@ def test_a_given_epsilon_keeps_its_ripple_and_says_so():
     state = hartree_fock(12)
     rippled, smooth = (sb.invert(state.basis, state, epsilon=each) for each in (1e-6, 1e-3))
     assert not rippled.band_limited and error_outside_the_cores(rippled)[0].max() > 0.3
-    assert "ripple" in " ".join(rippled.notes) and "ripple" not in " ".join(smooth.notes)
+    assert "oscillations" in " ".join(rippled.notes) and "oscillations" not in " ".join(smooth.notes)
 
 
 @cache

@@ -11,11 +11,14 @@ from support import FEATURES, chain, needs_gth_tables
 
 import sable_hpc as sb
 from sable_hpc.basis.spread import weighted_spread
+from sable_hpc.dual import secant
 from sable_hpc.errors import Stopped
-from sable_hpc.inversion.prior import default_guide
+from sable_hpc.inversion.prior import Prior
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.rounding import with_error
+from sable_hpc.model.samples import Samples
 from sable_hpc.model.units import ELECTRONVOLT
+from sable_hpc.options import InversionOptions
 from sable_hpc.references.given import CalculatedDensity
 from sable_hpc.references.source import Reference
 
@@ -95,8 +98,11 @@ def test_the_default_guide_follows_the_calculation(functional, local, guide):
     reference = Reference(
         basis=pbe().basis, components=pbe().density_components, functional=functional, local=local
     )
-    assert default_guide(reference, "auto") == guide and default_guide(reference, 1e-6) == "none"
-    assert default_guide(replace(reference, basis=chain()), "auto") == "none"
+    assert Prior.chosen(reference, InversionOptions()) == Prior(
+        guide, 1.0, None if local is None else not local
+    )
+    assert Prior.chosen(reference, InversionOptions(epsilon=1e-6)) == Prior("none", 1.0, False)
+    assert Prior.chosen(replace(reference, basis=chain()), InversionOptions()).guide == "none"
 
 
 def test_a_guide_that_made_the_density_is_named_and_is_quick():
@@ -125,7 +131,8 @@ def test_a_difference_has_its_own_band():
     assert weighted_spread(own.resolved_difference[0], result.density) < 0.1 * own.rms
 
 
-def test_the_solvers_error_is_in_the_band():
+def test_the_solvers_error_is_in_the_band(monkeypatch):
+    monkeypatch.setattr(secant, "_stages", lambda *_: [])  # which alone would come near
     exact, loose = (sb.invert(pbe(), epsilon=1e-7, guide="lda", tolerance=each) for each in (None, 1e5))
     assert 3 * band_rms(exact) < long_wave_error(loose.v_xc - exact.v_xc, exact) < band_rms(loose)
 
@@ -161,3 +168,12 @@ def test_the_band_does_not_depend_on_the_solvers_history(tmp_path):
 )
 def test_no_more_digits_are_printed_than_the_error_allows(value, error, text):
     assert with_error(value, error, unit=1.0).startswith(text)
+
+
+def test_a_gaps_error_holds_nine_tenths_of_the_scatter_that_error_bars_give():
+    state = sb.minimise(chain(g_cut=4), lambda_h=0, lambda_x=0, tolerance=1e-12)
+    values = np.asarray(state.density)
+    samples = Samples(values, state.basis.system.cell, np.zeros(1), errors=np.full_like(values, 1e-4))
+    result = sb.invert(state.basis, samples, xi=0, epsilon=1e-4, same_basis=True)
+    for error in (result.gap_error, result.direct_gap_error):
+        assert error == pytest.approx(1.645 * result.resampling.gap, rel=0.1)

@@ -62,12 +62,12 @@ def test_a_new_observable_has_an_error_that_holds_the_truth(monkeypatch):
     found = []
 
     def spacing(context):
-        """Of the two lowest levels at the first k-point."""
+        """Of the two lowest levels at Γ."""
         result, orbitals = context.result, context.solution.state.orbitals
-        weights = np.eye(len(result.bands))[:, :1]
+        weights = 1.0 * ~result.basis.k_fractional.any(axis=1)[:, None]
         levels = [
             Level(
-                result.bands[0, n], level_derivative(result, orbitals.bands(slice(n, n + 1)), weights, 0), 0
+                result.bands[1, n], level_derivative(result, orbitals.bands(slice(n, n + 1)), weights, 0), 0
             )
             for n in (1, 0)
         ]
@@ -78,4 +78,4 @@ def test_a_new_observable_has_an_error_that_holds_the_truth(monkeypatch):
     state = sb.minimise(chain(g_cut=5), lambda_h=0, lambda_x=0, tolerance=1e-12)
     sb.invert(state, alpha=0, xi=0, epsilon=1e-5)
     value, error = found
-    assert 0.03 * error < abs(value - (state.bands[0, 1] - state.bands[0, 0])) < error
+    assert 0.03 * error < abs(value - (state.bands[1, 1] - state.bands[1, 0])) < error

@@ -37,6 +37,17 @@ def test_a_vacuum_is_found_across_the_cells_edge(sides, axes):
     assert all(abs(each.middle - 0.52) < 0.03 for each in spaces)
 
 
+def test_a_metals_work_function_is_its_plateau_less_its_fermi_level():
+    system = sb.System(
+        lattice=np.diag([4.6, 4.6, 20]), atoms=[("Si", [0, 0, 0.5])], pseudopotentials="gth-lda"
+    )
+    basis = sb.PlaneWaveBasis(system, n_bvk=(3, 3, 1), e_cut=3, backend="numpy")
+    state = sb.kohn_sham(basis, temperature=0.02, stability=False)
+    result = sb.invert(state, epsilon=1e-4, guide="lda")
+    true = np.asarray(state.v_ext + state.v_h)[:, :, 0].mean() - state.fermi_level
+    assert result.has_fermi_level and abs(result.work_function - true) < result.work_function_error < 2e-3
+
+
 @pytest.mark.slow
 def test_the_work_function_is_the_ground_states():
     state, result = layer()

@@ -138,6 +138,7 @@ def test_a_field_is_a_potential():
         sb.System(lattice=5, electrons=2, potential=first.v_ext)
 
 
+@pytest.mark.slow
 def test_the_interaction_that_is_assumed_for_a_grid_is_named(cli, tmp_path):
     def notes(*flags):
         words = (

@@ -122,6 +122,7 @@ def test_generalised_hartree_fock_has_pyscfs_energy_for_the_same_orbitals():
     assert ours == pytest.approx(theirs.energy_tot(np.array(matrices)), abs=2e-6)
 
 
+@pytest.mark.slow
 def test_a_spinor_run_of_qmcpack_gives_its_magnetisation(tmp_path, cli):
     folder = shutil.copytree(FAULTS / "qmcpack" / "spinor", tmp_path / "run")
     (source,), statistics = folder.glob("*.xml"), folder / "vmc.s000.stat.h5"

@@ -70,9 +70,7 @@ def test_exchange_by_fft_equals_the_direct_sum(builder, basis):
 @pytest.mark.parametrize("basis", [chain(), sheet(), sheet(matrix_free=True)], ids=repr)
 def test_gradient_and_response_agree_with_finite_differences(basis, temperature):
     density = sb.hartree_fock(basis).density
-    problem = DualProblem(
-        basis, Weights(alpha=0.7, lambda_h=0.4, zeta=10.0, gamma=1.3), basis.vector(density), 0.1
-    )
+    problem = DualProblem(basis, basis.vector(density), 0.1, alpha=0.7, xi=0.4, gamma=1.3)
     direction = np.random.default_rng(3).standard_normal(len(basis.fields.m)) * basis.varying
     below, here, above = (
         IndependentElectrons(basis).ground_state(

@@ -5,10 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 from crystals import LOPSIDED, augmented
+from scipy.spatial.transform import Rotation
 from support import FEATURES
 
 import sable_hpc as sb
 from sable_hpc.model.libxc import functional_named
+from sable_hpc.model.spinors import PAULI, spin_rotation
 from sable_hpc.solvers.linear.eigensolver import solve
 from sable_hpc.solvers.scf.mean_field import MeanField
 from sable_hpc.solvers.starts import atomic_density, random_potential
@@ -191,3 +193,10 @@ def test_what_a_gapped_collinear_state_leaves_open_is_said(electrons, moment):
 def test_what_is_left_out_is_refused_by_name(attempt, cause):
     with pytest.raises(sb.InputError, match=cause):
         attempt()
+
+
+def test_a_spin_turns_with_space():
+    rotation, axis = Rotation.from_rotvec([0.3, -0.7, 0.5]).as_matrix(), np.array([0.2, 0.9, -0.4])
+    turn = spin_rotation(rotation)
+    turned = turn @ np.tensordot(axis, PAULI[1:], 1) @ turn.conj().T
+    assert turned == pytest.approx(np.tensordot(rotation @ axis, PAULI[1:], 1))

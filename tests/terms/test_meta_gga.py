@@ -12,6 +12,7 @@ from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.io.codes.upf import read_upf
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.solvers.scf.mean_field import MeanField
+from sable_hpc.terms.meta_gga import MetaGga
 from sable_hpc.terms.term import Weights
 from sable_hpc.terms.xc import _quadrature_grid
 
@@ -109,3 +110,18 @@ def test_augmented_data_sets_are_refused():
     basis = metal(1, system={"atoms": [("Al", (0, 0, 0))], "pseudopotentials": augmented()})
     with pytest.raises(sb.InputError, match="norm-conserving"):
         sb.kohn_sham(basis, functional="r2scan", temperature=0.02)
+
+
+def test_a_core_adds_von_weizsaeckers_tau_of_its_density():
+    """The core is 0.2 exp(-2 r²), in a uniform gas."""
+    system = sb.System(
+        lattice=6 * np.eye(3), atoms=[("Al", (0.5, 0.5, 0.5))], pseudopotentials=read_upf(upf_2())
+    )
+    basis, rho, tau = sb.PlaneWaveBasis(system, e_cut=14, backend="numpy"), 0.02, 0.01
+    shape = _quadrature_grid(basis)
+    r = 6 * np.indices(shape).reshape(3, -1) / shape[0] - 3
+    core = 0.2 * np.exp(-2 * (r**2).sum(axis=0))
+    values = np.array([rho + core, *(-4 * r * core), tau + 2 * (r**2).sum(axis=0) * core])
+    exact = (libxc.eval_xc("r2scan", values, deriv=0)[0] * values[0]).mean() * 6**3
+    given = (basis.vector(basis.fields.constant(each)) for each in (rho, tau))
+    assert MetaGga(basis, functional_named("r2scan")).at(*given)[0] == pytest.approx(exact, abs=1e-5)

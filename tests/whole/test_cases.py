@@ -14,7 +14,7 @@ def test_default_settings_match(name, cli, tmp_path):
     assert_matches(json.loads(cli("show", tmp_path / "out.h5", "--json").out), name)
 
 
-@pytest.mark.parametrize("name", [*(each for each in CASE_NAMES if each != "paper"), *slow("paper")])
+@pytest.mark.parametrize("name", [*sorted({*CASE_NAMES} - {"paper", "solid"}), *slow("paper", "solid")])
 def test_matrix_free_matches(name, tmp_path):
     results = sb.run(matrix_free_case(name, tmp_path), tmp_path / "out.h5")
     assert results.basis.matrix_free

@@ -102,6 +102,7 @@ def test_densities_take_the_flags_of_invert(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_set_is_exported_and_scored_whole(cli, tmp_path):
     output = tmp_path / "set"
     cli("batch", *cases(tmp_path, 2), tmp_path / "absent.toml", "-o", output)
