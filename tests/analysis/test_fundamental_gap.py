@@ -10,6 +10,7 @@ from support import chain, free, needs_gth_tables, sheet
 import sable_hpc as sb
 from sable_hpc.model.potentials import lookup
 from sable_hpc.model.units import ELECTRONVOLT
+from sable_hpc.observables.levels import levels_at
 
 
 def exact_bands(basis, divisions):
@@ -94,3 +95,11 @@ def test_the_bands_of_a_hybrids_germanium_are_inverted():
     assert abs(edges.inversion - 0.12 * ELECTRONVOLT) < edges.inversion_error
     at_gamma = result.occupations[~result.basis.k_fractional.any(axis=1)][0]
     assert at_gamma[2:5] == pytest.approx([at_gamma[0] * 2 / 3] * 3, abs=1e-3)
+
+
+def test_a_levels_velocity_is_its_slope():
+    result, k, along = solved_silicon()[1], np.array([0.11, 0.23, 0.31]), np.eye(3)[:1]
+    with result.basis.working():
+        found = levels_at(result, k + np.outer([-1e-4, 0, 1e-4], along), 4, slice(0, 1), along)
+    slope = (found.energies[2] - found.energies[0]).item() / 2e-4
+    assert found.velocities[1].item().real == pytest.approx(slope, rel=0.02)

@@ -13,6 +13,7 @@ import sable_hpc as sb
 from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.dual import secant
 from sable_hpc.errors import Stopped
+from sable_hpc.inversion import findings
 from sable_hpc.inversion.prior import Prior
 from sable_hpc.model.levels import Levels
 from sable_hpc.model.rounding import with_error
@@ -170,10 +171,17 @@ def test_no_more_digits_are_printed_than_the_error_allows(value, error, text):
     assert with_error(value, error, unit=1.0).startswith(text)
 
 
-def test_a_gaps_error_holds_nine_tenths_of_the_scatter_that_error_bars_give():
-    state = sb.minimise(chain(g_cut=4), lambda_h=0, lambda_x=0, tolerance=1e-12)
+def test_a_gaps_error_holds_nine_tenths_of_the_scatter_that_error_bars_give(monkeypatch):
+    found = []
+
+    def by_derivative(context):
+        found.append(context.apart(*context.gap.levels())[1])
+        return {}
+
+    monkeypatch.setitem(findings.OBSERVABLES, "by derivative", by_derivative)
+    state = sb.minimise(chain(g_cut=4, n_bvk=2), lambda_h=0, lambda_x=0, tolerance=1e-12)
     values = np.asarray(state.density)
     samples = Samples(values, state.basis.system.cell, np.zeros(1), errors=np.full_like(values, 1e-4))
-    result = sb.invert(state.basis, samples, xi=0, epsilon=1e-4, same_basis=True)
-    for error in (result.gap_error, result.direct_gap_error):
+    result = sb.invert(state.basis, samples, xi=0, epsilon=1e-5, same_basis=True)
+    for error in (result.gap_error, result.direct_gap_error, *found):
         assert error == pytest.approx(1.645 * result.resampling.gap, rel=0.1)

@@ -9,6 +9,7 @@ from crystals import solved_silicon
 
 import sable_hpc as sb
 from sable_hpc.model.vacuum import empty_spaces
+from sable_hpc.observables.vacuum_level import vacuum_level
 
 HEIGHT = 20.0
 LATTICE = np.array([[6.0, 0, 0], [1.0, 6.5, 0], [0.7, 0.4, HEIGHT]])
@@ -37,6 +38,35 @@ def test_a_vacuum_is_found_across_the_cells_edge(sides, axes):
     assert all(abs(each.middle - 0.52) < 0.03 for each in spaces)
 
 
+def plateau(potential, height):
+    """The planar average about that height in bohr, smoothed over the ringing of a low cut-off."""
+    profile, side = np.asarray(potential).mean(axis=(0, 1)), potential.space.cell.vectors[2, 2]
+    apart = (np.arange(len(profile)) / len(profile) * side - height + side / 2) % side - side / 2
+    return np.average(profile, weights=np.exp(-(apart**2) / 2))
+
+
+def test_the_vacuum_levels_of_a_dipole_layer_and_of_an_ion_are_those_of_electrostatics():
+    def levels(sides, electrons, shift):
+        """Of a Gaussian cloud beside a silicon ion, in a potential that cancels the images' field."""
+        cell, centre = np.diag(sides), np.array(sides) / 2 + [0, 0, shift]
+        step = 4 * np.pi * electrons * shift / (sides[0] * sides[1])
+        slope = lambda x, y, z: step * (z / sides[2] - 0.5)  # noqa: E731
+        atoms = {"atoms": [("Si", (0.5, 0.5, 0.5))], "pseudopotentials": "gth-lda"}
+        system = sb.System(lattice=cell, **atoms, electrons=electrons, potential=slope)
+        basis = sb.PlaneWaveBasis(system, e_cut=3, backend="numpy")
+        space = basis.fields
+        phases = np.exp(-1j * space.m @ system.cell.reciprocal @ centre - space.g_squared / 2)
+        return vacuum_level(
+            basis, space.field(electrons * phases / system.cell.volume), empty_spaces(system)
+        ), step
+
+    found, step = levels((5.0, 5.0, 24.0), 4, 0.05)
+    assert found.upper - found.lower == pytest.approx(step, rel=1e-3)  # electrons above raise the upper side
+    # An electron near an ion feels its images and their background by Madelung's constant.
+    found = levels((24.0, 24.0, 24.0), 3, 0.0)[0]
+    assert found.upper == pytest.approx(2.837297 / 24, rel=0.02)
+
+
 def test_a_metals_work_function_is_its_plateau_less_its_fermi_level():
     system = sb.System(
         lattice=np.diag([4.6, 4.6, 20]), atoms=[("Si", [0, 0, 0.5])], pseudopotentials="gth-lda"
@@ -44,7 +74,7 @@ def test_a_metals_work_function_is_its_plateau_less_its_fermi_level():
     basis = sb.PlaneWaveBasis(system, n_bvk=(3, 3, 1), e_cut=3, backend="numpy")
     state = sb.kohn_sham(basis, temperature=0.02, stability=False)
     result = sb.invert(state, epsilon=1e-4, guide="lda")
-    true = np.asarray(state.v_ext + state.v_h)[:, :, 0].mean() - state.fermi_level
+    true = plateau(state.v_ext + state.v_h, 0.0) - state.fermi_level
     assert result.has_fermi_level and abs(result.work_function - true) < result.work_function_error < 2e-3
 
 

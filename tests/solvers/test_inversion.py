@@ -148,3 +148,16 @@ def test_a_sensitivity_that_the_solvers_error_could_spoil_gets_a_warning(toleran
     pair = density + sb.random_noise(density, 1e-7), density
     sb.sensitivity(*(sb.invert(basis, each, epsilon=1e-2, tolerance=tolerance) for each in pair))
     assert ("smaller tolerance" in caplog.text) == warns
+
+
+def test_fermi_and_amaldis_guide_is_the_exchange_potential_of_two_electrons():
+    state = sb.hartree_fock(chain(electrons=2, n_bvk=1, g_cut=6))
+    guided, plain = (sb.invert(state, epsilon=1e-2, guide=name) for name in ("fermi-amaldi", "none"))
+    assert guided.distance < 1e-4 * plain.distance
+
+
+def test_at_full_coupling_the_model_needs_no_potential_but_the_external_one():
+    pytest.importorskip("pyscf")
+    state = sb.fci(chain(electrons=2, n_bvk=1, g_cut=3))
+    result = sb.invert(state, epsilon=1e-2, coupling=1.0, guide="fermi-amaldi")
+    assert result.distance < 1e-7 < 1e-4 * state.v_h.norm()

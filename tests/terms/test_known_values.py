@@ -10,6 +10,8 @@ from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.projectors import Projectors
 from sable_hpc.io.codes.upf import read_upf
 from sable_hpc.model.functionals import LDA, LDA_X
+from sable_hpc.model.lattice import Lattice
+from sable_hpc.terms.ewald import ewald_energy
 from sable_hpc.terms.paw import SelfConsistentSpheres, _symmetrised
 from sable_hpc.terms.term import Electrons
 from sable_hpc.terms.xc import ExchangeCorrelation
@@ -73,3 +75,8 @@ def test_the_kinetic_correlation_does_not_follow_epsilon():
     rough, fine = (sb.invert(exact, epsilon=each) for each in (1e-4, 1e-8))
     assert abs(rough.correlation.T_s - fine.correlation.T_s) < 0.1 * abs(rough.lieb - fine.lieb)
     assert fine.decomposition.correlation == pytest.approx(fine.correlation.E_c, abs=1e-7)
+
+
+def test_ewalds_sum_of_a_cubic_lattice_in_its_background_is_madelungs():
+    energy = ewald_energy(Lattice(3.0 * np.eye(3)), np.zeros((1, 3)), np.array([2.0]))
+    assert energy == pytest.approx(-2.837297479 * 4 / (2 * 3.0))
