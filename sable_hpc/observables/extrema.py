@@ -21,6 +21,11 @@ _AT_ONCE = 16  # k-points for each rank, which limits the memory
 _NEAR_BANDS = 3, 24  # the least and the most on either side of a band that its model has
 _THIRD_ORDER = 2.0  # hartree bohr³: about what a model leaves out
 _AHEAD = 0.7  # the cosine of the widest angle from a step
+# In a supercell each point costs a ground state, and too many bands cross for a curvature to be fitted. But
+# every valley is folded near the mesh, so a few steps with a free electron's mass come close.
+_SUPERCELL = 48  # occupied bands
+_SUPERCELL_STEPS = 3
+_LEFT_IN_SUPERCELL = 0.25  # of what those have gained; for displaced silicon they left under 0.05
 _OF_A_CONE = 2.0  # its depth, over that of a parabola with the same slope
 
 
@@ -64,6 +69,7 @@ class Search:
         self._wanted = min(max(bands) + 2, basis.fewest_waves)
         above = min(near, max(basis.band_count - max(bands) - 1, basis.spin.parts * _NEAR_BANDS[0]))
         self.window = slice(max(0, min(bands) - near), min(max(bands) + 1 + above, basis.fewest_waves))
+        self._is_supercell = basis.occupied >= _SUPERCELL
         self.k = basis.k_fractional
         stored = result.bands.reshape(basis.k.spins, len(self.k), -1).swapaxes(0, 1)[..., self.window]
         # (point, spin, band of the window). The mesh lacks its top until a point is solved again.
@@ -126,6 +132,7 @@ class Search:
 
         curvature = _curvature(steps, self.values(spin, band)[owners] - first_order(steps), self._tolerance)
         rank = self.zone.rank
+        curvature = sign * np.eye(rank) if self._is_supercell else curvature
         radius = width = min(self.zone.reach, np.linalg.norm(steps, axis=1).max() / 2)
         pattern = np.indices(rank * (5,)).reshape(rank, -1).T / 2 - 1
         best = np.zeros(rank)
@@ -147,7 +154,7 @@ class Search:
             rises = values[owners[nearest]] - values[:, None]
             # A point with a lower neighbour mostly leaves the valley to that one.
             depths = rises.max(axis=1) * np.where(rises.min(axis=1) < -1e-9, 0.3, 1.0)
-            for point in range(len(x)):
+            for point in [int(values.argmin())] if self._is_supercell else range(len(x)):
                 if point not in self.velocities:
                     if values[point] - depths[point] <= best + 1e-9:
                         found.append((best - values[point] + depths[point], point, None))
@@ -201,20 +208,24 @@ class Search:
     def run(self, callback: Callback | None = None) -> list[Extremum]:
         comm, zone = self.result.basis.comm, self.zone
         best = sorted({self._best(goal)[1] for goal in self.goals})
-        self._solve(
-            best, comm.on_root(lambda: zone.holes(zone.cartesian(self.k))) if zone.rank else np.eye(0)
-        )
-        for count in range(_ROUNDS + 1 if zone.rank else 0):
+        on_mesh = [self._best(goal)[0] for goal in self.goals]
+        holes = np.zeros((0, zone.rank))
+        if zone.rank and not self._is_supercell:
+            holes = comm.on_root(lambda: zone.holes(zone.cartesian(self.k)))
+        self._solve(best, holes)
+        rounds = _SUPERCELL_STEPS if self._is_supercell else _ROUNDS
+        for count in range(rounds + 1 if zone.rank else 0):
             # One rank chooses, since round-off could make the others choose otherwise.
             again, new, self._promised = comm.on_root(self._next_points)
-            if count == _ROUNDS or not (again or len(new)):
+            if count == rounds or not (again or len(new)):
                 break
             if callback is not None:
                 callback(Step("band edges", count + 1, max(self._promised), 1.0))
             self._solve(again, new)
         found = []
-        for goal, promised in zip(self.goals, self._promised, strict=True):
+        for goal, promised, first in zip(self.goals, self._promised, on_mesh, strict=True):
             value, point, spin, band = self._best(goal)
+            promised = _LEFT_IN_SUPERCELL * (first - value) if self._is_supercell else promised
             error = max(promised, 2 * self._roughness(point, spin, band)) * bool(zone.rank)
             found.append(Extremum(goal.sign * value, error, self.k[point], spin, band, point))
         return found

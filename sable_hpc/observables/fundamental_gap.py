@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from sable_hpc.errors import InputError
 from sable_hpc.model.premises import Withheld
 from sable_hpc.observables.band_edges import FundamentalGap, dispersive_axes, filled_bands
 from sable_hpc.observables.context import Context
@@ -12,6 +15,12 @@ def fundamental_gap(context: Context) -> dict[str, Any]:
     context.require_its_vacuum()
     if (counts := filled_bands(result.basis)) is None:
         raise Withheld("the electrons fill no whole number of bands")
+    try:  # off the mesh a large cell's orbitals are complex
+        result.basis.comm.together(
+            result.basis.at(np.full((1, result.basis.system.dimension), 0.1)).check_memory
+        )
+    except InputError as error:
+        raise Withheld(f"the levels between the points of the mesh need more memory: {error}") from None
     gap = FundamentalGap(result, counts, dispersive_axes(result), result.spins_are_tied, context.callback)
     if not gap.converged:
         raise Withheld("the levels between the points of the mesh did not converge")

@@ -129,6 +129,8 @@ class Sample:
             self._on_duals = self._layout.overlap_with(self._duals)
             self._projectors = self._sampled_projectors()
             self._projections = projected(self._layout, self._orbitals[:, bands], self._projectors)
+            typical = xp.maximum(diagonal - energies[:, :filled].mean(), _LEAST_EXCITATION)
+            self._mean_green = 2 * basis.spin.capacity * basis.system.cell.volume / len(chosen) / typical
         self._bands = bands
 
     def _sampled(self, local: Array) -> Array:
@@ -159,6 +161,21 @@ class Sample:
         self._blocks = self.basis.backend.blocks(len(own), 8 * fft.points)
         self._values: list[Array] = []  # the old ones go first
         self._values = [fft.to_grid(own[some]) for some in self._blocks]
+
+    def on_site(self) -> list[tuple[Array, Array]]:
+        """Each species' occupancies and Green function between its projectors, (atom, i, j).
+
+        One of the two is this rank's share, so that products of them sum over the ranks.
+        """
+        basis, layout = self.basis, self._layout
+        projectors = Projectors.of(basis)
+        rows = basis.xp.concatenate(list(self._projectors), axis=1)
+        rows = rows - layout.combine(layout.overlap(rows, self._orbitals), self._duals)
+        greens = projectors.occupancies(rows.swapaxes(1, 2), in_single(self._mean_green.swapaxes(0, 1)))
+        points, bands = self._projections.shape[:2]
+        weights = basis.xp.full((1, points, bands), 1 / (points * basis.spin.parts))
+        occupancies = projectors.occupancies(self._projections, weights)
+        return [(own[0], green[0]) for own, green in zip(occupancies, greens, strict=True)]
 
     def apply(self, potential: Array, coupling: AtomBlocks | None) -> tuple[Array, list[Array]]:
         """From δv on the grid and its ∫ δv Q, to each component of δρ there and of the occupancies."""

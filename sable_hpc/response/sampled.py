@@ -4,7 +4,7 @@ In single precision that response costs a small part of one iteration over the m
 can invert it.
 """
 
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add, iadd
 
 import numpy as np
@@ -18,6 +18,7 @@ from sable_hpc.response.known import KnownResponses
 from sable_hpc.response.local_gas import LocalGas
 from sable_hpc.response.sample import Sample, is_dear, mesh_over_sample
 from sable_hpc.response.soft_cores import SoftCores
+from sable_hpc.response.stiff_charges import StiffCharges, on_site_responses
 from sable_hpc.runtime.backend import Array
 from sable_hpc.runtime.fusion import magnitude, scaled_sum
 from sable_hpc.terms.term import Action
@@ -74,11 +75,26 @@ class SampledResponse:
             total += Augmentation.of(basis, single=True).density(both)
         return basis.k.sum_of_shares(total.ravel())
 
+    @cached_property
+    def _on_site_responses(self) -> list[list[Array]]:
+        """Of each species and L, for all spins together. Collective."""
+        basis = self.basis
+        by_sample = [sample.on_site() for sample in self._samples]
+        found = []
+        for place, charges in enumerate(Augmentation.of(basis).charges):
+            totals = [basis.xp.zeros((len(part.radial),) * 2) for part in charges.multipoles.parts]
+            for own in by_sample:
+                for total, response in zip(totals, on_site_responses(charges, *own[place]), strict=True):
+                    total += response
+            found.append([basis.k.sum_of_shares(total) for total in totals])
+        return found
+
     def _rough_inverse(self, tikhonov: Array) -> Action:
         inverse = self._gas.inverse(tikhonov, single=True)
         if not self.basis.system.is_augmented:
             return inverse
         diagonal = _THIN * self._gas.response + tikhonov
+        inverse = StiffCharges(self.basis, self._on_site_responses, diagonal).around(inverse)
         self._cores = self._cores or SoftCores(self.basis, self._unsymmetrised, diagonal)
         return self._cores.added_to(inverse, tikhonov, diagonal)
 

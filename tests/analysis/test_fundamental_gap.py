@@ -10,6 +10,7 @@ from support import chain, free, needs_gth_tables, sheet
 import sable_hpc as sb
 from sable_hpc.model.potentials import lookup
 from sable_hpc.model.units import ELECTRONVOLT
+from sable_hpc.observables import extrema
 from sable_hpc.observables.levels import levels_at
 
 
@@ -103,3 +104,11 @@ def test_a_levels_velocity_is_its_slope():
         found = levels_at(result, k + np.outer([-1e-4, 0, 1e-4], along), 4, slice(0, 1), along)
     slope = (found.energies[2] - found.energies[0]).item() / 2e-4
     assert found.velocities[1].item().real == pytest.approx(slope, rel=0.02)
+
+
+def test_a_supercells_few_steps_come_within_their_error_of_the_whole_search(monkeypatch):
+    state, whole = solved_silicon()
+    monkeypatch.setattr(extrema, "_SUPERCELL", 0)
+    few = sb.invert(state, guide="none")
+    assert abs(few.fundamental_gap - whole.fundamental_gap) < few.fundamental_gap_error
+    assert few.fundamental_gap < few.gap - 0.03 * ELECTRONVOLT

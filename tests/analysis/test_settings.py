@@ -31,7 +31,7 @@ def test_its_settings_repeat_an_automatic_result(name):
     again = sb.invert(state, **first.settings)
     assert first.scan is not None and again.scan is None and again.settings == first.settings
     assert first.band_limited == (name != "a metal")
-    assert weighted_spread(again.v_xc - first.v_xc, first.density) < 0.02 * first.errors.total + 1e-9
+    assert weighted_spread(again.v_xc - first.v_xc, first.density) < first.errors.solver.value
     assert again.errors.total == pytest.approx(first.errors.total, rel=0.1)
     if name == "exchange":
         papers = sb.invert(state, epsilon=first.epsilon)

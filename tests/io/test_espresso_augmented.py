@@ -10,7 +10,6 @@ from support import execute, long
 import sable_hpc as sb
 from sable_hpc.benchmark.espresso import band_against_pw, errors_against_pw
 from sable_hpc.inversion import epsilon_rules
-from sable_hpc.inversion import path as walker
 from sable_hpc.io.codes.pseudopotentials import read_pseudopotential
 
 pytestmark = [*needs_pw, needs_data_sets]
@@ -70,11 +69,10 @@ def test_its_own_potential_comes_back(name, calculation, cli, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["cu-us", "ultrasoft magnet"])
-def test_a_d_metals_walk_measures_what_an_exact_one_does(name, calculation, monkeypatch):
+def test_a_d_metals_path_measures_what_an_exact_one_does(name, calculation, monkeypatch):
     save = calculation(name)[0]
     usual = sb.invert(sb.read_calculation(save), guide="pbe")
     assert errors_against_pw(usual, save)[0] < 1e-3
-    monkeypatch.setattr(walker, "_NEAR", 0.0)
     monkeypatch.setattr(epsilon_rules, "_OF_SOLIDS", replace(epsilon_rules._OF_SOLIDS, tolerance=0.01))
     exact = sb.invert(sb.read_calculation(save), guide="pbe")
     assert usual.epsilon == exact.epsilon

@@ -14,6 +14,7 @@ from sable_hpc.dual.problem import DualProblem
 from sable_hpc.forward.kohn_sham import IndependentElectrons
 from sable_hpc.inversion import epsilon_rules
 from sable_hpc.response import sampled as sampled_response
+from sable_hpc.response import soft_cores
 from sable_hpc.response.conjugate_gradients import conjugate_gradients
 from sable_hpc.response.local_gas import uniform_response
 from sable_hpc.response.sampled import SampledResponse
@@ -52,7 +53,7 @@ def test_the_augmentation_of_many_atoms_is_the_sum_of_each_ones():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not ULTRASOFT_SILICON.exists(), reason="needs Debian's quantum-espresso-data")
-def test_the_soft_directions_of_ultrasoft_atoms_spare_many_steps():
+def test_the_stiff_and_the_soft_directions_of_ultrasoft_atoms_each_spare_many_steps(monkeypatch):
     cube = silicon_cube(1, 1, e_cut=12)
     system = sb.System(lattice=cube.lattice, atoms=cube.atoms, pseudopotentials={"Si": ULTRASOFT_SILICON})
     basis = sb.PlaneWaveBasis(system, e_cut=12, density_cut=80, backend="numpy")
@@ -70,10 +71,11 @@ def test_the_soft_directions_of_ultrasoft_atoms_spare_many_steps():
     whole = response._rough_inverse(stiffness)
     exact = solved(whole, 1e-4, 200)
     assert exact.converged
-    inverses = whole, response._gas.inverse(stiffness)
+    monkeypatch.setattr(soft_cores, "_SOFT", 0.0)
+    inverses = whole, response._rough_inverse(stiffness), response._gas.inverse(stiffness)
     errors = [np.linalg.norm(solved(each, 0.0, 20).solution - exact.solution) for each in inverses]
     assert errors[0] < 0.05 * np.linalg.norm(exact.solution)
-    assert errors[0] < errors[1] / 3
+    assert errors[0] < errors[1] / 3 and errors[1] < errors[2] / 2
 
 
 def test_a_sample_is_scaled_to_the_whole_meshs_response_at_the_cut_off(monkeypatch):
