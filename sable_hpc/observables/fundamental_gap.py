@@ -19,8 +19,8 @@ def fundamental_gap(context: Context) -> dict[str, Any]:
         result.basis.comm.together(
             result.basis.at(np.full((1, result.basis.system.dimension), 0.1)).check_memory
         )
-    except InputError as error:
-        raise Withheld(f"the levels between the points of the mesh need more memory: {error}") from None
+    except InputError as lack:
+        raise Withheld(f"the levels between the points of the mesh need more memory: {lack}") from None
     gap = FundamentalGap(result, counts, dispersive_axes(result), result.spins_are_tied, context.callback)
     if not gap.converged:
         raise Withheld("the levels between the points of the mesh did not converge")

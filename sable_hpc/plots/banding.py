@@ -28,7 +28,7 @@ def with_band(
     """
     if isinstance(fit, Inversion):
         thin = values_of(fit.reference) < fit.density_floor
-        meaning = "density too small" if fit.guide is None else f"the guide's ({fit.guide}), not the data's"
+        meaning = "density too small" if fit.guide is None else f"set by the guide ({fit.guide})"
         panel = replace(panel, shaded=[*panel.shaded, (panel.curves[0].x, thin, meaning)])
         if fit.sphere_radii is not None:
             inside = panel.curves[0].x, fit.is_in_spheres(values_of), "inside the spheres: undetermined"

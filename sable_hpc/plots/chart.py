@@ -196,7 +196,8 @@ def _add_legends(figure: Any) -> None:
         if 0 < len(labels := axes.get_legend_handles_labels()[1]) <= _LONGEST_LEGEND:
             axes.legend(
                 loc="upper center",
-                bbox_to_anchor=(0.5, -0.22),
+                bbox_to_anchor=(0.5, 0),
+                borderaxespad=4.0,  # font sizes, which clears the axis label whatever the panel's height
                 ncols=1 + (max(map(len, map(_letters, labels))) < 20),
             )
 

@@ -52,8 +52,8 @@ def _footnote(run: Inversion) -> str:
     caveats = [note for note in run.notes if not note.startswith(("chose ε", "the cell was", "assumed"))]
     parts = ["the density's own error"]
     if basis.system.atoms:
-        whose = "" if run.guide is None else f", which are mostly the guide's ({run.guide})"
-        parts.append(f"waves shorter than {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr{whose}")
+        whose = "" if run.guide is None else f", which follow the guide ({run.guide})"
+        parts.append(f"wavelengths under {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr{whose}")
     return f"Not in the band: {' and '.join(parts)}." + f" {len(caveats)} note(s) in show." * bool(caveats)
 
 
