@@ -308,6 +308,10 @@ class PlaneWaveBasis(FieldVectors):
             cache[key] = make()
         return cache[key]
 
+    def forget(self) -> None:
+        """Free what is cached. That refers back to the basis, and so would wait for the garbage collector."""
+        self._cache.clear()
+
     @property
     def k_points(self) -> np.ndarray:
         """The Cartesian k of a result's arrays, (N, d), in 1/bohr. `k_weights` has their weights."""

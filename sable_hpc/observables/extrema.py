@@ -5,7 +5,6 @@ crossings, and with the curvature that best fits the neighbouring points. The le
 a model promises more than the best so far, until none does.
 """
 
-import gc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -108,8 +107,6 @@ class Search:
             self.velocities |= dict(zip(some.tolist(), found.velocities, strict=True))
             self._orbitals |= {point: (found, place) for place, point in enumerate(some.tolist())}
             self._forget_orbitals()
-            if basis.settings.has_large_blocks:
-                gc.collect()  # the basis of each point and its projectors refer to each other
 
     def _forget_orbitals(self) -> None:
         """But for those of the points that are best so far."""

@@ -69,7 +69,9 @@ def _velocities(result: Solved, state: State, window: slice, directions: np.ndar
 
     def matrices(step: np.ndarray) -> Array:
         moved = target.moved(step)
-        return hamiltonian_at(result, moved).non_local_matrices(psi.on(moved), between)
+        found = hamiltonian_at(result, moved).non_local_matrices(psi.on(moved), between)
+        moved.forget()
+        return found
 
     here = matrices(0 * directions[0])
     return target.xp.stack([(matrices(_STEP * each) - here) / _STEP for each in directions], axis=1)
@@ -109,13 +111,15 @@ def levels_at(result: Solved, k: np.ndarray, wanted: int, window: slice, directi
         return every.reshape(target.k.spins, len(k), *every.shape[1:]).swapaxes(0, 1)
 
     kept = state.orbitals.bands(window)
-    return LevelsAt(
+    found = LevelsAt(
         by_point(state.energies[:, window]),
         by_point(_velocities(result, state, window, directions)),
         by_point(_roughness(overlap_power(-0.5, kept))),
         kept.like(kept.rows.copy()),
         state.error <= accuracy,
     )
+    target.forget()
+    return found
 
 
 def level_derivative(result: Solved, orbitals: Orbitals, weights: np.ndarray, spin: int) -> Array:

@@ -30,6 +30,7 @@ def test_a_baseline_cancels_the_error_of_a_poor_basis():
     assert cancelled.errors.total < plain.errors.total / 2
 
 
+@pytest.mark.slow
 def test_a_baseline_with_spin_from_the_command_line(cli, tmp_path):
     """Both files have the same error, which is far larger than what is left."""
     basis = lopsided(1, e_cut=3, system={"unpaired": 2})

@@ -111,6 +111,7 @@ def test_a_guide_that_made_the_density_is_named_and_is_quick():
     assert result.converged and result.iterations < 5 and "hands over the answer" in " ".join(result.notes)
 
 
+@pytest.mark.slow
 def test_the_users_word_on_the_basis_narrows_the_band(cli, tmp_path):
     values = pbe().density.sample()[1]
     unknown, same = (sb.invert(pbe().basis, values, same_basis=word) for word in (False, True))

@@ -23,6 +23,7 @@ def displaced(seed):
 
 
 @needs_gth_tables
+@pytest.mark.slow
 def test_diamond_with_one_displaced_atom(tmp_path):
     results = sb.run(FAULTS / "displaced-diamond.toml", tmp_path / "out.h5")
     assert results.summary()["converged"]

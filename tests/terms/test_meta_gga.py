@@ -71,6 +71,7 @@ def test_the_hamiltonian_is_the_derivative_of_the_energy(name, unpaired):
     assert by_matrix * inside == pytest.approx(hamiltonian.apply(change).rows, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_its_bands_survive_a_file_and_its_density_is_no_local_potentials(tmp_path):
     r2scan().save(tmp_path / "out.h5")
     state = sb.load(tmp_path / "out.h5").ground_state
