@@ -55,6 +55,7 @@ def test_hartree_focks_density_has_exchange_and_next_to_no_correlation():
     assert parts.exchange == pytest.approx(state.energy.exchange, rel=0.01) and -1e-3 < parts.correlation < 0
 
 
+@pytest.mark.slow
 def test_a_functionals_two_errors_vanish_at_its_own_density_and_not_at_another():
     state, result = pbe()
     table = sb.score(result, ["pbe", "lda", "pbe0"])

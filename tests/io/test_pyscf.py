@@ -36,6 +36,7 @@ def test_a_ghost_is_no_atom():
 
 
 @pytest.mark.parametrize(("baseline", "second"), [(None, (1.4, 0, 0)), ("lda", (2.25, 2.5, 2.5))])
+@pytest.mark.slow
 def test_a_fully_polarised_cell(baseline, second):
     cell = hydrogen(second=second)
     magnet = dft.KUKS(cell, cell.make_kpts([2, 1, 1]), xc="lda,pw")

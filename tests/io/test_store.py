@@ -81,6 +81,7 @@ def test_later_formats_open_with_their_band(name, number, cli, tmp_path):
 
 
 @pytest.mark.parametrize("length", [2000, *slow(8)])
+@pytest.mark.slow
 def test_a_damaged_file_gives_the_same_export_or_none(length, cli, tmp_path):
     path, export = tmp_path / "out.h5", tmp_path / "out.npz"
     sb.run(FEATURES / "radical.toml", path)

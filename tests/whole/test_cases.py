@@ -8,7 +8,7 @@ from support import CASE_NAMES, CASES, PARAMETERS, assert_matches, matrix_free_c
 import sable_hpc as sb
 
 
-@pytest.mark.parametrize("name", CASE_NAMES)
+@pytest.mark.parametrize("name", [*sorted({*CASE_NAMES} - {"solid"}), *slow("solid")])
 def test_default_settings_match(name, cli, tmp_path):
     assert cli("run", CASES / f"{name}.toml", "-o", tmp_path / "out.h5").status == 0
     assert_matches(json.loads(cli("show", tmp_path / "out.h5", "--json").out), name)

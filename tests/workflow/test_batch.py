@@ -47,6 +47,7 @@ def times(folder):
     return {path.name: path.stat().st_mtime_ns for path in folder.glob("*.h5")}
 
 
+@pytest.mark.slow
 def test_bad_inputs_stop_nothing_and_later_ones_are_added(cli, tmp_path):
     good, output = cases(tmp_path, 2), tmp_path / "set"
     (tmp_path / "=cut.cube").write_text("title\n")
