@@ -55,7 +55,6 @@ class CalculatedDensity(Field):
     boundary_energy: float = 0.0
     ramp: tuple[int, float, float] | None = None
     boundary: str = "periodic"
-    applied_field: float = 0.0
     spheres: Spheres | None = None
     baseline: "tuple[Field, str] | None" = None  # the same code's density of a functional, and its name
     magnetisation_vector: tuple[Field, ...] | None = None
@@ -314,5 +313,4 @@ def as_reference(
         boundary_energy=getattr(density, "boundary_energy", 0.0),
         ramp=getattr(density, "ramp", None),
         boundary=getattr(density, "boundary", "periodic"),
-        applied_field=getattr(density, "applied_field", 0.0),
     )

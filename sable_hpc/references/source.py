@@ -51,7 +51,6 @@ class Reference:
     ramp: tuple[int, float, float] | None = None  # a dipole correction's axis, start and width
     # Of its electrostatics; or "sheet", "molecule", "esm" (two vacua) or "electrode" (a metal or a gate).
     boundary: str = "periodic"
-    applied_field: float = 0.0  # of a sawtooth, beside that which cancels the dipole
     error_bars: Samples | None = None
     state: GroundState | None = None  # if it was computed here
 

@@ -237,7 +237,6 @@ def assemble(
         boundary_energy=boundary_energy,
         ramp=next(filter(None, (each.ramp for each in output.corrections)), None),
         boundary=next((c.boundary for c in output.corrections if c.boundary != "periodic"), "periodic"),
-        applied_field=sum(getattr(each, "field", 0.0) for each in output.corrections),
         spheres=read_spheres(output, system) if system.has_paw else None,
     )
     return Calculation(basis, density)
