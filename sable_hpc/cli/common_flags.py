@@ -84,3 +84,12 @@ def add_job(command: Any, of_a_set: bool = False) -> None:
         help="Take the ground state from another result file of this case.",
     )
     add("-q", "--quiet", action="store_true", help="Print only warnings and errors.")
+
+
+def add_force(*commands: Any) -> None:
+    for command in commands:
+        command.add_argument(
+            "--force",
+            action="store_true",
+            help="Replace a file that is not an earlier output of this command.",
+        )
