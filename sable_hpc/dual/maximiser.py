@@ -5,16 +5,16 @@ from dataclasses import replace
 from typing import Any, cast
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.dual.continuation import ROUGH, Continuation, coldest
-from sable_hpc.dual.newton import Newton
-from sable_hpc.dual.outcome import Outcome, Status
+from sable_hpc.dual.annealing import ROUGH, Annealing
+from sable_hpc.dual.ascent import Ascent
+from sable_hpc.dual.continuation import continuation
 from sable_hpc.dual.problem import DualProblem
-from sable_hpc.dual.secant import FIRST_EPSILON, Secant
+from sable_hpc.dual.secant import FIRST_EPSILON, STAGE_TOLERANCE, Secant
 from sable_hpc.dual.solution import Solution
 from sable_hpc.forward.kohn_sham import IndependentElectrons
 from sable_hpc.forward.model import ForwardModel, Iterate
 from sable_hpc.runtime.backend import Array
-from sable_hpc.solvers.progress import Callback, Progress
+from sable_hpc.solvers.progress import Callback, OutOfIterations, Progress
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 from sable_hpc.solvers.scf.options import SCF_TOLERANCE, iteration_limit
 
@@ -42,7 +42,6 @@ class Maximiser:
         self.model, self.basis, self.temperature = model, model.basis, temperature
         self.tolerance = tolerance or default_tolerance(model.basis, self.method, model.coupling)
         self.limit = iteration_limit(self.method, limit)
-        self._newton = Newton(model)
         self._secant = Secant(model) if model.has_approximation else None
         self._last: tuple[Iterate, float] | None = None  # a solution, and its ε
 
@@ -68,21 +67,27 @@ class Maximiser:
         self, problem: DualProblem, callback: Callback | None, tolerance: float = 0.0, final: bool = True
     ) -> Solution:
         """If it is not `final`, the tolerance is relative to the distance alone."""
-        progress = Progress(self.method, self.limit, callback)
-        outcome = self._maximise(problem, tolerance or self.tolerance, progress, final)
-        if outcome.converged:
-            self._last = outcome.iterate, problem.epsilon
+        progress, (start, epsilon) = Progress(self.method, self.limit, callback), self._start(problem)
+        ascent = Ascent(self.model, start, progress)
+        del start
+        try:
+            converged = self._maximise(ascent, problem, epsilon, tolerance or self.tolerance, final)
+        except OutOfIterations:
+            converged = False
+        iterate = ascent.iterate
+        if converged:
+            self._last = iterate, problem.epsilon
         return Solution(
             problem=problem,
             model=self.model,
-            iterate=outcome.iterate,
-            density=outcome.iterate.density,
-            u=problem.u(outcome.iterate),
-            residual=problem.residual(outcome.iterate),
+            iterate=iterate,
+            density=iterate.density,
+            u=problem.u(iterate),
+            residual=problem.residual(iterate),
             method=self.method,
             temperature=self.temperature,
             iterations=progress.iterations,
-            failure=_failure(problem, outcome, self.limit),
+            failure=None if converged else _failure(problem, iterate, progress),
         )
 
     def make_room(self) -> None:
@@ -90,79 +95,64 @@ class Maximiser:
         if self._secant is not None and self.basis.settings.has_large_blocks:
             self._secant.forget_approximation()
 
-    def _usable_last(self) -> tuple[Iterate | None, float]:
-        """The last solution and its ε; or none, and infinity, if it belongs to another temperature."""
-        if self._last is None:
-            return None, math.inf
-        stands_for_zero = not self.temperature and self._last[0].temperature == coldest(self._last[0])
-        return (
-            self._last
-            if stands_for_zero or self._last[0].temperature == self.temperature
-            else (None, math.inf)
-        )
-
-    def _taken_start(self, problem: DualProblem) -> Iterate:
-        """A solid's state is too dear to try two, and too large to keep in case of failure."""
-        last, self._last = self._usable_last()[0], None
-        if last is not None:
-            return last
-        guess = problem.at(max(problem.epsilon, FIRST_EPSILON)).guess()
-        return self.model.ground_state(guess, self.temperature, None, START_ACCURACY)
-
     def _start(self, problem: DualProblem) -> tuple[Iterate, float]:
         """The better of the last solution and a fresh guess, and the ε that it suits."""
-        last, epsilon = self._usable_last()
-        guess, agreed = problem.guess(), self.basis.comm.max
+        (last, epsilon), agreed = self._last or (None, math.inf), self.basis.comm.max
+        if self._secant is not None:  # its states are too dear to try two, and too large to keep
+            self._last = None
+            if last is None:
+                guess = problem.at(max(problem.epsilon, FIRST_EPSILON)).guess()
+                last = self.model.ground_state(guess, self.temperature, None, START_ACCURACY)
+            return last, epsilon
+        guess = problem.guess()
         if last is not None:
             # With the same orbitals, the guess's dual value is bounded from above at no cost.
             energy = last.energy + self.basis.pair(last.density, guess - last.potential)
-            if (
-                agreed(problem.value(replace(last, potential=guess, energy=energy)) - problem.value(last))
-                <= 0
-            ):
+            bound = problem.value(replace(last, potential=guess, energy=energy))
+            if agreed(bound - problem.value(last)) <= 0:
                 return last, epsilon
         cold = self.model.ground_state(guess, self.temperature, last, ROUGH)
-        if last is not None and agreed(problem.value(last) - problem.value(cold)) > 0:
-            return last, epsilon
-        return cold, math.inf
+        is_better = last is not None and agreed(problem.value(last) - problem.value(cold)) > 0
+        return (last, epsilon) if last is not None and is_better else (cold, math.inf)
 
-    def _maximise(self, problem: DualProblem, tolerance: float, progress: Progress, final: bool) -> Outcome:
-        """By the cheapest method that succeeds: secant steps, Newton's, or Newton's with continuation."""
-        continuation = Continuation(self._newton, problem, self.temperature, tolerance, progress)
-        if self._secant is None:
-            start, epsilon = self._start(problem)
-            outcome = Outcome(start, Status.STALLED)
-        else:
-            epsilon = self._usable_last()[1]
-            outcome = self._secant.descend(
-                problem, self._taken_start(problem), epsilon, tolerance, progress, final
-            )
+    def _maximise(
+        self, ascent: Ascent, problem: DualProblem, epsilon: float, tolerance: float, final: bool
+    ) -> bool:
+        """By the cheapest method that succeeds: secant steps, Newton's, or Newton's with annealing."""
+        annealing, goal = Annealing(ascent, problem, self.temperature, tolerance), problem.epsilon
+
+        def by_secant(lower: float, stride: float) -> bool:
+            if self._secant is None:
+                return False
+            if lower == goal:
+                return ascent.maximise(self._secant, problem, tolerance, final)
+            return ascent.maximise(self._secant, problem.at(lower), STAGE_TOLERANCE, False)
+
+        # Decade by decade, since the problem is far from quadratic where the density is low.
+        first = min(epsilon, 10 * FIRST_EPSILON)
+        converged = goal in continuation(first, goal, by_secant, ascent.progress, shortest=1, longest=1)
         for _ in range(2):  # the steps follow one state, and another may have fallen below it by their end
-            if outcome.stalled and outcome.iterate.is_smooth:
-                tried = self._newton.maximise(problem, outcome.iterate, tolerance, progress, final=final)
-                outcome = outcome if tried.stalled else tried
-            if outcome.stalled or (outcome.converged and outcome.iterate.temperature != self.temperature):
-                outcome = continuation.follow(outcome.iterate, epsilon)
-            if not outcome.converged:
+            if not converged and ascent.iterate.is_smooth:
+                converged = ascent.attempt(ascent.iterate, annealing.newton, problem, tolerance, final)
+            if not converged or ascent.iterate.temperature != self.temperature:
+                converged = annealing.follow(epsilon)
+            if not converged:
                 break
-            lowest, is_same = self.model.examined(outcome.iterate)
-            outcome = Outcome(lowest, Status.CONVERGED if is_same else Status.STALLED)
-            if is_same:
+            ascent.iterate, converged = self.model.examined(ascent.iterate)
+            if converged:
                 break
-        return outcome
+        return converged
 
 
-def _failure(problem: DualProblem, outcome: Outcome, limit: int) -> str | None:
-    if outcome.converged:
-        return None
-    if not outcome.stalled:
-        return f"it used all {limit} iteration(s): raise max_iterations"
+def _failure(problem: DualProblem, iterate: Iterate, progress: Progress) -> str:
+    if progress.is_exhausted:
+        return f"it used all {progress.limit} iteration(s): raise max_iterations"
     if problem.coupling:
         return (
             "Newton's steps stalled, as when two states of the interacting model cross and only an ensemble "
             "has the density: raise epsilon or tolerance"
         )
-    if outcome.iterate.temperature or not outcome.iterate.is_smooth:
+    if iterate.temperature or not iterate.is_smooth:
         return (
             "Newton's steps stalled while levels met at the Fermi energy: set a temperature (for a metal, "
             "the smearing that made the density), or raise epsilon"

@@ -1,8 +1,9 @@
-"""The paper's route: minimise over density matrices by DIIS or rotations, raising ζ = 1/ε in stages."""
+"""The paper's route: minimise over density matrices by DIIS or rotations, lowering ε in stages."""
 
 from dataclasses import replace
 from typing import Any
 
+from sable_hpc.dual.continuation import continuation
 from sable_hpc.dual.maximiser import Maximiser
 from sable_hpc.dual.problem import DualProblem
 from sable_hpc.dual.solution import Solution
@@ -13,7 +14,8 @@ from sable_hpc.solvers.scf.driver import SelfConsistency
 from sable_hpc.solvers.scf.mean_field import MeanField
 
 _STAGE_TOLERANCE = 1e-4  # on the way down in ε, where only a start for the next stage is needed
-_STAGE_ITERATIONS = {"diis": 60, "rotation": 200_000}
+_DIIS_STAGE = 60  # iterations, after which a shorter stride is tried
+_SHORTEST = 0.01  # decades
 
 
 class PrimalRoute(Maximiser):
@@ -25,41 +27,44 @@ class PrimalRoute(Maximiser):
         self.last: tuple[DualProblem, State] | None = None
 
     def _last_stage(self, problem: DualProblem) -> tuple[float, State | None]:
+        """Its ε and its state, if it can start this problem."""
         if self.last is not None:
-            last, goal = self.last[0], problem.weights.zeta
-            same = bool((last.reference == problem.reference).all())
-            if same and replace(last.weights, zeta=goal) == problem.weights and last.weights.zeta <= goal:
-                return last.weights.zeta, self.last[1]
-        return 0.0, None
+            last, same = self.last[0], bool((self.last[0].reference == problem.reference).all())
+            if (
+                same
+                and last.at(problem.epsilon).weights == problem.weights
+                and last.epsilon >= problem.epsilon
+            ):
+                return last.epsilon, self.last[1]
+        return 10.0, None
 
     def _minimise(
         self, problem: DualProblem, tolerance: float, progress: Progress
     ) -> tuple[SelfConsistency, bool]:
-        """The step in ζ grows on success and shrinks on failure."""
-        basis, goal, limit = problem.basis, problem.weights.zeta, progress.limit
-        zeta, state = self._last_stage(problem)
-        step, reference = max(1.0, 9 * zeta), basis.field(problem.reference)
-        while True:
-            trial = min(zeta + step, goal)
-            weights = replace(problem.weights, zeta=trial)
+        basis, goal, (epsilon, state) = problem.basis, problem.epsilon, self._last_stage(problem)
+        reference = basis.field(problem.reference)
+        solver: Any = None
+
+        def stage(lower: float, stride: float) -> bool:
+            nonlocal solver
+            weights = replace(problem.weights, zeta=1 / lower)
             field = MeanField(
                 basis, weights, reference, temperature=self.temperature, smearing=self.model.smearing
             )
             solver = SelfConsistency(field, self.method, self.diis_error)
-            stage = max(tolerance, _STAGE_TOLERANCE * (trial < goal))
-            allowance = (
-                limit if trial == goal and self.method == "rotation" else _STAGE_ITERATIONS[self.method]
+            own = progress
+            if self.method == "diis":
+                own = progress.allowing(min(_DIIS_STAGE, progress.limit - progress.iterations))
+            return solver.run(
+                state or field.initial(), max(tolerance, _STAGE_TOLERANCE * (lower > goal)), own
             )
-            own = progress.allowing(min(allowance, limit - progress.iterations))
-            if solver.run(state or field.initial(), stage, own):
-                if trial == goal:
-                    self.last = problem, solver.state
-                    return solver, True
-                zeta, state, step = trial, solver.state, 10 * (trial - zeta)
-            else:
-                step = (trial - zeta) / 4
-                if progress.is_exhausted or step < 1e-3 * zeta:
-                    return solver, False
+
+        for reached in continuation(epsilon, goal, stage, progress, _SHORTEST, longest=1):
+            state = solver.state
+            if reached == goal:
+                self.last = problem, state
+                return solver, True
+        return solver, False
 
     def solve(
         self, problem: DualProblem, callback: Callback | None, tolerance: float = 0.0, final: bool = True

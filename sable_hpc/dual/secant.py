@@ -4,17 +4,12 @@ Pairs of past changes (δv, δρ) give A along those δv, whatever ε or the ref
 from one problem to the next. Across them an approximate response serves. The update is block BFGS.
 """
 
-import math
-from collections.abc import Iterator
-
-from sable_hpc.dual.outcome import Outcome, Status
-from sable_hpc.dual.policies import Targets, value_noise
 from sable_hpc.dual.problem import DualProblem
+from sable_hpc.dual.targets import Targets, value_noise
 from sable_hpc.forward.model import ForwardModel, Iterate
 from sable_hpc.response.approximate import ApproximateResponse
 from sable_hpc.response.known import KnownResponses
 from sable_hpc.runtime.backend import Array
-from sable_hpc.solvers.progress import Progress, Stall
 
 FIRST_EPSILON = 1e-4  # from a guess, the steps reach this at once, and smaller ones by decades
 STAGE_TOLERANCE = 0.7  # of each decade's residual, over its distance
@@ -25,21 +20,10 @@ _DEPENDENT = 0.1  # the pairs have errors of some percent, which a smaller eigen
 _EXPECTED_GAIN = 0.3  # of the residual in one step, for which the orbitals' accuracy is chosen
 _LOOSEST = 1e-3  # accuracy of the orbitals
 _STALE = 0.05  # the relative change of the density at which the approximate response is made anew
-_IDLE_STEPS = 10  # without halving the residual, after which Newton's method will do better
 _MAX_CUTS = 4
 
 
-def _stages(problem: DualProblem, epsilon: float) -> Iterator[DualProblem]:
-    """On the way down from `epsilon`, since the problem is far from quadratic where the density is low."""
-    stage = min(FIRST_EPSILON, epsilon / 10)
-    while stage > 2 * problem.epsilon:
-        yield problem.at(stage)
-        stage /= 10
-
-
 class Secant:
-    """A solid's states are large, so it holds only the current one and the next."""
-
     def __init__(self, model: ForwardModel) -> None:
         self.model, self.basis = model, model.basis
         self.known = KnownResponses(self.basis, _MEMORY, _DEPENDENT, kind="float32")
@@ -64,59 +48,18 @@ class Secant:
     def forget_approximation(self) -> None:
         self._response = None
 
-    def descend(
-        self,
-        problem: DualProblem,
-        iterate: Iterate,
-        epsilon: float,
-        tolerance: float,
-        progress: Progress,
-        final: bool,
-    ) -> Outcome:
-        """From an `iterate` that suits `epsilon`. The steps may stall, as on a kink."""
-        stages = [(each, STAGE_TOLERANCE, False) for each in _stages(problem, epsilon)]
-        for stage, stage_tolerance, is_final in [*stages, (problem, tolerance, final)]:
-            previous, stall = math.inf, Stall(_IDLE_STEPS, gain=0.5)
-            while True:
-                targets = Targets.at(stage, iterate, stage_tolerance, is_final)
-                residual = targets.residual
-                reached = targets.reached(previous)
-                if reached and targets.trusts(iterate):
-                    break
-                if stall.is_shown_by(residual):
-                    return Outcome(iterate, Status.STALLED)
-                accuracy = targets.final_accuracy if reached else targets.accuracy(_EXPECTED_GAIN * residual)
-                # The residual may be the orbitals' error alone.
-                if reached or iterate.error * targets.scale > residual:
-                    iterate = self.model.ground_state(
-                        iterate.potential, iterate.temperature, iterate, accuracy
-                    )
-                    continue
-                gradient = stage.gradient(iterate)
-                if progress.is_exhausted:
-                    return Outcome(iterate, Status.OUT_OF_ITERATIONS)
-                progress.step(residual, iterate.itself, targets.goal)
-                step = self.direction(stage, iterate, gradient)
-                if (trial := self._step(stage, iterate, gradient, step, min(_LOOSEST, accuracy))) is None:
-                    return Outcome(iterate, Status.STALLED)
-                iterate, previous = trial, residual
-        return Outcome(iterate, Status.CONVERGED)
-
-    def _step(
-        self, problem: DualProblem, iterate: Iterate, gradient: Array, step: Array, accuracy: float
-    ) -> Iterate | None:
-        """A step that overshoots is cut back, and teaches the next one all the same."""
-        basis = self.basis
+    def __call__(self, problem: DualProblem, iterate: Iterate, targets: Targets) -> Iterate | None:
+        """A step that overshoots is cut back, and teaches the next one all the same. On a kink it fails."""
+        basis, gradient = self.basis, problem.gradient(iterate)
+        step, accuracy = self.direction(problem, iterate, gradient), targets.accuracy(_EXPECTED_GAIN)
         for _ in range(_MAX_CUTS):
-            trial = self.model.ground_state(iterate.potential + step, iterate.temperature, iterate, accuracy)
+            trial = self.model.moved(iterate, step, min(_LOOSEST, accuracy))
             self.known.add(step, iterate.density - trial.density)
             before, after = basis.backend.numbers(basis.xp.stack([gradient, problem.gradient(trial)]) @ step)
             if not basis.comm.max(after < -0.5 * before):
                 return trial
-            lost = problem.value(iterate) - problem.value(trial) > value_noise(
-                problem, iterate
-            ) + value_noise(problem, trial)
-            if not basis.comm.max(lost):
+            noise = value_noise(problem, iterate) + value_noise(problem, trial)
+            if not basis.comm.max(problem.value(iterate) - problem.value(trial) > noise):
                 return trial
             step = step * basis.comm.max(min(0.5, max(0.1, before / (before - after))))
         return None

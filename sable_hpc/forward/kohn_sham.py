@@ -78,7 +78,8 @@ class StateIterate(Iterate):
         orbitals = state.orbitals.combined(rotation)
         state = replace(state, orbitals=orbitals, filling=replace(filling, occupations=occupations))
         energy = self.energy + basis.pair(self.density, step)
-        return StateIterate.of(self.potential + step, state, density(basis, orbitals, occupations), energy)
+        moved = density(basis, orbitals, occupations)
+        return StateIterate.of(self.potential + step, state, moved, energy, is_settled=True)
 
 
 class IndependentElectrons(ForwardModel):

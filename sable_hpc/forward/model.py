@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 
@@ -28,6 +28,7 @@ class Iterate(ABC):
     size: float  # of the Hamiltonian, which sets the round-off
     separation: float  # of the last full level from the first empty one
     is_smooth: bool  # whether the energy has a second derivative here
+    is_settled: bool = field(default=False, kw_only=True)  # whether `settled` made it, as a last step
 
     def itself(self) -> "Iterate":
         """As the snapshot that a step offers to a checkpoint."""
@@ -75,6 +76,9 @@ class ForwardModel(ABC):
         self, potential: Array, temperature: float, start: Iterate | None, accuracy: float
     ) -> Iterate:
         """With an error of about `accuracy`."""
+
+    def moved(self, iterate: Iterate, step: Array | float, accuracy: float) -> Iterate:
+        return self.ground_state(iterate.potential + step, iterate.temperature, iterate, accuracy)
 
     def solve_linear(
         self, iterate: Iterate, tikhonov: Array, right: Array, metric: Array, forcing: float

@@ -5,14 +5,14 @@ import pytest
 from crystals import augmented, lopsided, metal
 
 import sable_hpc as sb
+from sable_hpc.dual.ascent import Ascent
 from sable_hpc.dual.newton import Newton
-from sable_hpc.dual.outcome import Status
 from sable_hpc.dual.problem import DualProblem
 from sable_hpc.dual.secant import Secant
 from sable_hpc.forward.kohn_sham import IndependentElectrons
 from sable_hpc.response.known import KnownResponses
 from sable_hpc.response.sampled import SampledResponse
-from sable_hpc.solvers.progress import Progress
+from sable_hpc.solvers.progress import OutOfIterations, Progress
 from sable_hpc.solvers.starts import random_potential
 
 ULTRASOFT = {"atoms": [("Al", (0.1, 0, 0.2))], "pseudopotentials": augmented(), "electrons": 2}
@@ -29,19 +29,20 @@ def start():
 
 def test_secant_steps_end_where_newtons_do(start):
     problem, electrons, iterate = start
-    ours = Secant(electrons).descend(problem, iterate, np.inf, 1e-5, Progress("", 60, None), final=True)
-    exact = Newton(electrons).maximise(problem, iterate, 1e-6, Progress("", 60, None))
-    assert ours.converged and exact.converged
+    ours, exact = (Ascent(electrons, iterate, Progress("", 60, None)) for _ in range(2))
+    assert ours.maximise(Secant(electrons), problem, 1e-5, final=True)
+    assert exact.maximise(Newton(electrons), problem, 1e-6, final=True)
     assert np.linalg.norm(ours.iterate.potential - exact.iterate.potential) < 1e-8
     assert np.linalg.norm(iterate.potential - exact.iterate.potential) > 1e-3
 
 
-def test_a_method_that_runs_out_returns_its_last_iterate(start):
+@pytest.mark.parametrize("method", [Secant, Newton])
+def test_a_solve_that_runs_out_keeps_its_last_iterate(start, method):
     problem, electrons, iterate = start
-    by_secant = Secant(electrons).descend(problem, iterate, 1e-5, 1e-5, Progress("", 2, None), final=True)
-    for outcome in (by_secant, Newton(electrons).maximise(problem, iterate, 1e-6, Progress("", 1, None))):
-        assert outcome.status is Status.OUT_OF_ITERATIONS
-        assert problem.value(outcome.iterate) > problem.value(iterate)
+    ascent = Ascent(electrons, iterate, Progress("", 1, None))
+    with pytest.raises(OutOfIterations):
+        ascent.maximise(method(electrons), problem, 1e-6, final=True)
+    assert problem.value(ascent.iterate) > problem.value(iterate)
 
 
 @pytest.mark.parametrize(
