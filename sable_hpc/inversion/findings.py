@@ -92,7 +92,9 @@ class Findings:
         result, uniform = with_errors(result, sources)
         if result.is_correlated:  # whose gap is an excitation of interacting electrons
             return audited(result)
-        context = Context(solution, result, reference, Propagation(sources, uniform), self.callback)
+        errors, kept = Propagation(sources, uniform), result.error_fields
+        result = replace(result, error_fields=kept and replace(kept, changes=errors.on_host()))
+        context = Context(solution, result, reference, errors, self.callback)
         del sources  # with its approximate response, for which a large cell has no room beside a search
         _observe(context, _BEFORE_AUDIT)
         context.result = audited(context.result)

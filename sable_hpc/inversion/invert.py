@@ -118,6 +118,7 @@ def run_inversion(
             band_limited=solution.problem.high_g_penalty is not None,
             aufbau=options.aufbau,
             sphere_radii=reference.sphere_radii,
+            source_grid=reference.grid,
         )
         result = Findings(maximiser, solution, reference, options, callback).of(result, draws, hartree_fock)
         cost = meter.account(result, cautions(solution, result, reference))

@@ -85,3 +85,5 @@ class ErrorFields:
     uniform: float  # an error of unknown shape, in hartree
     # The planar averages of all the fields, as series (axis, field, spin, m).
     planar: np.ndarray | None = None
+    # The independent changes that give the error of a level, each as large as one standard error.
+    changes: np.ndarray | None = None

@@ -78,6 +78,7 @@ class Inversion(Proximal):
         aufbau: "local" if the same bands were filled at every k, and else "global".
         sphere_radii: For a density from two PAW grids, the radius about each atom within which the potential
             is undetermined.
+        source_grid: The shape of the grid that the density came on, if it had one. Exports default to it.
     """
 
     errors: Errors | None = None
@@ -109,6 +110,7 @@ class Inversion(Proximal):
     guide: str | None = None
     aufbau: str | None = None
     sphere_radii: np.ndarray | None = None
+    source_grid: tuple[int, ...] = ()
     v_x_components: SpinField | None = None
     audited: bool = False  # whether its premises were tested, as they were not before format 5
 

@@ -58,6 +58,7 @@ class CalculatedDensity(Field):
     spheres: Spheres | None = None
     baseline: "tuple[Field, str] | None" = None  # the same code's density of a functional, and its name
     magnetisation_vector: tuple[Field, ...] | None = None
+    grid: tuple[int, ...] = ()  # the shape of the calculation's
 
 
 def as_field(basis: PlaneWaveBasis, values: Any, name: str) -> tuple[Field, tuple[str, ...]]:
@@ -309,6 +310,7 @@ def as_reference(
         scf_error=getattr(density, "scf_error", 0.0),
         noise_level=noise_level,
         error_bars=bars,
+        grid=getattr(own, "grid", ()) if callable(own) else np.shape(getattr(own, "values", own)),
         total_energy=total_energy,
         boundary_energy=getattr(density, "boundary_energy", 0.0),
         ramp=getattr(density, "ramp", None),

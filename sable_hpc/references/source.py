@@ -52,6 +52,7 @@ class Reference:
     # Of its electrostatics; or "sheet", "molecule", "esm" (two vacua) or "electrode" (a metal or a gate).
     boundary: str = "periodic"
     error_bars: Samples | None = None
+    grid: tuple[int, ...] = ()  # the shape of the one that it came on, if it had one
     state: GroundState | None = None  # if it was computed here
 
     @property

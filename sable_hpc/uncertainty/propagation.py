@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sable_hpc.basis.error_band import COVERAGE
+from sable_hpc.basis.grid import from_hartley
 from sable_hpc.runtime.backend import Array
 from sable_hpc.uncertainty.sources import Sources
 
@@ -20,6 +21,11 @@ class Propagation:
         beyond = [change for each in sources.parts.values() for change in each.beyond_band]
         self._bias, self._changes = sources.bias(), [*sources.changes("regularisation"), *beyond]
         self.of_non_interacting = _non_interacting_error(sources)
+
+    def on_host(self) -> np.ndarray:
+        """The changes as a result keeps them, (change, component, G)."""
+        stacked = self.basis.backend.to_host(self.basis.xp.stack([self._bias, *self._changes]))
+        return from_hartley(self.basis.by_component(stacked))
 
     def of_linear(self, derivative: Array) -> float:
         """Of a number that has this derivative by the potential."""

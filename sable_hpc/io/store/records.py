@@ -190,7 +190,8 @@ class Decoder:
             return self.field(stored)
         if get_origin(kind) is tuple:
             return tuple(map(get_args(kind)[0], stored.splitlines()))
-        return stored[..., self._fields] if name in ("deviations", "of_density", "lost_detail") else stored
+        is_series = name in ("deviations", "of_density", "lost_detail", "changes")
+        return stored[..., self._fields] if is_series else stored
 
     def _orbitals(self, stored: np.ndarray | OnDisk) -> np.ndarray | OnDisk:
         return Reordered(stored, self._waves) if isinstance(stored, OnDisk) else stored[..., self._waves]
