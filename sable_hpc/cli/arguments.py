@@ -6,6 +6,7 @@ from pathlib import Path
 from sable_hpc.cli.common_flags import add_backend, add_force, add_job, add_output, count
 from sable_hpc.cli.invert_flags import add_batch, add_invert
 from sable_hpc.cli.report_flags import add_reports
+from sable_hpc.cli.rpa import add_rpa
 from sable_hpc.version import __version__
 
 _EXIT = (
@@ -38,6 +39,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("case", type=Path, metavar="CASE.toml")
     add_job(run)
     add_invert(command("invert", "jobs", "Invert a density file, without a case file."))
+    add_rpa(command("rpa", "jobs", "Find the RPA potential of a calculation's solid, and its discontinuity."))
     add_batch(command("batch", "sets", "Invert many densities or cases, shared among ranks or a job array."))
 
     add_reports(command)
@@ -79,7 +81,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="PART",
         help="The usual parts are core, parallel, studies, solid, large, growth, shares, device and "
         "espresso. You may also name crystal, correlated, cells, solid_ranks, large_cell, augmented, "
-        "exchange_ranks, scaling, hybrid, batch, published, gpu, or all.",
+        "exchange_ranks, scaling, hybrid, batch, rpa, published, gpu, or all.",
     )
     benchmark.add_argument(
         "--launcher",

@@ -52,6 +52,12 @@ def invert(arguments: Namespace, comm: Communicator) -> int:
     return _execute(comm.together(lambda: case_from_flags(arguments)), arguments, comm)
 
 
+def rpa(arguments: Namespace, comm: Communicator) -> int:
+    from sable_hpc.cli.flags_to_case import rpa_case
+
+    return _execute(comm.together(lambda: rpa_case(arguments)), arguments, comm)
+
+
 def merge(arguments: Namespace, comm: Communicator) -> int:
     summary = output.merge(arguments.parts, arguments.output, arguments.force).summary()
     status = _report(summary, quiet=False)

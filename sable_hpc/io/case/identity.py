@@ -17,6 +17,7 @@ _PREFIX = "work-"  # which tells an identity from the fingerprint of 0.4.0 and b
 # out the default says something.
 _INHERITED: dict[str, dict[str, tuple[str, ...]]] = {
     "file": {"system": ("gamma", "periodic"), "basis": ("n_bvk", "shift")},
+    "rpa": {"system": ("gamma", "periodic"), "basis": ("n_bvk", "shift")},
     "dft": {"hartree_fock": schema.DFT_KEYS},
 }
 

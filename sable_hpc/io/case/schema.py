@@ -54,6 +54,7 @@ class Term(Table):
 
 
 FILE_KEYS = ("path", "column", "coordinates", "dataset", "length_unit", "value_unit", "endpoint")
+RPA_KEYS = ("response_mesh", "response_cut", "remainder", "tolerance", "max_iterations")
 DFT_KEYS = ("aufbau", "temperature", "smearing", "tolerance", "max_iterations", "stability")
 
 
@@ -128,6 +129,9 @@ class Reference(Source, DensityOptions):
     max_iterations: Count | None = None
     stability: bool | None = None
     free_moment: bool | None = None
+    response_mesh: Annotated[list[Count], OneOrMore, Filled] | None = None
+    response_cut: Positive | None = None
+    remainder: bool | None = None
 
     @classmethod
     def kinds(cls) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
@@ -136,6 +140,7 @@ class Reference(Source, DensityOptions):
             "hartree-fock": ((), ()),
             "dft": ((), ("functional", "free_moment", *DFT_KEYS)),
             "oep": ((), ("tolerance", "max_iterations")),
+            "rpa": ((), ("path", *RPA_KEYS)),
             "fci": ((), ("tolerance", "max_iterations")),
             "ccsd": ((), ("tolerance", "max_iterations")),
             "fourier": (("terms",), given),
@@ -230,8 +235,8 @@ class Settings(Table):
 
 def validate(data: dict[str, Any]) -> Settings:
     reference, inversion = data.get("reference"), data.get("inversion")
-    if inversion is None and isinstance(reference, dict) and reference.get("kind") == "file":
-        inversion = {}  # a density that is read has no other use
+    if inversion is None and isinstance(reference, dict) and reference.get("kind") in ("file", "rpa"):
+        inversion = {}  # a density that is read has no other use, and RPA's is wanted for its potential
     if isinstance(inversion, dict):
         data = data | {"inversion": {"epsilon": "auto"} | inversion}
     return Settings.checked(data)

@@ -15,6 +15,7 @@ from sable_hpc.errors import InputError, naming
 from sable_hpc.inversion.invert import check_options, is_split_unasked
 from sable_hpc.io.case import schema
 from sable_hpc.io.case.case import Case
+from sable_hpc.io.case.rpa import rpa_source
 from sable_hpc.io.codes import calculation
 from sable_hpc.io.codes.output import CodeOutput
 from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, load, locate
@@ -250,6 +251,10 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
     """Build and check all that the case describes. This communicates nothing."""
     settings, table, inversion = case.settings, case.settings.reference, case.settings.inversion
     basis, density, read = _basis_and_density(case, backend, comm)
+    of_rpa = None
+    if table.kind == "rpa":  # a calculation's density is only its start
+        with naming("reference"):
+            (basis, of_rpa), density = rpa_source(table, basis, density), None
     notes = [*case.notes] + [
         note for term in basis.system.potential if isinstance(term, Samples) for note in term.notes
     ]
@@ -270,7 +275,7 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
     with naming("reference"):
         occupations = occupation_options(density, **given)
         if density is None:
-            source = _computed(settings, hartree_fock)
+            source = of_rpa or _computed(settings, hartree_fock)
             if isinstance(source, KohnSham):
                 own = {key: source.options[key] for key in occupations if key in source.options}
                 occupations |= {"aufbau": "local"} | own | given
