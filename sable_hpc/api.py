@@ -1,8 +1,10 @@
 """The public names. Each is promised for every later release; all other modules are internal."""
 
+from sable_hpc.analysis import rpa as _random_phase
 from sable_hpc.analysis.bands import Bands, bands
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.perturbation import Sensitivity, density_matrix_distance, random_noise, sensitivity
+from sable_hpc.analysis.rpa import rpa_energy
 from sable_hpc.analysis.scores import score
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
@@ -24,6 +26,7 @@ hartree_fock = publishing(_mean_fields.hartree_fock)
 kohn_sham = publishing(_mean_fields.kohn_sham)
 minimise = publishing(_mean_fields.minimise)
 oep = publishing(_optimised.oep)
+rpa = publishing(_random_phase.rpa)
 fci = publishing(_correlated.fci)
 ccsd = publishing(_correlated.ccsd)
 
@@ -57,6 +60,8 @@ __all__ = [
     "random_noise",
     "read_calculation",
     "read_field",
+    "rpa",
+    "rpa_energy",
     "run",
     "save",
     "score",

@@ -22,6 +22,8 @@ _ENERGIES = {
 _WITHHELD = {
     "fundamental_gap": "the fundamental gap",
     "gap": "the gap on the mesh",
+    "discontinuity": "the discontinuity",
+    "quasiparticle_gap": "the quasiparticle gap",
     "occupied_width": "the occupied width",
     "work_function": "the work function",
     "decomposition.xc": "E_xc",
@@ -79,6 +81,11 @@ def _fundamental_gap(entry: Entry, unit: float, name: str) -> list[str]:
         lines.append(f"Both band edges lie at {top}")
     else:
         lines.append(f"The valence band is highest at {top}. The conduction band is lowest at {bottom}")
+    if entry.get("discontinuity") is not None:
+        lines.append(
+            f"Discontinuity of v_xc in {name}: {_gap(entry, 'discontinuity', unit)}. "
+            f"Quasiparticle gap: {_gap(entry, 'quasiparticle_gap', unit)}"
+        )
     if edges["inversion"] is not None:
         depth = _shown(edges["inversion"], edges["inversion_error"], unit)
         lines.append(f"The bands are inverted, by {depth}\xa0{name}: a multiplet there is only partly filled")

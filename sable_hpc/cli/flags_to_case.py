@@ -166,3 +166,16 @@ def case_from_flags(arguments: Namespace) -> Case:
     }
     notes = tuple(f"assumed {line}" for line in assumed)
     return Case(schema.validate(data), tomli_w.dumps(data), Path(), notes=notes)
+
+
+def rpa_case(arguments: Namespace) -> Case:
+    """The case that the flags of `rpa` describe."""
+    words = arguments.pseudopotentials
+    data = {
+        "system": {} if words is None else {"pseudopotentials": _pseudopotentials(words)},
+        "basis": _given(arguments, "n_bvk", "e_cut"),
+        "reference": {"kind": "rpa", "path": str(arguments.calculation)}
+        | _given(arguments, *schema.RPA_KEYS),
+        "analysis": {"bands": arguments.bands},
+    }
+    return Case(schema.validate(data), tomli_w.dumps(data), Path())

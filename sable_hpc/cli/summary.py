@@ -16,6 +16,7 @@ _PARAMETERS |= {"seed": "seed", "perturbation": "δρ", "coupling": "λ", "epsil
 _NUMBERS = {"residual": ".1e", "distance": ".6e", "gap": ".6f", "vxc_norm": ".7f", "Q": ".4f", "R": ".4f"}
 _OF_CONNECTION = {"lieb": ".7f", "interaction_energy": ".7f"}
 _TITLES = {"hartree-fock": "Hartree-Fock", "dft": "Kohn-Sham", "oep": "OEP", "fci": "FCI", "ccsd": "CCSD"}
+_TITLES |= {"rpa": "RPA"}
 _ORDER = (
     "kinetic",
     "external",
@@ -99,6 +100,10 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
     )
     lines = [f"total energy {entry['energy']['total']:.10f} hartree per cell, gap {entry['gap']:.6f}"]
     lines += [_listed(entry["energy"]), *(mesh_gaps(entry, atoms) if atoms else ()), *spin(entry)]
+    if rpa := entry.get("rpa"):
+        waves = "with the local remainder" if rpa["remainder"] else "plain, without a remainder"
+        mesh = "×".join(rpa["response_mesh"].split())
+        lines.append(f"Response: a {mesh} mesh and a cut-off of {rpa['response_cut']:g}\xa0hartree, {waves}")
     lines += [f"Tested: {entry['stability']}"] if "stability" in entry else []
     head = f"{title}: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})"
     return [head, *(_wrapped(line, "  ") for line in lines)]

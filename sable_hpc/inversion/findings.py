@@ -8,6 +8,7 @@ from sable_hpc.dual.maximiser import Maximiser
 from sable_hpc.dual.solution import Solution
 from sable_hpc.inversion.audit import audit
 from sable_hpc.inversion.determinant import correlation, determinant_exchange
+from sable_hpc.inversion.random_phase import add_sources, with_rpa
 from sable_hpc.inversion.withholding import with_reasons
 from sable_hpc.model.premises import Withheld
 from sable_hpc.observables.context import Context
@@ -23,7 +24,7 @@ from sable_hpc.references.source import Reference
 from sable_hpc.response.cut_off import high_g_penalty
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.progress import Callback
-from sable_hpc.solvers.results import GroundState
+from sable_hpc.solvers.results import GroundState, RandomPhase
 from sable_hpc.uncertainty import resampling
 from sable_hpc.uncertainty.budget import with_errors
 from sable_hpc.uncertainty.propagation import Propagation
@@ -75,7 +76,16 @@ class Findings:
         result = self._with_generalised_gap(result)
         if hartree_fock is not None and not result.is_correlated:
             result = self._with_exchange_part(result, hartree_fock)
+        if self._rpa is not None and result.converged and not result.is_correlated:
+            result = with_rpa(result, self._rpa)
         return result
+
+    @property
+    def _rpa(self) -> RandomPhase | None:
+        """Of the reference, if its density is RPA's own."""
+        state = self.reference.state
+        is_own = state is not None and not (self.reference.density - state.density).norm()
+        return state.rpa if state is not None and is_own else None
 
     def _with_errors_and_observables(self, result: Inversion, draws: list[Array]) -> Inversion:
         solution, reference = self.solution, self.reference
@@ -89,6 +99,8 @@ class Findings:
         self.maximiser.make_room()
         result = replace(result, resampling=resampled, surface=surface_of(result, bool(reference.local)))
         sources = Sources(solution, result, reference, moves)
+        if self._rpa is not None:
+            add_sources(sources, self._rpa)
         result, uniform = with_errors(result, sources)
         if result.is_correlated:  # whose gap is an excitation of interacting electrons
             return audited(result)

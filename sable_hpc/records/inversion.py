@@ -53,6 +53,10 @@ class Inversion(Proximal):
             zone. It is negative where bands overlap, and None where no count of bands is filled.
         fundamental_gap_error: Its half-width, which holds the truth in nine cases of ten or more.
         band_edges: Where those two levels lie, whether the gap is direct, and whether bands are inverted.
+        discontinuity: For RPA's density: ⟨Σ - v_xc⟩ at the conduction edge, less that at the valence edge.
+        discontinuity_error: Its half-width.
+        quasiparticle_gap: The fundamental gap plus that, which is to be compared with experiment.
+        quasiparticle_gap_error: Its half-width.
         occupied_width: For a metal, the Fermi level less the bottom of the valence bands.
         occupied_width_error: Its half-width.
         gap_error: The half-width, in hartree, within which the true `gap` of this mesh lies in nine cases
@@ -89,6 +93,10 @@ class Inversion(Proximal):
     fundamental_gap: float | None = None
     fundamental_gap_error: float | None = None
     band_edges: BandEdges | None = None
+    discontinuity: float | None = None
+    discontinuity_error: float | None = None
+    quasiparticle_gap: float | None = None
+    quasiparticle_gap_error: float | None = None
     occupied_width: float | None = None
     occupied_width_error: float | None = None
     gap_error: float | None = None
@@ -121,7 +129,7 @@ class Inversion(Proximal):
 
     @property
     def v_x(self) -> Field | None:
-        """v_xc of the Hartree-Fock density at the same parameters, if v_xc has been split."""
+        """v_xc of the Hartree-Fock density at the same parameters, if v_xc has been split; or RPA's own."""
         return None if self.v_x_components is None else self.v_x_components.scalar
 
     def require(self, name: str, consequence: str) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.model import units
+from sable_hpc.model.rounding import with_error
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.runtime.stored_rows import StoredRows, whole
@@ -215,9 +216,47 @@ class Result:
         printer.text(str(self))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RandomPhase:
+    """What RPA's optimised potential has beside its ground state, in hartree.
+
+    Attributes:
+        response_mesh: The mesh of the response, as it was given or chosen.
+        response_cut: Its cut-off.
+        remainder: Whether the shorter waves were added in the local-density approximation.
+        exchange: E_x per cell, with the exchange of any core correction.
+        energy_error: The half-width of the total energy, from the response's mesh and cut-off.
+        fundamental_gap: The Kohn-Sham gap over the whole zone.
+        fundamental_gap_error: Its half-width.
+        discontinuity: Δ_xc: ⟨Σ - v_xc⟩ at the conduction edge, less that at the valence edge.
+        discontinuity_error: Its half-width.
+        quasiparticle_gap: The sum of the two.
+        quasiparticle_gap_error: Its half-width.
+    """
+
+    response_mesh: tuple[int, ...]
+    response_cut: float
+    remainder: bool
+    exchange: float
+    energy_error: float
+    v_x_components: SpinField
+    parts: tuple[str, ...]  # of the error, by the names of `Errors`
+    changes: np.ndarray  # (part, component, G): of v_xc, each as large as one standard error
+    fundamental_gap: float | None = None
+    fundamental_gap_error: float | None = None
+    discontinuity: float | None = None
+    discontinuity_error: float | None = None
+    quasiparticle_gap: float | None = None
+    quasiparticle_gap_error: float | None = None
+
+
+def _of_rpa(name: str) -> Any:
+    return property(lambda state: state.rpa and getattr(state.rpa, name))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GroundState(Result):
-    """A minimum of the energy: Hartree-Fock's, a functional's, the OEP's, a correlated one, or the paper's.
+    """A minimum of the energy: Hartree-Fock's, a functional's, an OEP's, a correlated one, or the paper's.
 
     It has the attributes of every `Result`, and these.
 
@@ -228,6 +267,11 @@ class GroundState(Result):
         functional: Its name, for a Kohn-Sham state.
         stability: In words, which tests of the minimum were made.
         v_x_band: For the OEP, the error of `v_x` at every point.
+        rpa: For RPA, its settings and gaps, as a `RandomPhase`. The next four are taken from that.
+        discontinuity (float | None): Of v_xc.
+        discontinuity_error (float | None): Its half-width.
+        quasiparticle_gap (float | None): The fundamental Kohn-Sham gap plus the discontinuity.
+        quasiparticle_gap_error (float | None): Its half-width.
     """
 
     lambda_h: float
@@ -238,6 +282,13 @@ class GroundState(Result):
     functional: str | None = None
     stability: str | None = None
     v_x_band: ErrorBand | None = None
+    rpa: RandomPhase | None = None
+    ledger: dict[str, np.ndarray] = field(default_factory=dict)  # the finished pieces of a stopped RPA
+
+    discontinuity, discontinuity_error = map(_of_rpa, ("discontinuity", "discontinuity_error"))
+    quasiparticle_gap, quasiparticle_gap_error = map(
+        _of_rpa, ("quasiparticle_gap", "quasiparticle_gap_error")
+    )
 
     @property
     def v_local(self) -> Field:
@@ -254,7 +305,7 @@ class GroundState(Result):
         """As the key of a case's reference."""
         if self.functional:
             return "dft"
-        return self.method if self.method in ("fci", "ccsd", "oep") else "hartree-fock"
+        return self.method if self.method in ("fci", "ccsd", "oep", "rpa") else "hartree-fock"
 
     @property
     def has_local_potential(self) -> bool:
@@ -263,10 +314,12 @@ class GroundState(Result):
 
     @property
     def has_fock_exchange(self) -> bool:
-        return self.method != "oep" and bool(self.lambda_x and self.basis.system.strength)
+        return self.method not in ("oep", "rpa") and bool(self.lambda_x and self.basis.system.strength)
 
     @property
     def exchange_potentials(self) -> tuple[Field, ...]:
+        if self.rpa is not None:
+            return self.rpa.v_x_components.potentials()
         return () if self.v_x is None else self.v_local_components.with_scalar(self.v_x).potentials()
 
     @property
@@ -276,8 +329,20 @@ class GroundState(Result):
     @property
     def v_x(self) -> Field | None:
         """The optimised effective potential of exchange, with zero mean; with spin, the mean of the two."""
+        if self.rpa is not None:
+            return self.rpa.v_x_components.scalar
+        return self.v_xc if self.method == "oep" else None
+
+    @property
+    def v_xc(self) -> Field | None:
+        """`v_local` less v_ext and v_H, with zero mean, if the whole potential is local."""
         rest = self.v_local - self.v_ext - self.v_h
-        return rest - rest.mean if self.method == "oep" else None
+        return rest - rest.mean if self.has_local_potential else None
+
+    @property
+    def v_c(self) -> Field | None:
+        """For RPA, the rest of `v_xc` beside `v_x`."""
+        return None if self.rpa is None or self.v_xc is None else self.v_xc - self.rpa.v_x_components.scalar
 
     @property
     def spin_squared(self) -> float | None:
@@ -291,7 +356,12 @@ class GroundState(Result):
         return float((cells * self.moment / 2) ** 2 + cells * (basis.system.electrons / 2 - paired))
 
     def _facts(self) -> list[str]:
-        return [*super()._facts(), f"energy {self.energy.total:.8f}"]
+        facts = [*super()._facts(), f"energy {self.energy.total:.8f}"]
+        if self.quasiparticle_gap is not None:
+            unit, name = (None, "eV") if self.basis.system.atoms else (1.0, "hartree")
+            gap = with_error(self.quasiparticle_gap, self.quasiparticle_gap_error, unit)
+            facts.append(f"quasiparticle gap {gap} {name}")
+        return facts
 
 
 def band_edges(basis: PlaneWaveBasis, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

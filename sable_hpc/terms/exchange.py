@@ -11,6 +11,7 @@ from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array, dagger
 from sable_hpc.runtime.comm import shares
 from sable_hpc.terms.exchange_chain import ChainExchange
+from sable_hpc.terms.exchange_kernel import Kernel
 from sable_hpc.terms.exchange_mutual import mutual_exchange, pays
 from sable_hpc.terms.exchange_pairs import PairExchange
 from sable_hpc.terms.low_rank import GivenVectors, LowRank
@@ -20,7 +21,7 @@ from sable_hpc.terms.term import Action, Electrons, Part, Recipe, Term
 def check_exchange(basis: PlaneWaveBasis) -> None:
     if basis.system.is_augmented:
         raise InputError(
-            "Fock exchange, and so Hartree-Fock, hybrids, the OEP, FCI and CCSD, need norm-conserving "
+            "Fock exchange, and so Hartree-Fock, hybrids, the OEP, RPA, FCI and CCSD, need norm-conserving "
             "pseudopotentials: these are ultrasoft or PAW"
         )
 
@@ -43,7 +44,10 @@ def compress(
 
 
 class Exchange(Term):
-    """With a `target`, K is wanted at that basis's k-points. A hybrid's `mixture` is part of K itself."""
+    """With a `target`, K is wanted at that basis's k-points. A hybrid's `mixture` is part of K itself.
+
+    A `kernel` takes the place of the system's own, in three dimensions.
+    """
 
     name = "exchange"
     needs_orbitals = True
@@ -54,6 +58,7 @@ class Exchange(Term):
         weight: float = 1.0,
         target: PlaneWaveBasis | None = None,
         mixture: Mixture | None = None,
+        kernel: Kernel | None = None,
     ) -> None:
         super().__init__(basis, weight)
         check_exchange(basis)
@@ -65,7 +70,7 @@ class Exchange(Term):
         if by_diagonals:
             self._builder = ChainExchange(basis, self.target)
         else:
-            self._builder = PairExchange(basis.for_exchange, self.target.for_exchange, self.mixture)
+            self._builder = PairExchange(basis.for_exchange, self.target.for_exchange, self.mixture, kernel)
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, recipe: Recipe) -> Term | None:

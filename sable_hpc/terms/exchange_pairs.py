@@ -62,11 +62,17 @@ def _whole_mesh(basis: PlaneWaveBasis) -> list[_Images]:
 class PairExchange:
     """K of orbitals on the mesh of `basis`, at the k-points of `target`."""
 
-    def __init__(self, basis: PlaneWaveBasis, target: PlaneWaveBasis, mixture: Mixture | None = None) -> None:
+    def __init__(
+        self,
+        basis: PlaneWaveBasis,
+        target: PlaneWaveBasis,
+        mixture: Mixture | None = None,
+        kernel: Kernel | None = None,
+    ) -> None:
         self.basis, self.target = basis, target
         steps = (target.k_fractional - basis.mesh.points[0]) * basis.n_bvk
         singular = not basis.system.interaction.screening and np.abs(steps - np.rint(steps)).max() > 1e-9
-        self.kernel = (KernelOffTheMesh if singular else Kernel)(basis, mixture or Mixture())
+        self.kernel = kernel or (KernelOffTheMesh if singular else Kernel)(basis, mixture or Mixture())
         self._k = basis.backend.to_device(target.k.fractional @ basis.system.cell.reciprocal)
         self._images = _whole_mesh(basis)
 

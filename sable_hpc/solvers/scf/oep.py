@@ -44,6 +44,11 @@ _SHORTEST_STEP = 1e-3
 _NEARLY_THERE = 1e-3  # below this residual, the energy is too flat to judge a step
 
 
+def stiffness_of(basis: PlaneWaveBasis, density: Array) -> Array:
+    """What is added to the response in the equation of an optimised potential."""
+    return high_g_penalty(basis, density) + _EPSILON * (1 + basis.g_squared)
+
+
 @dataclass(frozen=True)
 class _Iterate:
     potential: Array
@@ -57,7 +62,7 @@ class _Iterate:
 class _Optimiser:
     def __init__(self, field: MeanField, density: Array) -> None:
         self.field, self.basis = field, field.basis
-        self.stiffness = high_g_penalty(self.basis, density) + _EPSILON * (1 + self.basis.g_squared)
+        self.stiffness = stiffness_of(self.basis, density)
         # As in an inversion, the potential falls back on a guide where the density is silent.
         self._guide = ExchangeCorrelation(self.basis, LDA) if self.basis.system.atoms else None
         self._history: list[tuple[Array, Array]] = []  # of potentials and slopes

@@ -1,0 +1,181 @@
+"""The response's meshes and cut-offs: which are taken, how they add, and what they cost.
+
+The changes with the mesh and with the cut-off nearly add. So a high cut-off is needed only on a coarse mesh,
+and the same few calculations show what each choice leaves.
+"""
+
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sable_hpc.basis.plane_waves import PlaneWaveBasis
+from sable_hpc.errors import InputError, integer, number
+from sable_hpc.model.vacuum import cell_height, empty_spaces
+from sable_hpc.solvers.rpa.correlation import ACCURACY
+from sable_hpc.solvers.rpa.frequencies import frequency_count
+from sable_hpc.solvers.rpa.screening import Pairing
+
+_OF_CUT = 2 / 3  # of e_cut. Shorter waves would scatter the electrons past the orbitals' cut-off.
+_OF_KINETIC = 100.0  # times an electron's kinetic energy, past which the response is a uniform gas's
+_MODEL_POINTS = 64
+_REACH = 12.0, 3.0  # the supercell is at least a + b / √gap bohr high, as the density matrix decays so
+_MESH_ORDER, _CUT_ORDER = 2.0, 1.5  # the errors fall at least as these powers of the mesh and the cut-off
+_EIGH = 12.0  # times n³: a diagonalisation, in operations at the speed of a matrix product
+_EFFICIENCY = 0.6  # of that speed
+
+Counts = tuple[int, ...]
+Resolution = tuple[Counts, float]  # a mesh and a cut-off
+Sum = dict[Resolution, float]
+
+
+def checked_mesh(basis: PlaneWaveBasis, given: Any) -> Counts | None:
+    """One number stands for every direction that is periodic and crosses no vacuum."""
+    if given is None:
+        return None
+    system, listed = basis.system, [given] if np.ndim(given) == 0 else list(given)
+    counts = [integer("response_mesh", each, least=1) for each in listed]
+    across = [each.axis for each in empty_spaces(system) if basis.n_bvk[each.axis] == 1]
+    is_open = [periodic and axis not in across for axis, periodic in enumerate(system.periodic)]
+    if len(counts) == 1:
+        return tuple(counts[0] if each else 1 for each in is_open)
+    if len(counts) != system.dimension:
+        raise InputError(
+            f"response_mesh must be one number, or one for each of {system.dimension} directions"
+        )
+    if any(count > 1 and not each for count, each in zip(counts, is_open, strict=True)):
+        raise InputError(
+            "response_mesh must be 1 across a vacuum, and along a direction that is not periodic"
+        )
+    return tuple(counts)
+
+
+def checked_cut(basis: PlaneWaveBasis, given: float | None) -> float | None:
+    if given is not None and number("response_cut", given, above=0) > basis.e_cut * (1 + 1e-9):
+        raise InputError(
+            f"response_cut = {given:g} is above the orbitals' e_cut = {basis.e_cut:g} hartree, so the empty "
+            "bands could not answer its shortest waves: lower it"
+        )
+    return given
+
+
+def default_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
+    """It is never finer than the basis's own."""
+    system = basis.system
+    if not system.atoms:
+        is_small = math.prod(basis.n_bvk) <= _MODEL_POINTS
+        most = round(_MODEL_POINTS ** (1 / max(1, sum(n > 1 for n in basis.n_bvk))))
+        return basis.n_bvk if is_small else tuple(min(n, most) for n in basis.n_bvk)
+    reach = _REACH[0] + _REACH[1] / math.sqrt(direct_gap)
+    return tuple(min(n, max(2, round(reach / cell_height(system, i)))) for i, n in enumerate(basis.n_bvk))
+
+
+def default_cut(basis: PlaneWaveBasis, kinetic_energy: float) -> float:
+    cut = min(_OF_CUT * basis.e_cut, _OF_KINETIC * kinetic_energy / basis.system.electrons)
+    return float(f"{cut:.2g}")
+
+
+def on_mesh(basis: PlaneWaveBasis, counts: Counts) -> PlaneWaveBasis:
+    """With the same fields. A solid's mesh passes through Γ."""
+    if not basis.system.atoms:
+        return basis if counts == basis.n_bvk else basis.with_mesh(counts)
+    cuts: dict[str, Any] = {"e_cut": basis.e_cut, "density_cut": basis.density_cut}
+    return PlaneWaveBasis(
+        basis.system, n_bvk=counts, **cuts, backend=basis.backend, comm=basis.comm, _group=basis.group
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    mesh: Counts
+    cut: float
+    main: Resolution  # which every round takes anew
+    start: Resolution | None  # a cheaper one, for the first
+    value: Sum
+    errors: dict[str, Sum]  # half-widths, by the names of `Errors`
+
+    @property
+    def resolutions(self) -> list[Resolution]:
+        """Those of one mesh are together, and the main one is last."""
+        every = {each for terms in (self.value, *self.errors.values()) for each in terms}
+        return sorted(every, key=lambda each: (each == self.main, each))
+
+    @classmethod
+    def chosen(
+        cls,
+        basis: PlaneWaveBasis,
+        mesh: Counts | None,
+        cut: float | None,
+        direct_gap: float,
+        kinetic_energy: float,
+    ) -> "Plan":
+        mesh, usual = mesh or default_mesh(basis, direct_gap), default_cut(basis, kinetic_energy)
+        coarse = tuple(min(n, max(2, math.ceil(n / 2))) for n in mesh)
+        if not basis.system.atoms and math.prod(mesh) <= _MODEL_POINTS and mesh == basis.n_bvk:
+            other_mesh = None  # the model is the ring of its own mesh
+            coarse = tuple(min(n, 3) for n in mesh)
+        else:
+            other_mesh = coarse if coarse != mesh else tuple(math.ceil(n / 2) for n in mesh)
+        own = cut or usual
+        low = own / 2 if cut is None and coarse != mesh else own
+        other_cut = min(2 * own, usual) if own < 0.75 * usual else own / 2
+        value: Sum = Counter()  # type: ignore[assignment]
+        for resolution, sign in (((mesh, low), 1), ((coarse, own), 1), ((coarse, low), -1)):
+            value[resolution] += sign
+        share = 1 / abs(1 - (own / other_cut) ** _CUT_ORDER)
+        errors = {"basis": {(coarse, own): share, (coarse, other_cut): -share}}
+        if other_mesh not in (None, mesh):
+            assert other_mesh is not None
+            share = 1 / (
+                min(n / m for n, m in zip(mesh, other_mesh, strict=True) if n > m) ** _MESH_ORDER - 1
+            )
+            errors["mesh"] = {(mesh, low): share, (other_mesh, low): -share}
+        start = (coarse, low) if coarse != mesh else None
+        return cls(mesh, own, (mesh, low), start, {key: sign for key, sign in value.items() if sign}, errors)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one resolution."""
+
+    energy: float  # operations, of all ranks
+    derivative: float  # more
+    bytes: float  # of one rank
+
+    @classmethod
+    def of(cls, pairing: Pairing, cut: float, gap: float) -> "Cost":
+        basis, ranks, threads = pairing.basis, pairing.basis.comm.size, pairing.basis.backend.threads
+        n, parts, full = basis.fewest_waves, 1 if pairing.symmetry.is_real else 2, basis.occupied
+        count = frequency_count(gap, basis.e_cut, ACCURACY)
+        waves = len(pairing.waves(pairing.transfers[-1], cut))
+        pairs = [pairing.pairs(each) for each in pairing.transfers]
+        total, uppers = sum(map(len, pairs)), [{pair.upper for pair in each} for each in pairs]
+        elements, response = 2.0 * full * waves * n * n * total, 1.0 * count * full * n * waves**2 * total
+        energy = (
+            elements
+            + response
+            + _EIGH * n**3 * len(set().union(*uppers))
+            + 6.0 * count * waves**3 * len(pairs)
+        )
+        derivative = 3 * elements + 2 * response + 6.0 * n**3 * sum(map(len, uppers))
+        held = math.ceil((len(pairing.places) * min(2, ranks) + max(map(len, uppers))) / ranks) + 9 * threads
+        numbers = held * n * n + (3 + 2 * parts * threads) * 1.5 * count * waves**2 + 18 * threads * n * waves
+        return cls(parts**2 * energy, parts**2 * derivative, 8.0 * parts * numbers)
+
+
+def product_rate(basis: PlaneWaveBasis) -> float:
+    """Operations per second, of matrix products on one thread or device."""
+    size = 2048 if basis.backend.name == "cupy" and basis.fewest_waves > 2048 else 384
+    matrix, times = basis.xp.ones((size, size)), []
+    for _ in range(3):
+        began = time.perf_counter()
+        float((matrix @ matrix)[0, 0])
+        times.append(time.perf_counter() - began)
+    return 2 * size**3 / min(times)
+
+
+def seconds_for(basis: PlaneWaveBasis, operations: float) -> float:
+    return operations / (_EFFICIENCY * product_rate(basis) * basis.comm.size * basis.backend.threads)
