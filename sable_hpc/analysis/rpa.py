@@ -35,9 +35,10 @@ from sable_hpc.solvers.scf.oep import oep
 from sable_hpc.solvers.scf.options import refuse_spinors
 from sable_hpc.terms.exchange import check_exchange
 
-_TOLERANCES = {True: 1e-3, False: 1e-5}  # hartree, with atoms and without
+_TOLERANCES = {True: 2e-3, False: 1e-5}  # hartree, with atoms and without
 _ROUNDS = 30
-_LEFT_BY_LAST_ROUND = 0.3  # of its change. The next round of a solid makes about a tenth of it.
+_LEFT_BY_LAST_ROUND = 0.3  # of its change. The next round of a solid makes a tenth of it, or less.
+_THROUGH_SCREENING = 0.5  # of a change of the Kohn-Sham gap, at most, reaches the quasiparticles'
 _ENERGY_ACCURACY = 1e-7  # of the integral over frequencies, for the energy alone
 _WHOLE = 1e-3  # of an electron, by which a smearing may miss an insulator's moment
 _SYMMETRIC = 1e-3  # of a calculation's density, by which it may lack a symmetry of its atoms
@@ -49,8 +50,8 @@ def check_rpa(basis: PlaneWaveBasis) -> None:
     refuse_spinors(basis, "RPA")
     if not has_whole_bands(basis):
         raise InputError(
-            f"{NEEDS_GAP}, and these {basis.system.electrons:g} electrons fill no whole bands, as in a metal. "
-            "For a magnetic insulator give a whole number as unpaired"
+            f"{NEEDS_GAP}, and these {basis.system.electrons:g} electrons fill no whole bands, as in a "
+            "metal. For a magnetic insulator give a whole number as unpaired"
         )
     if not basis.system.strength:
         raise InputError("RPA needs an interaction, and strength is 0")
@@ -71,7 +72,7 @@ def start_of(basis: PlaneWaveBasis, density: CalculatedDensity) -> tuple[PlaneWa
 def _first_state(
     basis: PlaneWaveBasis, start: GroundState | SpinField | None, tolerance: float
 ) -> tuple[GroundState, Array]:
-    """The baseline's for a solid, and the exchange-only OEP's for a model; and its potential beyond the baseline."""
+    """LDA's for a solid, and the exchange-only OEP's for a model; and its potential beyond the baseline."""
     beyond, given = 0 * basis.g_squared, start.density_components if isinstance(start, GroundState) else start
     if isinstance(start, GroundState) and start.ledger:
         return replace(start, basis=basis, converged=True, failure=None), beyond
@@ -113,15 +114,18 @@ def _announce(rounds: Rounds) -> None:
         )
     minutes = plans.seconds_for(basis, rounds.operations) / 60
     if basis.comm.rank == 0:
+        whole = needed + size.peak_bytes - size.bytes
         length = f"{minutes / 60:,.1f} hours" if minutes > 120 else f"{minutes:.1f} minute(s)"
         log.info(
-            f"RPA: the response has a {'×'.join(map(str, plan.mesh))} mesh and a cut-off of {plan.cut:g} hartree. "
-            f"It will take roughly {length}, and {(needed + size.peak_bytes - size.bytes) / 1e9:.2g} GB per rank"
+            f"RPA: the response has a {'×'.join(map(str, plan.mesh))} mesh and a cut-off of {plan.cut:g} "
+            f"hartree. It will take roughly {length}, and {whole / 1e9:.2g} GB per rank"
         )
 
 
-def _half_widths(rounds: Rounds, values: dict[plans.Resolution, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: combined(terms, values) for name, terms in rounds.plan.errors.items()}
+def _half_widths(
+    rounds: Rounds, values: dict[plans.Resolution, np.ndarray], order: float = plans.POTENTIAL_ORDER
+) -> dict[str, np.ndarray]:
+    return {name: combined(terms, values) for name, terms in rounds.plan.errors(order).items()}
 
 
 def _potential_errors(rounds: Rounds) -> dict[str, np.ndarray]:
@@ -154,7 +158,9 @@ def _quasiparticles(rounds: Rounds) -> dict[str, float]:
     first = 2 * int((levels[1::2] - levels[::2]).argmin())
     own[[first, first + 1]] = across[[2 * shifted[::2].argmax(), 2 * shifted[1::2].argmin() + 1]] = -1, 1
     # To first order the quasiparticles do not feel an error of v_xc, but the discontinuity does.
-    of_sigma = {name: across @ each for name, each in _half_widths(rounds, sigmas).items()}
+    of_sigma = {
+        name: across @ each for name, each in _half_widths(rounds, sigmas, plans.SELF_ENERGY_ORDER).items()
+    }
     moves = np.array(
         [(own @ means @ each, of_sigma.get(name, 0.0)) for name, each in _potential_errors(rounds).items()]
     )
@@ -163,9 +169,9 @@ def _quasiparticles(rounds: Rounds) -> dict[str, float]:
         "fundamental_gap": own @ levels,
         "fundamental_gap_error": math.hypot(*moves[:, 0], search),
         "quasiparticle_gap": across @ shifted,
-        "quasiparticle_gap_error": math.hypot(*np.abs(moves).sum(axis=1), search),
+        "quasiparticle_gap_error": math.hypot(*(moves * [_THROUGH_SCREENING, 1]).ravel(), search),
         "discontinuity": across @ shifted - own @ levels,
-        "discontinuity_error": math.hypot(*np.abs(moves).sum(axis=1)),
+        "discontinuity_error": math.hypot(*moves.ravel()),
     }
     return {name: basis.comm.broadcast(float(each)) for name, each in found.items()}
 
@@ -233,7 +239,7 @@ def rpa(
             two thirds of e_cut, or less.
         remainder: Whether shorter waves are added in the local-density approximation. False gives plain RPA.
         tolerance: On the change of v_xc in one round, as a density-weighted rms in hartree. By default it
-            is 1e-3 with atoms, and else 1e-5.
+            is 2e-3 with atoms, and else 1e-5.
         max_iterations: The most rounds; by default 30.
         start: An earlier ground state in the same cell.
         callback: Gets `solver`, `iteration` and `residual` after each q.

@@ -6,7 +6,6 @@ and the same few calculations show what each choice leaves.
 
 import math
 import time
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +21,11 @@ from sable_hpc.solvers.rpa.screening import Pairing
 _OF_CUT = 2 / 3  # of e_cut. Shorter waves would scatter the electrons past the orbitals' cut-off.
 _OF_KINETIC = 100.0  # times an electron's kinetic energy, past which the response is a uniform gas's
 _MODEL_POINTS = 64
+_MOST_POINTS = 2000  # the pairs (q, k) grow as their square
 _REACH = 12.0, 3.0  # the supercell is at least a + b / √gap bohr high, as the density matrix decays so
-_MESH_ORDER, _CUT_ORDER = 2.0, 1.5  # the errors fall at least as these powers of the mesh and the cut-off
+# The errors fall at least as these powers of the cut-off, and of the mesh's points along an axis.
+_CUT_ORDER = 1.5
+POTENTIAL_ORDER, SELF_ENERGY_ORDER = 3.0, 2.0
 _EIGH = 12.0  # times n³: a diagonalisation, in operations at the speed of a matrix product
 _EFFICIENCY = 0.6  # of that speed
 
@@ -41,7 +43,9 @@ def checked_mesh(basis: PlaneWaveBasis, given: Any) -> Counts | None:
     across = [each.axis for each in empty_spaces(system) if basis.n_bvk[each.axis] == 1]
     is_open = [periodic and axis not in across for axis, periodic in enumerate(system.periodic)]
     if len(counts) == 1:
-        return tuple(counts[0] if each else 1 for each in is_open)
+        counts = [counts[0] if each else 1 for each in is_open]
+    if math.prod(counts) > _MOST_POINTS:
+        raise InputError(f"response_mesh has {math.prod(counts):,} k-points; the limit is {_MOST_POINTS:,}")
     if len(counts) != system.dimension:
         raise InputError(
             f"response_mesh must be one number, or one for each of {system.dimension} directions"
@@ -62,15 +66,19 @@ def checked_cut(basis: PlaneWaveBasis, given: float | None) -> float | None:
     return given
 
 
+def _ample_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
+    system, reach = basis.system, _REACH[0] + _REACH[1] / math.sqrt(direct_gap)
+    return tuple(max(2, round(reach / cell_height(system, axis))) for axis in range(system.dimension))
+
+
 def default_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
     """It is never finer than the basis's own."""
-    system = basis.system
-    if not system.atoms:
-        is_small = math.prod(basis.n_bvk) <= _MODEL_POINTS
-        most = round(_MODEL_POINTS ** (1 / max(1, sum(n > 1 for n in basis.n_bvk))))
-        return basis.n_bvk if is_small else tuple(min(n, most) for n in basis.n_bvk)
-    reach = _REACH[0] + _REACH[1] / math.sqrt(direct_gap)
-    return tuple(min(n, max(2, round(reach / cell_height(system, i)))) for i, n in enumerate(basis.n_bvk))
+    if basis.system.atoms:
+        return tuple(map(min, basis.n_bvk, _ample_mesh(basis, direct_gap)))
+    if math.prod(basis.n_bvk) <= _MODEL_POINTS:
+        return basis.n_bvk
+    most = round(_MODEL_POINTS ** (1 / sum(n > 1 for n in basis.n_bvk)))
+    return tuple(min(n, most) for n in basis.n_bvk)
 
 
 def default_cut(basis: PlaneWaveBasis, kinetic_energy: float) -> float:
@@ -88,20 +96,21 @@ def on_mesh(basis: PlaneWaveBasis, counts: Counts) -> PlaneWaveBasis:
     )
 
 
+def _sum(*terms: tuple[Resolution, float]) -> Sum:
+    found: Sum = {}
+    for resolution, factor in terms:
+        found[resolution] = found.get(resolution, 0.0) + factor
+    return {resolution: factor for resolution, factor in found.items() if factor}
+
+
 @dataclass(frozen=True)
 class Plan:
     mesh: Counts
     cut: float
-    main: Resolution  # which every round takes anew
-    start: Resolution | None  # a cheaper one, for the first
-    value: Sum
-    errors: dict[str, Sum]  # half-widths, by the names of `Errors`
-
-    @property
-    def resolutions(self) -> list[Resolution]:
-        """Those of one mesh are together, and the main one is last."""
-        every = {each for terms in (self.value, *self.errors.values()) for each in terms}
-        return sorted(every, key=lambda each: (each == self.main, each))
+    coarse: Counts  # the mesh that has the whole cut-off
+    low: float  # the cut-off on the whole mesh
+    other_mesh: Counts  # that shows the error, unless it is the same
+    other_cut: float
 
     @classmethod
     def chosen(
@@ -112,29 +121,42 @@ class Plan:
         direct_gap: float,
         kinetic_energy: float,
     ) -> "Plan":
+        """Of a `mesh` and a `cut` that may be left open."""
         mesh, usual = mesh or default_mesh(basis, direct_gap), default_cut(basis, kinetic_energy)
-        coarse = tuple(min(n, max(2, math.ceil(n / 2))) for n in mesh)
-        if not basis.system.atoms and math.prod(mesh) <= _MODEL_POINTS and mesh == basis.n_bvk:
-            other_mesh = None  # the model is the ring of its own mesh
-            coarse = tuple(min(n, 3) for n in mesh)
-        else:
-            other_mesh = coarse if coarse != mesh else tuple(math.ceil(n / 2) for n in mesh)
+        other = coarse = tuple(min(n, max(2, math.ceil(n / 2))) for n in mesh)
+        if not basis.system.atoms and mesh == basis.n_bvk:  # a model is the ring of its own mesh
+            other, coarse = mesh, tuple(min(n, 3) for n in mesh)
+        elif coarse == mesh:  # one point says nothing of a small cell
+            is_small = any(
+                n == 2 < ample for n, ample in zip(mesh, _ample_mesh(basis, direct_gap), strict=True)
+            )
+            other = tuple(3 if n == 2 and is_small else 1 for n in mesh)
         own = cut or usual
         low = own / 2 if cut is None and coarse != mesh else own
-        other_cut = min(2 * own, usual) if own < 0.75 * usual else own / 2
-        value: Sum = Counter()  # type: ignore[assignment]
-        for resolution, sign in (((mesh, low), 1), ((coarse, own), 1), ((coarse, low), -1)):
-            value[resolution] += sign
-        share = 1 / abs(1 - (own / other_cut) ** _CUT_ORDER)
-        errors = {"basis": {(coarse, own): share, (coarse, other_cut): -share}}
-        if other_mesh not in (None, mesh):
-            assert other_mesh is not None
-            share = 1 / (
-                min(n / m for n, m in zip(mesh, other_mesh, strict=True) if n > m) ** _MESH_ORDER - 1
-            )
-            errors["mesh"] = {(mesh, low): share, (other_mesh, low): -share}
-        start = (coarse, low) if coarse != mesh else None
-        return cls(mesh, own, (mesh, low), start, {key: sign for key, sign in value.items() if sign}, errors)
+        return cls(mesh, own, coarse, low, other, min(2 * own, usual) if own < 0.75 * usual else own / 2)
+
+    @property
+    def main(self) -> Resolution:
+        """Which every round takes anew."""
+        return self.mesh, self.low
+
+    @property
+    def value(self) -> Sum:
+        return _sum((self.main, 1), ((self.coarse, self.cut), 1), ((self.coarse, self.low), -1))
+
+    def errors(self, mesh_order: float = POTENTIAL_ORDER) -> dict[str, Sum]:
+        """Half-widths, by the names of `Errors`: what is left if a change falls as a power."""
+        share = 1 / abs(1 - (self.cut / self.other_cut) ** _CUT_ORDER)
+        found = {"basis": _sum(((self.coarse, self.cut), share), ((self.coarse, self.other_cut), -share))}
+        if ratios := [n / m for n, m in zip(self.mesh, self.other_mesh, strict=True) if n != m]:
+            share = 1 / abs(1 - min(ratios) ** mesh_order)
+            found["mesh"] = _sum((self.main, share), ((self.other_mesh, self.low), -share))
+        return found
+
+    @property
+    def resolutions(self) -> list[Resolution]:
+        """Those of one mesh are together."""
+        return sorted({each for terms in (self.value, *self.errors().values()) for each in terms})
 
 
 @dataclass(frozen=True)

@@ -97,8 +97,8 @@ class Rounds:
 
     @property
     def operations(self) -> float:
-        """Of the usual run: a cheap round, two whole ones, and the self-energy."""
-        whole = [*filter(None, [self.plan.start]), *self.costs, self.plan.main]
+        """Of the usual run: two rounds, and the self-energy."""
+        whole = [*self.costs, self.plan.main]
         return sum(self.costs[each].energy + self.costs[each].derivative for each in whole) + sum(
             2 * each.energy for each in self.costs.values()
         )
@@ -166,11 +166,8 @@ class Rounds:
 
     def run(self, limit: int) -> bool:
         """Whether a round changed the potential by less than the tolerance."""
-        plan, outputs, changes = self.plan, [], []
-        if plan.start is not None:
-            self._advance(
-                self.each("round 0", [plan.start], self._potentials, True)[plan.start][:, 1:].sum(axis=0)
-            )
+        plan, changes = self.plan, []
+        outputs: list[np.ndarray] = []
         for _ in range(limit):
             stage, wanted = f"round {self.count}", [plan.main] if outputs else plan.resolutions
             self.values |= self.each(stage, wanted, self._potentials, True)

@@ -271,7 +271,7 @@ class Screening:
             sent[place] = sent.get(place, 0) + joined
         received = self.comm.gather(sent)
         for place in self._own:
-            joined = backend.to_device(sum(each[place] for each in received if place in each))
+            joined = backend.to_device(np.sum([each[place] for each in received if place in each], axis=0))
             gradient = Gradient(joined[:, len(joined) :], joined[:, : len(joined)])
             found += spectrum.by_potential(gradient, self._held[place], slice(len(joined)), place[0])
         return self.comm.sum(found)
@@ -286,7 +286,8 @@ def _factors(group: list[Operation]) -> list[list[Operation]]:
         grown = np.unique(table[np.ix_(members, members)])
         return members if len(grown) == len(members) else generated(grown)
 
-    members, found = np.zeros(1, int), []
+    members = np.zeros(1, int)
+    found: list[list[Operation]] = []
     while len(members) < len(group):
         others = np.setdiff1d(np.arange(len(group)), members)
         larger = min((generated(np.r_[members, each]) for each in others), key=len)

@@ -11,6 +11,7 @@ from sable_hpc.operators.model import Model
 from sable_hpc.runtime.backend import Array
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.rpa.symmetry import Operation, Symmetry
+from sable_hpc.terms.term import Operator
 
 DEGENERATE = 1e-5  # hartree. Between nearer levels a derivative takes the place of a difference quotient.
 
@@ -73,15 +74,18 @@ class Spectrum:
         local = np.pad(from_hartley(felt) * self._shift, ((0, 0), (0, 1)))
         self._local = self.backend.to_device(local.real.copy() if self.symmetry.is_real else local)
 
+    def _fixed_terms(self, k: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, Array, list[Operator]]:
+        basis = self._alone.at(k[None])
+        inside = np.ones(len(basis.m), bool) if basis.mask is None else self.backend.to_host(basis.mask)[0]
+        terms = Model.independent(basis.moved(step) if step.any() else basis).terms
+        operators = [term.operator for term in terms if term.operator is not None]
+        return basis.m[inside], self.backend.to_device(np.flatnonzero(inside)), operators
+
     def _hamiltonian(self, spin: int, k: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, Array]:
         """At k + step, among the plane waves of k; and those."""
-        basis, to_device = self._alone.at(k[None]), self.backend.to_device
-        inside = np.ones(len(basis.m), bool) if basis.mask is None else self.backend.to_host(basis.mask)[0]
-        basis = basis.moved(step) if step.any() else basis
-        m, waves = basis.m[inside], to_device(np.flatnonzero(inside))
-        operators = [term.operator for term in Model.independent(basis).terms if term.operator is not None]
+        basis, to_device = self.basis, self.backend.to_device
+        m, waves, operators = basis.cached(("at", *k, *step), lambda: self._fixed_terms(k, step))
         fixed = sum(each.matrices(waves, slice(1))[0] for each in operators)
-        basis.forget()
         if self.symmetry.is_real:
             phases = to_device(np.exp(2j * np.pi * m @ self.symmetry.centre))
             fixed = (phases[:, None] * fixed * phases.conj()).real

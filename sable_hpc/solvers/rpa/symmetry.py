@@ -45,7 +45,8 @@ class Orbits:
     def of(cls, points: np.ndarray, operations: Sequence[Operation]) -> "Orbits":
         """Of k-points (n, d). The identity is the first of the `operations`."""
         matrices = np.array([each.matrix for each in operations])
-        orbit, leading, first = np.full(len(points), -1), np.zeros(len(points), int), []
+        orbit, leading = np.full(len(points), -1), np.zeros(len(points), int)
+        first: list[int] = []
         for place, point in enumerate(points):
             if orbit[place] < 0:
                 hits = is_whole((point @ matrices)[:, None] - points)
