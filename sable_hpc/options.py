@@ -1,4 +1,4 @@
-"""The options of an inversion, each defined once for Python, the case file and the flags."""
+"""The options of a run, each defined once for Python, the case file and the flags."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -12,11 +12,17 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+OneOrMore, Filled, Pair = BeforeValidator(listed), Field(min_length=1), Field(min_length=1, max_length=2)
 Number = Annotated[float, Field(allow_inf_nan=False, gt=-1e100, lt=1e100)]
 Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, lt=1e100)]
 NonNegative = Annotated[float, Field(allow_inf_nan=False, ge=0, lt=1e100)]
 Whole = Annotated[int, BeforeValidator(_whole), Field(gt=-(2**31), lt=2**31)]
 Count = Annotated[Whole, Field(ge=1)]
+Vector = Annotated[list[Number], OneOrMore, Filled]
 Epsilon = Annotated[Positive, Field(ge=1e-30, le=1e30)]
 Coupling = Annotated[NonNegative, Field(le=1000)]
 Method = Literal["newton", "diis", "rotation"]
@@ -62,10 +68,63 @@ class Table(BaseModel):
             raise InputError("; ".join(list(messages)[:5])) from None
 
 
-class DensityOptions(Table):
-    """What you know of the density. In a case file these are keys of `[reference]`."""
+class Options(Table):
+    """Each key is a flag too, and its text is the flag's help."""
 
     model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class SystemOptions(Options):
+    """Keys of `[system]`."""
+
+    electrons: Annotated[int | Number, BeforeValidator(_whole)] | None = None
+    """The number of electrons per cell. The default is the density's integral."""
+    unpaired: Number | None = None
+    """The number of electrons of spin up less those of spin down."""
+    spin_orbit: bool | None = None
+    """Use spinors with spin-orbit coupling, for a density on a grid."""
+    interaction: Literal["coulomb", "yukawa"] | None = None
+    """The electrons' interaction. The default is coulomb with atoms, and otherwise yukawa."""
+    gamma: Positive = 1.0
+    """The screening of the norm and of a Yukawa interaction. The default is 1."""
+    strength: NonNegative | None = None
+    """The interaction's strength. The default is 1, 2 pi or 4 pi in 1, 2 or 3 dimensions."""
+
+
+class BasisOptions(Options):
+    """Keys of `[basis]`."""
+
+    n_bvk: Annotated[list[Count], OneOrMore, Filled] = [1]
+    """The number of k-points in each direction. The default is 1."""
+    g_cut: Positive | None = None
+    """The cut-off in units of the first reciprocal vector. The default follows from the grid."""
+    e_cut: Positive | None = None
+    """The cut-off in hartree instead."""
+    density_cut: Positive | None = None
+    """With atoms, the density's cut-off. The default is 4 times the orbitals'."""
+    symmetry: bool | None = None
+    """Use the space group of the atoms, or do not."""
+
+
+class FileOptions(Options):
+    """How to read a field from a file."""
+
+    column: int | str | Annotated[list[int | str], Pair] | None = None
+    """The column of the values, by name or by number from 1. Give two for spin up and down."""
+    coordinates: Annotated[list[int | str], OneOrMore] | None = None
+    """The columns of the coordinates."""
+    dataset: str | Annotated[list[str], Pair] | None = None
+    """The array in an .npz or HDF5 file."""
+    length_unit: Literal["bohr", "angstrom", "nm", "pm"] | None = None
+    """The unit of the coordinates."""
+    value_unit: str | None = None
+    """The unit of length in a density's values, as in electrons per cubic bohr."""
+    endpoint: bool | None = None
+    """Whether the last point of the grid repeats the first."""
+
+
+class DensityOptions(Options):
+    """What you know of the density. In a case file these are keys of `[reference]`."""
 
     normalise: bool | None = None
     """Rescale the density to the right number of electrons however far off it is, or never. By default an
@@ -81,10 +140,8 @@ class DensityOptions(Table):
     the spheres' radii by element."""
 
 
-class SharedOptions(Table):
+class SharedOptions(Options):
     """These have one value for a whole sweep. In a case file they are keys of `[inversion]`."""
-
-    model_config = ConfigDict(use_attribute_docstrings=True)
 
     guide: str | None = None
     """The prior's mean, on which v_xc falls back where the density does not determine it: none, fermi-amaldi

@@ -15,7 +15,7 @@ from sable_hpc.io.codes.calculation import is_calculation
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.io.text import parse_number, plain_name
 from sable_hpc.model.samples import Samples
-from sable_hpc.options import DensityOptions, InversionOptions
+from sable_hpc.options import BasisOptions, DensityOptions, FileOptions, InversionOptions, SystemOptions
 from sable_hpc.references.given import RESCALED_BELOW
 from sable_hpc.references.miscount import grid_faults, likely_cause
 
@@ -67,7 +67,7 @@ def _pseudopotentials(words: list[str]) -> Any:
 
 
 def _system(arguments: Namespace) -> dict[str, Any]:
-    system = _given(arguments, "electrons", "unpaired", "spin_orbit", "gamma", "strength", "interaction")
+    system = _given(arguments, *SystemOptions.model_fields)
     if arguments.lattice is not None:
         if len(arguments.lattice) not in (1, 4, 9):
             raise InputError("--lattice takes a length, or 4 or 9 numbers: the lattice vectors, row by row")
@@ -145,12 +145,12 @@ def _further_densities(arguments: Namespace, reading: dict[str, Any]) -> dict[st
 
 def case_from_flags(arguments: Namespace) -> Case:
     system, paths = _system(arguments), [str(path) for path in (arguments.density, arguments.down) if path]
-    basis = _given(arguments, "n_bvk", "g_cut", "e_cut", "density_cut", "symmetry")
+    basis = _given(arguments, *BasisOptions.model_fields)
     if arguments.shift is not None:
         basis["shift"] = (
             [bool(flag) for flag in arguments.shift] if len(arguments.shift) > 1 else arguments.shift != [0]
         )
-    reading, assumed = _given(arguments, *schema.FILE_KEYS[1:], "error_column"), []
+    reading, assumed = _given(arguments, *FileOptions.model_fields, "error_column"), []
     if "pseudopotentials" not in system and "atoms" not in system and not is_calculation(arguments.density):
         assumed = _fill_from_grid(paths, reading, system, basis)
     epsilon = list(map(_number_or_word, arguments.epsilon or ["auto"]))

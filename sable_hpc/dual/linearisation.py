@@ -74,7 +74,7 @@ class Linearisation:
         hides = self.iterate.separation < 20 * self.iterate.temperature or empty_spaces(self.basis.system)
         reduction = _WITH_HIDDEN_DIRECTIONS if hides else _BEFORE_LAST_STEP
         found = conjugate_gradients(self.basis, self._product, inverse, right, None, reduction, _MAX_STEPS)
-        return found.solution + found.remainder if found.converged else found.solution
+        return found.solution + found.direction if found.converged else found.solution
 
     def _product(self, potential: Array) -> Array:
         response = self.iterate.respond(potential, _STERNHEIMER_ACCURACY)

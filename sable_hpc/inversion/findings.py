@@ -7,17 +7,17 @@ from typing import Any, TypeAlias
 from sable_hpc.dual.maximiser import Maximiser
 from sable_hpc.dual.solution import Solution
 from sable_hpc.inversion.audit import audit
-from sable_hpc.inversion.determinant import correlation, determinant_exchange
 from sable_hpc.inversion.withholding import with_reasons
 from sable_hpc.model.premises import Withheld
 from sable_hpc.observables.context import Context
-from sable_hpc.observables.energies import decomposition
+from sable_hpc.observables.energies import decomposition, determinant_exchange
 from sable_hpc.observables.fundamental_gap import fundamental_gap
 from sable_hpc.observables.mesh_gaps import mesh_gap_errors
 from sable_hpc.observables.occupied_width import occupied_width
 from sable_hpc.observables.work_function import work_function
 from sable_hpc.options import InversionOptions
 from sable_hpc.records.inversion import Inversion
+from sable_hpc.records.observed import Correlation
 from sable_hpc.records.vacuum import surface_of
 from sable_hpc.references.source import Reference
 from sable_hpc.response.cut_off import high_g_penalty
@@ -114,11 +114,11 @@ class Findings:
         exchange = determinant_exchange(self.solution)
         if (parts := result.decomposition) is not None:
             rest = None if parts.xc is None else parts.xc - exchange
-            result = replace(result, decomposition=replace(parts, exchange=exchange, correlation=rest))
+            parts = replace(parts, exchange=exchange, correlation=rest)
+            view = Correlation.of(parts, exact.energy) if exact is not None and splits else None
+            result = replace(result, decomposition=parts, correlation=view)
         if wants_interaction:
             result = replace(result, interaction_energy=result.energy.hartree + exchange)
-        if exact is not None and splits and result.converged:
-            result = replace(result, correlation=correlation(exact, result, exchange))
         return result
 
     def _with_generalised_gap(self, result: Inversion) -> Inversion:

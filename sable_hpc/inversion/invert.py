@@ -33,7 +33,7 @@ from sable_hpc.solvers.scf import minimise
 from sable_hpc.solvers.scf.options import check_method
 from sable_hpc.uncertainty import resampling
 
-_AFTER_PATH = 10  # times the tolerance: the path leaves errors of its own, far above the solver's
+_AFTER_PATH = 30  # times the tolerance. The solver's error is then about a thousandth of the others.
 
 
 def is_split_unasked(kind: str, basis: PlaneWaveBasis) -> bool:

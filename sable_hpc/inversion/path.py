@@ -155,19 +155,18 @@ def solve_at_chosen_epsilon(
     callback: Callback | None,
     tolerance: float,
 ) -> tuple[Solution, Scan]:
-    """If the prior leaves its metric open, the paper's is tried first, and left where it oscillates."""
+    """With the first of the prior's candidates whose path shows no basis-set oscillations."""
     is_clean = reference.native and noise is None and not reference.noise_level
     rules, iterations = rules_for(maximiser.basis, is_clean, bool(reference.local)), 0
-    if history.band_limited:
-        prior = replace(prior, band_limited=True)
-    while True:
-        path = Path(maximiser, problem_of(prior), rules, history, noise, callback, prior.band_limited is None)
+    for each in prior.candidates[-1 if history.band_limited else 0 :]:
+        path = Path(maximiser, problem_of(each), rules, history, noise, callback, each.band_limited is None)
         chosen = choose_epsilon(rules, path.step, reference.noise_level)
         iterations += path.iterations
         if chosen is not None:
             break
         path.return_to(rules.epsilons[0])
-        prior, history = replace(prior, band_limited=True), History(save=history.save)
+        history = History(save=history.save)
+    assert chosen is not None
     epsilon, scan = chosen
     path.return_to(epsilon)
     solution = maximiser.solve(

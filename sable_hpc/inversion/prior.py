@@ -5,7 +5,7 @@ Its mean is the guide, a fixed potential at the reference density; Zhao, Morriso
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
@@ -41,6 +41,11 @@ class Prior:
     @classmethod
     def of(cls, result: Inversion) -> "Prior":
         return cls(result.guide or "none", result.gamma, result.band_limited)
+
+    @property
+    def candidates(self) -> list["Prior"]:
+        """If the metric is open: the paper's, unless it oscillates; and then the band-limited one."""
+        return [self, replace(self, band_limited=True)] if self.band_limited is None else [self]
 
     def problem(
         self,

@@ -14,6 +14,8 @@ from sable_hpc.records.inversion import Inversion
 from sable_hpc.records.observed import Decomposition
 from sable_hpc.references.own_functional import own_functional
 from sable_hpc.references.source import Reference
+from sable_hpc.terms.exchange import Exchange
+from sable_hpc.terms.term import Electrons
 
 _OF_THE_DENSITY = "external", "hartree", "ions"
 _ROUND_OFF = 1e-12  # of the largest part
@@ -25,6 +27,13 @@ def of_orbitals(solution: Solution, result: Inversion) -> float:
     """T_s of the proximal density, with -T S."""
     energy = sum(energy for name, energy in result.energy.items() if name not in _OF_THE_DENSITY)
     return energy - solution.temperature * solution.state.filling.entropy
+
+
+def determinant_exchange(solution: Solution) -> float:
+    """Fock exchange of the Kohn-Sham orbitals, per cell."""
+    orbitals, filling = solution.state.orbitals, solution.state.filling
+    occupied = Electrons(orbitals.first(filling.active), filling.occupations, solution.density)
+    return Exchange(solution.problem.basis).evaluate(occupied).energy
 
 
 def is_as_calculated(source: Reference) -> bool:

@@ -37,20 +37,22 @@ class ZoneWaves:
     def __init__(self, basis: PlaneWaveBasis) -> None:
         self.basis, self.cells = basis, math.prod(basis.n_bvk)
         if len(basis.mesh.points) != self.cells:
-            raise InputError("this mesh, with its images by symmetry, is no single zone: set shift = false")
+            raise InputError(
+                "this mesh, with its images by symmetry, is no single supercell: set shift = false"
+            )
         self._whole = whole = basis.on(Communicator()).at(basis.mesh.points)
         steps = _half_steps(whole, basis.mesh.points)
         inside = np.ones(steps.shape[:2], bool) if whole.mask is None else basis.backend.to_host(whole.mask)
         self.steps = np.unique(steps[inside[: self.cells]], axis=0)
         if not np.array_equal(self.steps, -self.steps[::-1]):
             raise InputError(
-                "the plane waves on the zone's edge have no mirror images, so the zone has no real orbitals: "
+                "the plane waves on the Brillouin zone's edge have no mirror images, so no orbital is real: "
                 "make n_bvk odd, or shift it where it is even"
             )
         up, down = (self.cells * count for count in (basis.system.bands_filled * 2)[:2])
         if abs(up - round(up)) + abs(down - round(down)) > 1e-9:
             raise InputError(
-                f"the zone would hold {up:g} electrons of spin up and {down:g} of spin down: change "
+                f"the supercell would hold {up:g} electrons of spin up and {down:g} of spin down: change "
                 "electrons, unpaired or n_bvk to make both whole"
             )
         self.size, self.electrons = len(self.steps), (round(up), round(down))

@@ -1,6 +1,7 @@
 """The observables that have several parts, as a result holds them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,13 +37,19 @@ class Decomposition:
 
 @dataclass(frozen=True, kw_only=True)
 class Correlation:
-    """Of a correlated reference, in hartree per cell: E_xc = E_x + E_c, and T_c is a part of E_c."""
+    """A correlated reference's `Decomposition` in the symbols of DFT. T_c is a part of E_c."""
 
     T_s: float
     T_c: float
     E_x: float  # of the Kohn-Sham determinant
     E_c: float
     E_xc: float
+
+    @classmethod
+    def of(cls, parts: Any, exact: Any) -> "Correlation":
+        """`exact` are the reference's own energies. With atoms T_s and T_c include the projectors'."""
+        kinetic, own = exact.kinetic + (exact.non_local or 0.0), parts.non_interacting
+        return cls(T_s=own, T_c=kinetic - own, E_x=parts.exchange, E_c=parts.correlation, E_xc=parts.xc)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,6 +31,7 @@ RESCALED_BELOW = 1e-3
 # The relative asymmetry in X that the printing of values, or of atoms' positions, explains.
 _PRINTED_SYMMETRY = 1e-5
 _ROUGHLY = {2: 1.0, 4: 0.05}  # of a magnetisation's norm, by the count of components
+_STATED = "levels", "scf_error", "boundary_energy", "ramp", "boundary"  # which pass on as they are
 _NO_MAGNETISATION = 1e-9  # in L²
 _WITHIN_BARS = 2.0  # standard errors, as a root mean square over the points
 
@@ -306,13 +307,9 @@ def as_reference(
         same_basis=same_basis,
         functional=functional,
         local=local,
-        levels=getattr(density, "levels", None),
-        scf_error=getattr(density, "scf_error", 0.0),
         noise_level=noise_level,
         error_bars=bars,
         grid=getattr(own, "grid", ()) if callable(own) else np.shape(getattr(own, "values", own)),
         total_energy=total_energy,
-        boundary_energy=getattr(density, "boundary_energy", 0.0),
-        ramp=getattr(density, "ramp", None),
-        boundary=getattr(density, "boundary", "periodic"),
+        **{name: getattr(density, name) for name in _STATED if isinstance(density, CalculatedDensity)},
     )

@@ -12,10 +12,14 @@ from sable_hpc.terms.term import Action
 @dataclass(frozen=True)
 class Solved:
     solution: Array
-    steps: int
     converged: bool
-    first_reduction: float | None  # of the residual, by the first step
-    remainder: Array | None = None  # the preconditioned residual: about what the solution still lacks
+    direction: Array  # the preconditioned residual, or else a direction whose curvature is not positive
+    norms: list[float]  # of each residual over the first
+    curvatures: list[float]  # along each direction, over the first residual's squared norm
+
+    @property
+    def steps(self) -> int:
+        return len(self.norms) - 1
 
 
 @fused
@@ -48,38 +52,39 @@ def conjugate_gradients(
     metric: Array | None,
     reduction: float,
     limit: int,
+    is_shared: bool = False,
 ) -> Solved:
     """Reduce the residual at G ≠ 0, in the preconditioner's norm and in that of `metric`.
 
     Each direction is made conjugate to all before it, which forgives an inexact matrix or preconditioner.
+    If a vector `is_shared` it is no field, and each rank holds a part of it.
     """
-    xp, varying, agreed = basis.xp, basis.varying, basis.comm.max
+    xp, agreed = basis.xp, basis.comm.max
+    varying = xp.ones(len(right), bool) if is_shared else basis.varying
+    summed = basis.k.sum_of_shares if is_shared else lambda whole: whole
     solution, residual = xp.zeros_like(right), right * varying
     directions, images = (xp.empty((min(limit, 8), len(right))) for _ in range(2))
-    first, first_reduction = None, None
-    curvature = xp.ones(())
+    first, norms, curvatures = None, list[float](), list[float]()
+    direction, curvature = right, xp.ones(())
     for step in range(limit + 1):
-        direction = inverse(residual) * varying
-        squared = [residual @ direction, *([] if metric is None else [residual**2 @ metric])]
+        last, direction = direction, inverse(residual) * varying
+        squared = [summed(residual @ direction), *([] if metric is None else [residual**2 @ metric])]
         # The last step's curvature comes with the norms, since each read stalls a GPU.
-        last_curvature, *norms = basis.backend.numbers(xp.stack([curvature, *squared]))
+        last_curvature, *sizes = basis.backend.numbers(xp.stack([curvature, *squared]))
+        first = first or sizes
+        curvatures += [last_curvature / (first[0] or 1)] * bool(step)
         if agreed(not last_curvature > 0):
-            return Solved(solution, step - 1, False, first_reduction)
-        norms = [abs(each) for each in norms]
-        first = first or norms
-        ratios = (now / then for now, then in zip(norms, first, strict=True) if then)
-        fallen = agreed(max(ratios, default=0.0) ** 0.5)
-        first_reduction = fallen if step == 1 else first_reduction
-        if fallen <= reduction or step == limit:
+            return Solved(solution, False, last, norms, curvatures)
+        ratios = (abs(now / then) for now, then in zip(sizes, first, strict=True) if then)
+        norms.append(agreed(max(ratios, default=0.0) ** 0.5))
+        if norms[-1] <= reduction or step == limit:
             break
-        if step:
-            past_directions, past_images = directions[:step], images[:step]
-            for _ in range(2):
-                direction -= (past_images @ direction) @ past_directions
+        for _ in range(2 * bool(step)):
+            direction -= summed(images[:step] @ direction) @ directions[:step]
         image = matrix(direction)
-        curvature = direction @ image
+        curvature, slope = summed(direction @ image), summed(residual @ direction)
         if step == len(images):
             directions, images = (xp.concatenate([each, each]) for each in (directions, images))
         kept = directions[step], images[step]
-        _advance(solution, residual, *kept, direction, image, varying, residual @ direction, curvature, xp=xp)
-    return Solved(solution, step, fallen <= reduction, first_reduction, direction)
+        _advance(solution, residual, *kept, direction, image, varying, slope, curvature, xp=xp)
+    return Solved(solution, norms[-1] <= reduction, direction, norms, curvatures)

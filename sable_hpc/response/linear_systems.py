@@ -99,8 +99,8 @@ class DenseSystem:
             found = conjugate_gradients(
                 basis, product, self._preconditioner(tikhonov), right, metric, forcing, limit
             )
-            if found.first_reduction is not None:
-                self._first_reduction = found.first_reduction + _SAME
+            if found.steps:
+                self._first_reduction = found.norms[1] + _SAME
             if found.converged or exact:
                 self._waste += max(0, found.steps * found.converged - _FRESH_STEPS)
                 return found.solution

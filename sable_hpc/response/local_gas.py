@@ -19,18 +19,13 @@ from sable_hpc.terms.term import Action
 _DECADES_PER_PIECE = 1.0
 
 
-def momentum_distributions(state: State) -> Array:
-    """Σ_n f |c_G|² of this rank's blocks, (k, G). A team's ranks each sum a share of the bands."""
-    occupied = state.orbitals.first(state.filling.active)
-    weights = state.filling.occupations[:, occupied.layout.own_bands(occupied.count), None]
-    return (weights * squares(occupied.layout.to_own_bands(occupied.rows))).sum(axis=1)
-
-
 def uniform_response(state: State) -> Array:
     """The diagonal of A for the mean density."""
     basis = state.hamiltonian.basis
     xp, f = basis.xp, state.filling.occupations
-    momenta = basis.k.sum_of_shares(basis.k.weights @ momentum_distributions(state))
+    layout, rows = state.orbitals.layout, state.orbitals.rows[:, : state.filling.active]
+    by_block = (f[:, layout.own_bands(f.shape[1]), None] * squares(layout.to_own_bands(rows))).sum(axis=1)
+    momenta = basis.k.sum_of_shares(basis.k.weights @ by_block)  # a team's ranks each sum some bands
     shells = basis.cached("shells", lambda: basis.backend.to_device(basis.shell_energies))
     typical = basis.k.trace(f, state.energies[:, -1:] - state.energies) / basis.system.electrons
     finals = 1 / (shells + typical + 1e-3)

@@ -20,7 +20,6 @@ from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.projectors import Projectors, expanded, projected
 from sable_hpc.operators.state import State
-from sable_hpc.response.local_gas import momentum_distributions
 from sable_hpc.runtime.backend import Array, in_single
 from sable_hpc.runtime.comm import Communicator, shares
 from sable_hpc.runtime.fusion import fused, subtract_scaled
@@ -29,8 +28,6 @@ from sable_hpc.runtime.fusion import fused, subtract_scaled
 _ORBITALS = 48
 _LEAST_EXCITATION = 0.1  # hartree, to the states that are not carried
 _LEAST_GAP = 0.02  # hartree, to those that are; nearer levels belong to a Fermi surface
-_TYPICAL_EXCITATION = 0.4  # hartree
-_NO_RESPONSE = 1e-5  # of the greatest
 
 
 def _sampled_blocks(basis: PlaneWaveBasis, spin: int) -> np.ndarray:
@@ -45,34 +42,6 @@ def _sampled_blocks(basis: PlaneWaveBasis, spin: int) -> np.ndarray:
 def is_dear(basis: PlaneWaveBasis) -> bool:
     """Whether the sample is so much of a solid's mesh that a few products cost as much as a ground state."""
     return basis.mask is not None and 4 * len(_sampled_blocks(basis, 0)) * basis.k.spins >= basis.k.count
-
-
-def mesh_over_sample(state: State) -> Array | float:
-    """The factor on either side of the sample's A that gives it about the diagonal of the whole mesh's.
-
-    Just above the cut-off it depends on k whether a wave can scatter an orbital's main plane waves at all.
-    """
-    basis = state.hamiltonian.basis
-    xp, k, fft = basis.xp, basis.k, basis.orbital_fft
-    chosen = np.concatenate([_sampled_blocks(basis, spin) for spin in range(k.spins)])
-    if basis.mask is None or len(chosen) == k.count:
-        return 1.0
-    shares_of_sample = np.isin(np.arange(k.count), chosen)[k.mine] / len(chosen)
-    weights = xp.stack([k.weights, basis.backend.to_device(shares_of_sample)])
-    momenta = momentum_distributions(state)
-    finals = basis.mask / (basis.kinetic + _TYPICAL_EXCITATION)
-
-    def correlations(ks: slice) -> Array:
-        left, right = (fft.to_grid(each[ks].astype(np.complex64)) for each in (momenta, finals))
-        return weights[:, ks] @ (left.conj() * right).real
-
-    values = basis.backend.total(correlations, basis.backend.blocks(len(k), 16 * fft.points))
-    values = values.reshape(2, basis.spin.parts, -1).sum(axis=1)
-    diagonals = abs(k.sum_of_shares(basis.product_fft.from_grid(values).real))
-    whole = xp.zeros((2, len(basis.fields.m)))
-    whole[:, basis.products] = diagonals
-    whole = basis.star_means(whole) + _NO_RESPONSE * diagonals.max()
-    return xp.sqrt(whole[0] / whole[1])
 
 
 @fused

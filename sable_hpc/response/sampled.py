@@ -16,7 +16,7 @@ from sable_hpc.operators.state import State
 from sable_hpc.response.conjugate_gradients import conjugate_gradients
 from sable_hpc.response.known import KnownResponses
 from sable_hpc.response.local_gas import LocalGas
-from sable_hpc.response.sample import Sample, is_dear, mesh_over_sample
+from sable_hpc.response.sample import Sample, is_dear
 from sable_hpc.response.soft_cores import SoftCores
 from sable_hpc.response.stiff_charges import StiffCharges, on_site_responses
 from sable_hpc.runtime.backend import Array
@@ -38,7 +38,6 @@ class SampledResponse:
         samples = (Sample(state, spin) for spin in range(basis.k.spins))
         self._samples = [each for each in samples if not each.is_idle]
         self._grid: CoarseGrid | None = None
-        self._scale = mesh_over_sample(state)
         self._gas = LocalGas(state)
         self._cores: SoftCores | None = None
         self._rough: tuple[Array, Action] | None = None  # the last c, and the gas's inverse for it
@@ -60,7 +59,7 @@ class SampledResponse:
         basis = self.basis
         grid = self._grid or self._move_to(EXACT)
         fields = basis.spin.potentials(basis.by_component(potential))
-        values = grid.values(self._scale * fields)
+        values = grid.values(fields)
         coupling = None
         if basis.system.is_augmented:
             coupling = Projectors.of(basis).blocks(Augmentation.of(basis, single=True).integrals(fields))
@@ -69,7 +68,7 @@ class SampledResponse:
         on_grid = reduce(
             iadd, [change for change, _ in answers] or [basis.xp.zeros(values.shape, np.float32)]
         )
-        total = self._scale * grid.fields(on_grid)
+        total = grid.fields(on_grid)
         if coupling is not None and occupancies:
             both = [reduce(add, by_spin) for by_spin in zip(*occupancies, strict=True)]
             total += Augmentation.of(basis, single=True).density(both)

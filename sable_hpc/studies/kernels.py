@@ -23,11 +23,13 @@ def report(_: list[Results]) -> Iterator[Finding]:
     x = np.linspace(-1.5, _CELLS + 1.5, 801)
     kernels = {
         "pair": np.exp(-_GAMMA * np.abs(x)) / (2 * _GAMMA),
-        f"zone of {_CELLS} cells": periodic_kernel(x, _CELLS, _GAMMA),
+        f"supercell of {_CELLS} cells": periodic_kernel(x, _CELLS, _GAMMA),
         "cell": periodic_kernel(x, 1, _GAMMA),
     }
     curves = [Curve(label, x, values) for label, values in kernels.items()]
-    caption = f"The pair interaction, and its sums over the images of a zone and of a cell (γa = {_GAMMA})."
+    caption = (
+        f"The pair interaction, and its sums over the images of a supercell and of a cell (γa = {_GAMMA})."
+    )
     yield Chart("yukawa", caption, [Panel("x / a", "w (hartree, at a = 1 bohr)", curves)])
 
     peaks = [Gaussian(center=0.3, depth=-6.0, width=0.04), Gaussian(center=0.7, depth=-5.0, width=0.11)]

@@ -13,7 +13,6 @@ from sable_hpc.benchmark.espresso import DATA_SETS, silicon_cube
 from sable_hpc.dual.problem import DualProblem
 from sable_hpc.forward.kohn_sham import IndependentElectrons
 from sable_hpc.inversion import epsilon_rules
-from sable_hpc.response import sampled as sampled_response
 from sable_hpc.response import soft_cores
 from sable_hpc.response.conjugate_gradients import conjugate_gradients
 from sable_hpc.response.local_gas import uniform_response
@@ -76,22 +75,6 @@ def test_the_stiff_and_the_soft_directions_of_ultrasoft_atoms_each_spare_many_st
     errors = [np.linalg.norm(solved(each, 0.0, 20).solution - exact.solution) for each in inverses]
     assert errors[0] < 0.05 * np.linalg.norm(exact.solution)
     assert errors[0] < errors[1] / 3 and errors[1] < errors[2] / 2
-
-
-def test_a_sample_is_scaled_to_the_whole_meshs_response_at_the_cut_off(monkeypatch):
-    basis = lopsided((4, 4, 4), e_cut=5, backend="numpy")
-    monkeypatch.setattr(sampled_response.Sample.__module__ + "._ORBITALS", 1)
-    iterate = first_iterate(basis, 1e-6)[1]
-    scaled = SampledResponse(iterate.state)
-    waves = np.argsort(-np.abs(np.log(scaled._scale)))[:6]
-    monkeypatch.setattr(sampled_response, "mesh_over_sample", lambda state: 1.0)
-    plain = SampledResponse(iterate.state)
-    units = 1.0 * (np.arange(len(basis.g_squared)) == waves[:, None])
-    exact = np.array([unit @ iterate.response.apply(unit, 0.01) for unit in units])
-    misses = [
-        np.abs(np.log([unit @ each.apply(unit) for unit in units] / exact)).max() for each in (scaled, plain)
-    ]
-    assert misses[0] < misses[1] / 2
 
 
 def test_a_path_of_rough_steps_measures_what_an_exact_one_does(monkeypatch):

@@ -7,44 +7,41 @@ from pydantic import BeforeValidator, Field, model_validator
 from sable_hpc.errors import choice
 from sable_hpc.options import (
     Aufbau,
+    BasisOptions,
     Count,
     Coupling,
     DensityOptions,
     DiisError,
     Epsilon,
+    FileOptions,
+    Filled,
     InversionOptions,
     Method,
     NonNegative,
     Number,
+    OneOrMore,
+    Pair,
     Positive,
     SharedOptions,
     SmearingName,
+    SystemOptions,
     Table,
+    Vector,
     Whole,
-    _whole,
+    listed,
 )
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
 
 
 def _epsilons(value: Any) -> Any:
     """The word "auto" becomes an empty list, which nothing else can be."""
     if value == []:
         raise ValueError("must not be an empty list")
-    return [] if value in ("auto", ["auto"]) else _listed(value)
+    return [] if value in ("auto", ["auto"]) else listed(value)
 
 
 def _matrix(value: Any) -> Any:
-    rows = _listed(value)
+    rows = listed(value)
     return [rows] if len(rows) == 1 and not isinstance(rows[0], list) else rows
-
-
-OneOrMore = BeforeValidator(_listed)
-Filled = Field(min_length=1)
-Vector = Annotated[list[Number], OneOrMore, Filled]
-Pair = Field(min_length=1, max_length=2)
 
 
 class Term(Table):
@@ -53,26 +50,20 @@ class Term(Table):
     sin: Number = 0.0
 
 
-FILE_KEYS = ("path", "column", "coordinates", "dataset", "length_unit", "value_unit", "endpoint")
+FILE_KEYS = ("path", *FileOptions.model_fields)
 DFT_KEYS = ("aufbau", "temperature", "smearing", "tolerance", "max_iterations", "stability")
 
 
-class Source(Table):
+class Source(FileOptions):
     """A field in closed form or in a file. Its `kind` decides which keys it needs and which it takes."""
 
     kind: str
     terms: list[Term] | None = None
     path: str | Annotated[list[str], Pair] | None = None
-    column: int | str | Annotated[list[int | str], Pair] | None = None
-    coordinates: Annotated[list[int | str], OneOrMore] | None = None
-    dataset: str | Annotated[list[str], Pair] | None = None
-    length_unit: str | None = None
-    value_unit: str | None = None
-    endpoint: bool | None = None
 
     @property
     def paths(self) -> list[str]:
-        return [] if self.path is None else _listed(self.path)
+        return [] if self.path is None else listed(self.path)
 
     @classmethod
     def kinds(cls) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
@@ -149,28 +140,17 @@ class AtomEntry(Table):
     moment: Number | list[Number] = 0.0
 
 
-class SystemTable(Table):
+class SystemTable(SystemOptions):
     lattice: Annotated[list[list[Number]], BeforeValidator(_matrix)] | None = None
     atoms: list[AtomEntry] = []
     pseudopotentials: str | dict[str, str] | None = None
-    electrons: Annotated[int | Number, BeforeValidator(_whole)] | None = None
-    unpaired: Number | None = None
-    spin_orbit: bool | None = None
     non_collinear: bool | None = None
-    interaction: Literal["coulomb", "yukawa"] | None = None
-    gamma: Positive = 1.0
-    strength: NonNegative | None = None
     periodic: bool | list[bool] = True
     potential: Annotated[list[PotentialTerm], OneOrMore] = []
 
 
-class BasisTable(Table):
-    n_bvk: Annotated[list[Count], OneOrMore, Filled] = [1]
-    g_cut: Positive | None = None
-    e_cut: Positive | None = None
-    density_cut: Positive | None = None
+class BasisTable(BasisOptions):
     shift: bool | list[bool] = False
-    symmetry: bool | None = None
     matrix_free: bool | None = None
 
 

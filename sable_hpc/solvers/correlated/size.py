@@ -42,7 +42,9 @@ def check_size(basis: PlaneWaveBasis, method: str) -> None:
     refuse_spinors(basis, method.upper())
     title, orbitals = method.upper(), math.prod(basis.n_bvk) * basis.fewest_waves
     if orbitals > _MAX_ORBITALS:
-        raise InputError(f"{title} on the whole zone, of {orbitals:,} orbitals, is far too large. {_ADVICE}")
+        raise InputError(
+            f"{title} on the whole supercell, of {orbitals:,} orbitals, is far too large. {_ADVICE}"
+        )
     zone = ZoneWaves(basis)
     words, operations, numbers = (_fci if method == "fci" else _ccsd)(zone)
     points = math.prod(zone.shape)

@@ -12,6 +12,8 @@ import numpy as np
 
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.operators.hamiltonian import Hamiltonian
+from sable_hpc.response.conjugate_gradients import conjugate_gradients
+from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.scf.descent import Rotations
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.starts import random_potential
@@ -54,32 +56,32 @@ def _downhill(rotations: Rotations, fock: Fock, direction: Orbitals) -> Fock | N
 def _probe(field: MeanField, fock: Fock) -> Verdict:
     basis, rotations = field.basis, Rotations(field)
     precondition = rotations.preconditioner(fock)
+    kind = np.result_type(fock.orbitals.rows.dtype, fock.error.rows.dtype)
+    roots = basis.xp.sqrt(basis.k.weights)[:, None, None]
 
-    def dot(left: Orbitals, right: Orbitals) -> float:
-        return basis.comm.max(rotations.dot(left, right))
+    def flat(change: Orbitals) -> Array:
+        return basis.xp.ascontiguousarray((change.rows * roots).astype(kind)).ravel().view(float)
+
+    def unflat(vector: Array) -> Orbitals:
+        return fock.orbitals.like(vector.view(kind).reshape(fock.error.rows.shape) / roots)
+
+    def length(change: Orbitals) -> float:
+        return basis.comm.max(rotations.dot(change, change)) ** 0.5
+
+    def hessian(vector: Array) -> Array:
+        angle = _PROBE / length(change := unflat(vector))
+        probed = rotations.moved(fock, change * angle)
+        return flat(rotations.tangent(fock, probed.error - fock.error)) / angle - _FLAT * vector
 
     pushed = Hamiltonian.of_potential(basis, random_potential(basis, seed=0)).apply(fock.orbitals)
-    residual = rotations.tangent(fock, pushed)
-    direction = precondition(residual)
-    first = size = dot(residual, direction)
-    diagonal: list[float] = []  # of Lanczos's matrix, from the steps' lengths
-    beside: list[float] = []
-    carried, stiffness = 0.0, 1.0
-    for _ in range(_MAX_STEPS):
-        if size <= _REDUCTION**2 * first or first < 1e-20:
-            return Verdict(None, stiffness)
-        length = dot(direction, direction) ** 0.5
-        probed = rotations.moved(fock, direction * (_PROBE / length))
-        image = rotations.tangent(fock, probed.error - fock.error) * (length / _PROBE)
-        curvature = dot(direction, image)
-        if curvature <= _FLAT * length**2:
-            return Verdict(_downhill(rotations, fock, direction * (1 / length)), 0.0)
-        diagonal.append(curvature / size + carried)
-        stiffness = float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[0])
-        residual = residual - image * (size / curvature)
-        smoothed = precondition(residual)
-        size, previous = dot(residual, smoothed), size
-        carried = curvature * size / previous**2
-        beside.append(curvature / previous * (abs(size) / previous) ** 0.5)
-        direction = smoothed + direction * (size / previous)
-    return Verdict(None, stiffness, finished=False)
+    if length(right := rotations.tangent(fock, pushed)) < 1e-10:
+        return Verdict(None, 1.0)
+    actions = hessian, lambda vector: flat(precondition(unflat(vector)))
+    found = conjugate_gradients(basis, *actions, flat(right), None, _REDUCTION, _MAX_STEPS, is_shared=True)
+    if not found.curvatures[-1] > 0:
+        down = unflat(found.direction)
+        return Verdict(_downhill(rotations, fock, down * (1 / length(down))), 0.0)
+    # Lanczos's matrix is Bᵀ B, with B bidiagonal.
+    norms, factors = np.array(found.norms[:-1]), np.sqrt(found.curvatures)[:, None]
+    bidiagonal = factors / norms[:, None] * (np.eye(len(norms)) + np.diag(norms[1:] / norms[:-1], 1))
+    return Verdict(None, float(np.linalg.svd(bidiagonal, compute_uv=False)[-1] ** 2), found.converged)
