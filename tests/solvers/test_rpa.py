@@ -13,6 +13,7 @@ import sable_hpc as sb
 from sable_hpc.model.interaction import Interaction
 from sable_hpc.model.units import ELECTRONVOLT
 from sable_hpc.solvers.rpa.correlation import correlation
+from sable_hpc.solvers.rpa.frequencies import Frequencies
 from sable_hpc.solvers.rpa.gas import gas_correlation, lindhard, remainder
 from sable_hpc.solvers.rpa.long_waves import LongWaves
 from sable_hpc.solvers.rpa.screening import Pairing, Screening
@@ -132,14 +133,15 @@ def test_symmetry_and_real_arithmetic_change_no_number(make):
 
 
 def test_the_limit_of_long_waves_keeps_the_sum_rule():
-    basis = silicon(3, 3)
-    screening = Screening(Pairing(basis), rough_potential(basis))
-    (transfer,) = [each for each in screening.pairing.transfers if each.approach]
-    frequencies, waves = screening.frequencies(1e-6), screening.waves(transfer, 1.0)
-    heads = screening.dielectric(transfer, waves, frequencies)[2]
-    # Thomas, Reiche and Kuhn: far above every level the head is the plasma's, but for the projectors.
-    plasma = 4 * np.pi * 8 / basis.system.cell.volume
-    assert heads[-1] * frequencies.points[-1] ** 2 == pytest.approx(plasma, rel=0.2)
+    """Thomas, Reiche and Kuhn's: far above every level the head of the response is the plasma's."""
+    well = sb.Gaussian(center=[0.3, 0.1, 0.2], depth=4.0, width=1.0)
+    system = sb.System(lattice=5 * np.eye(3), electrons=2, interaction="coulomb", potential=well)
+    basis = sb.PlaneWaveBasis(system, n_bvk=2, shift=True, e_cut=8)
+    screening = Screening(Pairing(basis), basis.external)
+    transfer = next(each for each in screening.pairing.transfers if each.approach)
+    far = Frequencies(np.array([1e4]), np.ones(1), 1.0, 2.0)
+    heads = screening.dielectric(transfer, screening.waves(transfer, 0.1), far)[2]
+    assert 1e8 * heads[0] == pytest.approx(4 * np.pi * 2 / 5**3, rel=0.02)
 
 
 def test_a_sheets_singular_term_makes_its_sum_over_the_mesh_an_integral():
