@@ -35,9 +35,9 @@ from sable_hpc.solvers.scf.oep import oep
 from sable_hpc.solvers.scf.options import refuse_spinors
 from sable_hpc.terms.exchange import check_exchange
 
-_TOLERANCES = {True: 2e-3, False: 1e-5}  # hartree, with atoms and without
+_TOLERANCES = {True: 3e-3, False: 1e-5}  # hartree, with atoms and without
 _ROUNDS = 30
-_LEFT_BY_LAST_ROUND = 0.3  # of its change. The next round of a solid makes a tenth of it, or less.
+_LEFT_BY_LAST_ROUND = 0.2  # of its change. The next round of a solid makes a tenth of it, or less.
 _THROUGH_SCREENING = 0.5  # of a change of the Kohn-Sham gap, at most, reaches the quasiparticles'
 _ENERGY_ACCURACY = 1e-7  # of the integral over frequencies, for the energy alone
 _WHOLE = 1e-3  # of an electron, by which a smearing may miss an insulator's moment
@@ -239,7 +239,7 @@ def rpa(
             two thirds of e_cut, or less.
         remainder: Whether shorter waves are added in the local-density approximation. False gives plain RPA.
         tolerance: On the change of v_xc in one round, as a density-weighted rms in hartree. By default it
-            is 2e-3 with atoms, and else 1e-5.
+            is 3e-3 with atoms, and else 1e-5.
         max_iterations: The most rounds; by default 30.
         start: An earlier ground state in the same cell.
         callback: Gets `solver`, `iteration` and `residual` after each q.

@@ -34,7 +34,7 @@ def add_rpa(command: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="Add the shorter waves in the local-density approximation (default). Without it, RPA is plain.",
     )
-    add("--tolerance", type=float, help="End when a round changes v_xc by less, in hartree (default: 2e-3).")
+    add("--tolerance", type=float, help="End when a round changes v_xc by less, in hartree (default: 3e-3).")
     add("--max-iterations", type=count, metavar="N", help="Allow this many rounds (default: 30).")
     add = command.add_argument_group("in place of the calculation's own").add_argument
     add("--n-bvk", type=count, nargs="+", metavar="N", help="Set the mesh of the density.")

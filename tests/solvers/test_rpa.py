@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,7 +14,6 @@ import sable_hpc as sb
 from sable_hpc.model.interaction import Interaction
 from sable_hpc.model.units import ELECTRONVOLT
 from sable_hpc.solvers.rpa.correlation import correlation
-from sable_hpc.solvers.rpa.frequencies import Frequencies
 from sable_hpc.solvers.rpa.gas import gas_correlation, lindhard, remainder
 from sable_hpc.solvers.rpa.long_waves import LongWaves
 from sable_hpc.solvers.rpa.screening import Pairing, Screening
@@ -139,9 +139,9 @@ def test_the_limit_of_long_waves_keeps_the_sum_rule():
     basis = sb.PlaneWaveBasis(system, n_bvk=2, shift=True, e_cut=8)
     screening = Screening(Pairing(basis), basis.external)
     transfer = next(each for each in screening.pairing.transfers if each.approach)
-    far = Frequencies(np.array([1e4]), np.ones(1), 1.0, 2.0)
+    far = replace(screening.frequencies(1e-8), points=np.array([1e3]), weights=np.ones(1))
     heads = screening.dielectric(transfer, screening.waves(transfer, 0.1), far)[2]
-    assert 1e8 * heads[0] == pytest.approx(4 * np.pi * 2 / 5**3, rel=0.02)
+    assert 1e6 * heads[0] == pytest.approx(4 * np.pi * 2 / 5**3, rel=0.02)
 
 
 def test_a_sheets_singular_term_makes_its_sum_over_the_mesh_an_integral():

@@ -15,7 +15,7 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, integer, number
 from sable_hpc.model.vacuum import cell_height, empty_spaces
 from sable_hpc.solvers.rpa.correlation import ACCURACY
-from sable_hpc.solvers.rpa.frequencies import frequency_count
+from sable_hpc.solvers.rpa.frequencies import FAR, frequency_count
 from sable_hpc.solvers.rpa.screening import Pairing
 
 _OF_CUT = 2 / 3  # of e_cut. Shorter waves would scatter the electrons past the orbitals' cut-off.
@@ -141,6 +141,12 @@ class Plan:
         return self.mesh, self.low
 
     @property
+    def start(self) -> Resolution | None:
+        """A cheaper one for a first round, after which one whole round is often enough."""
+        fewer = tuple(min(n, max(2, round(0.75 * n))) for n in self.mesh)
+        return None if fewer == self.mesh else (fewer, self.low)
+
+    @property
     def value(self) -> Sum:
         return _sum((self.main, 1), ((self.coarse, self.cut), 1), ((self.coarse, self.low), -1))
 
@@ -171,11 +177,14 @@ class Cost:
     def of(cls, pairing: Pairing, cut: float, gap: float) -> "Cost":
         basis, ranks, threads = pairing.basis, pairing.basis.comm.size, pairing.basis.backend.threads
         n, parts, full = basis.fewest_waves, 1 if pairing.symmetry.is_real else 2, basis.occupied
-        count = frequency_count(gap, basis.e_cut, ACCURACY)
+        count, few = frequency_count(gap, basis.e_cut, ACCURACY), frequency_count(FAR, 1, ACCURACY / 10)
         waves = len(pairing.waves(pairing.transfers[-1], cut))
         pairs = [pairing.pairs(each) for each in pairing.transfers]
         total, uppers = sum(map(len, pairs)), [{pair.upper for pair in each} for each in pairs]
-        elements, response = 2.0 * full * waves * n * n * total, 1.0 * count * full * n * waves**2 * total
+        elements, response = (
+            2.0 * full * waves * n * n * total,
+            (few + FAR ** (basis.system.dimension / 2) * count) * full * n * waves**2 * total,
+        )
         energy = (
             elements
             + response

@@ -27,6 +27,7 @@ from sable_hpc.solvers.scf.mixing import pulay_weights
 from sable_hpc.terms.term import Electrons, Part, Term, Weights
 
 _SCF_ITERATIONS = 300
+_MODEL_ROUNDS = 3
 
 
 class _Fixed(Term):
@@ -86,22 +87,21 @@ class Rounds:
         self.remainder, self.tolerance, self._callback = remainder, tolerance, callback
         self.ledger = Ledger(state.ledger, self._report)
         self.ledger.once("round 0/input", lambda: self.basis.backend.to_host(beyond))
-        self.pairings = {
-            mesh: Pairing(on_mesh(self.basis, mesh))
-            for mesh in sorted({each[0] for each in plan.resolutions})
-        }
-        self.costs = {each: Cost.of(self.pairings[each[0]], each[1], state.gap) for each in plan.resolutions}
+        self._every = [*filter(None, [plan.start]), *plan.resolutions]
+        self.pairings = {mesh: Pairing(on_mesh(self.basis, mesh)) for mesh in dict(self._every)}
+        self.costs = {each: Cost.of(self.pairings[each[0]], each[1], state.gap) for each in self._every}
         self.values: dict[Resolution, np.ndarray] = {}
         self.count, self.residual, self.change = 0, np.inf, 0 * self.ledger.entries["round 0/input"]
         self._spent, self._present = 0.0, 0.0
 
     @property
     def operations(self) -> float:
-        """Of the usual run: two rounds, and the self-energy."""
-        whole = [*self.costs, self.plan.main]
-        return sum(self.costs[each].energy + self.costs[each].derivative for each in whole) + sum(
-            2 * each.energy for each in self.costs.values()
+        """Of the usual run, with its self-energy. A model takes more rounds."""
+        again = [self.plan.main] * (
+            int(self.plan.start is None) if self.basis.system.atoms else _MODEL_ROUNDS
         )
+        rounds = sum(self.costs[each].energy + self.costs[each].derivative for each in (*self._every, *again))
+        return rounds + sum(2 * self.costs[each].energy for each in self.plan.resolutions)
 
     def _report(self, share: float) -> None:
         def snapshot() -> GroundState:
@@ -168,6 +168,9 @@ class Rounds:
         """Whether a round changed the potential by less than the tolerance."""
         plan, changes = self.plan, []
         outputs: list[np.ndarray] = []
+        if plan.start is not None:
+            first = self.each("round 0", [plan.start], self._potentials, True)[plan.start]
+            self._advance(first[:, 1:].sum(axis=0))
         for _ in range(limit):
             stage, wanted = f"round {self.count}", [plan.main] if outputs else plan.resolutions
             self.values |= self.each(stage, wanted, self._potentials, True)

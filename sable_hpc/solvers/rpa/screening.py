@@ -210,18 +210,17 @@ class Screening:
     ) -> tuple[float, Array, Array]:
         """∫ dω/2π Tr[ln(1 - X) + X]; (1 - X)⁻¹ - 1, as (ω, G, G); and -X of the shortest wave, by ω."""
         xp, backend, count = self.xp, self.backend, len(waves.m)
-        points, size = (
-            backend.to_device(frequencies.points),
-            count * (1 if self.spectrum.symmetry.is_real else 2),
-        )
+        points, size = frequencies.points, count * (1 if self.spectrum.symmetry.is_real else 2)
         pairs = [pair for group in self._own_pairs(transfer) for pair in group]
 
         def of_some(some: list[Pair]) -> Array:
-            sums = xp.zeros((len(points), size, size))
+            sums = [xp.zeros((len(each), size, size)) for each in (points, frequencies.far[0])]
             for pair in some:
                 transitions, weight = self._transitions(pair, transfer, waves)
-                transitions.add_response(sums, points, weight)
-            return hermitian(sums, count)
+                transitions.add_response(sums, frequencies, weight)
+            near, far = (hermitian(each, count) for each in sums)
+            near += xp.tensordot(backend.to_device(frequencies.far[1]), far, 1)
+            return near
 
         by_thread = [pairs[i :: backend.threads] for i in range(max(1, min(backend.threads, len(pairs))))]
         response = backend.summed_over(self.comm, backend.total(of_some, by_thread))
@@ -246,15 +245,17 @@ class Screening:
     ) -> np.ndarray:
         """That of -∫ dω/2π Tr W X by the potential, at fixed `kernels` W. It is yet to be symmetrised."""
         spectrum, backend, full = self.spectrum, self.backend, self._full[0]
-        points, weights = map(backend.to_device, (frequencies.points, frequencies.weights))
-        side_by_side = (kernels * weights[:, None, None]).swapaxes(0, 1).reshape(len(waves.m), -1)
+        near = kernels * backend.to_device(frequencies.weights)[:, None, None]
+        far = self.xp.tensordot(backend.to_device(frequencies.far[1].T), near, 1)
+        side_by_side = [each.swapaxes(0, 1).reshape(len(waves.m), -1) for each in (near, far)]
+        del near, far
 
         def of_group(pairs: list[Pair]) -> tuple[np.ndarray, list[tuple[Place, Gradient]]]:
             states, spin = self._held[pairs[0].upper], pairs[0].upper[0]
             of_lower, total = [], None
             for pair in pairs:
                 transitions, weight = self._transitions(pair, transfer, waves)
-                lower, upper = transitions.gradients(points, side_by_side, weight)
+                lower, upper = transitions.gradients(frequencies, side_by_side, weight)
                 of_lower.append((pair.lower, spectrum.pulled_back(lower, full[pair.lower], pair.to_lower)))
                 upper = spectrum.pulled_back(upper, states, pair.to_upper)
                 total = upper if total is None else total + upper

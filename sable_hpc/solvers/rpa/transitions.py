@@ -3,12 +3,13 @@
 With M_ia(G) = w^½ ⟨i|exp(-i(q + G)r)|a⟩ and f = 2Δ / (Δ² + ω²), their part of -w^½ χ₀ w^½ is Σ f M† M.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sable_hpc.runtime.backend import Array, Backend
+from sable_hpc.solvers.rpa.frequencies import FAR, Frequencies
 from sable_hpc.solvers.rpa.spectrum import Gradient, States, differences, runs
 
 _BLOCK_BYTES = 2**24  # on a CPU; its usual blocks are too small for a matrix product's full speed
@@ -45,25 +46,31 @@ class Transitions:
             moved *= self.waves.roots
             yield some, moved, upper.rows @ moved
 
-    def _apart(self, some: slice) -> Array:
-        """Δ, as (i a, 1)."""
-        return self.backend.to_device((self.upper.levels - self.lower.levels[some, None]).reshape(-1, 1))
+    def _ranges(self, frequencies: Frequencies) -> list[tuple[slice, Array]]:
+        """The near and the far upper levels, each with its frequencies. They part at a wide spacing."""
+        levels = self.upper.levels
+        near = int(np.searchsorted(levels, self.lower.levels[-1] + FAR * frequencies.most))
+        near += int(np.diff(np.r_[-np.inf, levels, np.inf])[near : near + _RUN // 4].argmax())
+        ranges = (slice(near), frequencies.points), (slice(near, len(levels)), frequencies.far[0])
+        return [(bands, self.backend.to_device(points)) for bands, points in ranges]
 
-    def add_response(self, sums: Array, frequencies: Array, weight: float) -> None:
-        """To `sums` (ω, G, G) of real products. A complex M enters as pairs of columns: see `hermitian`."""
+    def _apart(self, lower: slice, upper: slice) -> Array:
+        """Δ, as (i, a, 1)."""
+        return self.backend.to_device(self.upper.levels[upper, None] - self.lower.levels[lower, None, None])
+
+    def add_response(self, sums: Sequence[Array], frequencies: Frequencies, weight: float) -> None:
+        """To the near and the far `sums` (ω, G, G). A complex M enters as pairs of columns: see `hermitian`."""
         for some, _, elements in self.elements():
-            apart, rows = self._apart(some), _real(elements.reshape(-1, len(self.waves.m)))
-            roots, scaled = (
-                self.xp.sqrt(2 * weight * apart / (apart**2 + frequencies**2)),
-                self.xp.empty_like(rows),
-            )
-            for place in range(len(frequencies)):
-                self.xp.multiply(rows, roots[:, place, None], out=scaled)
-                sums[place] += scaled.T @ scaled  # BLAS makes only one triangle of this
+            for (bands, points), total in zip(self._ranges(frequencies), sums, strict=True):
+                apart, own = self._apart(some, bands), _real(elements)[:, bands]
+                roots = self.xp.sqrt(2 * weight * apart / (apart**2 + points**2))
+                for place in range(len(points)):
+                    scaled = (own * roots[:, :, place, None]).reshape(-1, own.shape[2])
+                    total[place] += scaled.T @ scaled  # BLAS makes only one triangle of this
 
     def _screened(self, elements: Array, apart: Array, frequencies: Array, kernels: Array) -> Array:
         """Σ_ω f M W and Σ_ω f′ M W, as (2, i, a, G)."""
-        xp, count = self.xp, len(self.waves.m)
+        xp, count, apart = self.xp, len(self.waves.m), apart.reshape(-1, 1)
         rows, squares = elements.reshape(-1, count), apart**2 + frequencies**2
         factors = xp.stack([2 * apart / squares, 2 * (frequencies**2 - apart**2) / squares**2], axis=1)
         found = xp.empty((2, *rows.shape), dtype=rows.dtype)
@@ -74,8 +81,10 @@ class Transitions:
             found[:, some] = (factors[some] @ products).view(rows.dtype).swapaxes(0, 1)
         return found.reshape(2, *elements.shape)
 
-    def gradients(self, frequencies: Array, kernels: Array, weight: float) -> tuple[Gradient, Gradient]:
-        """Of Σ_ω Tr W (Σ f M† M) at fixed W, by the lower and the upper states. `kernels` is W, (G, ω G)."""
+    def gradients(
+        self, frequencies: Frequencies, kernels: Sequence[Array], weight: float
+    ) -> tuple[Gradient, Gradient]:
+        """Of Σ_ω Tr W (Σ f M† M) by the lower and the upper states, at fixed near and far W, (G, ω G)."""
         xp, lower, upper, count = self.xp, self.lower, self.upper, len(self.waves.m)
         of_lower, of_upper = (
             Gradient(xp.zeros_like(each.rows), xp.zeros((len(each.levels),) * 2, dtype=each.rows.dtype))
@@ -85,7 +94,11 @@ class Transitions:
         is_inside = self.backend.to_device(places < len(upper.m)) * self.waves.roots
         places = self.backend.to_device(np.minimum(places, len(upper.m) - 1) * count + np.arange(count))
         for some, moved, elements in self.elements():
-            both = self._screened(elements, self._apart(some), frequencies, kernels)
+            parts = [
+                self._screened(elements[:, bands], self._apart(some, bands), points, own)
+                for (bands, points), own in zip(self._ranges(frequencies), kernels, strict=True)
+            ]
+            both = xp.concatenate(parts, axis=2)
             both *= weight
             screened, slopes, bands = both[0], both[1], len(elements)
             for band in range(bands):
