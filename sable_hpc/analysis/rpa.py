@@ -135,7 +135,7 @@ def _potential_errors(rounds: Rounds) -> dict[str, np.ndarray]:
 
 
 def _quasiparticles(rounds: Rounds) -> dict[str, float]:
-    """The gaps of `RandomPhase`. The spins' levels meet on one scale, as Σ knows no constant of v_xc."""
+    """The gaps of `RandomPhase`. Unlike Kohn and Sham's, the quasiparticles of both spins are on one scale."""
     basis, density = rounds.basis, rounds.vector("density")
     volume, to_host = basis.system.cell.volume, basis.backend.to_host
     gaps = _gaps(rounds.state)
@@ -154,25 +154,36 @@ def _quasiparticles(rounds: Rounds) -> dict[str, float]:
     levels = np.array([each.level for each in extrema])
     v_xc = to_host(baseline(basis, density)[1]) + rounds.beyond
     shifted = levels + combined(rounds.plan.value, sigmas) - means @ v_xc
-    own, across = np.zeros((2, len(edges)))
-    first = 2 * int((levels[1::2] - levels[::2]).argmin())
-    own[[first, first + 1]] = across[[2 * shifted[::2].argmax(), 2 * shifted[1::2].argmin() + 1]] = -1, 1
-    # To first order the quasiparticles do not feel an error of v_xc, but the discontinuity does.
-    of_sigma = {
-        name: across @ each for name, each in _half_widths(rounds, sigmas, plans.SELF_ENERGY_ORDER).items()
-    }
-    moves = np.array(
-        [(own @ means @ each, of_sigma.get(name, 0.0)) for name, each in _potential_errors(rounds).items()]
-    )
-    search = math.hypot(*(each.error * abs(sign) for each, sign in zip(extrema, own, strict=True)))
-    found = {
-        "fundamental_gap": own @ levels,
-        "fundamental_gap_error": math.hypot(*moves[:, 0], search),
-        "quasiparticle_gap": across @ shifted,
-        "quasiparticle_gap_error": math.hypot(*(moves * [_THROUGH_SCREENING, 1]).ravel(), search),
-        "discontinuity": across @ shifted - own @ levels,
-        "discontinuity_error": math.hypot(*moves.ravel()),
-    }
+    of_sigma, changes = _half_widths(rounds, sigmas, plans.SELF_ENERGY_ORDER), _potential_errors(rounds)
+
+    def apart(values: np.ndarray, top: int, bottom: int) -> tuple[float, np.ndarray, list[float], float]:
+        """A gap; its errors from v_xc, and from Σ; and that of the search."""
+        moves = np.array([(means[bottom] - means[top]) @ each for each in changes.values()])
+        search = math.hypot(extrema[top].error, extrema[bottom].error)
+        return (
+            values[bottom] - values[top],
+            moves,
+            [each[bottom] - each[top] for each in of_sigma.values()],
+            search,
+        )
+
+    def least_within_spins(values: np.ndarray) -> tuple[int, int]:
+        top = 2 * int((values[1::2] - values[::2]).argmin())
+        return top, top + 1
+
+    gap, moves, _, search = apart(levels, *least_within_spins(levels))
+    found = {"fundamental_gap": gap, "fundamental_gap_error": math.hypot(*moves, search)}
+    wanted = {"quasiparticle_gap": least_within_spins(shifted)}
+    if len(gaps) == 2:
+        wanted["spin_flip_gap"] = min((0, 3), (2, 1), key=lambda pair: shifted[pair[1]] - shifted[pair[0]])
+    for name, pair in reversed(wanted.items()):
+        value, own, of_self_energy, search = apart(shifted, *pair)
+        found |= {
+            name: value,
+            f"{name}_error": math.hypot(*_THROUGH_SCREENING * own, *of_self_energy, search),
+        }
+    # To first order the quasiparticles do not feel an error of v_xc, so the discontinuity takes it.
+    found |= {"discontinuity": value - gap, "discontinuity_error": math.hypot(*moves, *of_self_energy)}
     return {name: basis.comm.broadcast(float(each)) for name, each in found.items()}
 
 
@@ -199,7 +210,7 @@ def _result(rounds: Rounds, failure: str | None) -> GroundState:
         energy_error=math.hypot(
             *(each.sum(axis=0) @ on_host for each in _half_widths(rounds, rounds.values).values())
         ),
-        v_x_components=basis.spin_field(v_x + basis.backend.to_device(value[0, 1:])),
+        v_x_components=basis.spin_field(v_x * basis.varying + basis.backend.to_device(value[0, 1:])),
         parts=tuple(errors),
         changes=from_hartley(basis.by_component(np.array(list(errors.values())))) / COVERAGE,
         **({} if failure else _quasiparticles(rounds)),

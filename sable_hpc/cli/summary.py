@@ -104,6 +104,9 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
         waves = "with the local remainder" if rpa["remainder"] else "plain, without a remainder"
         mesh = "×".join(rpa["response_mesh"].split())
         lines.append(f"Response: a {mesh} mesh and a cut-off of {rpa['response_cut']:g}\xa0hartree, {waves}")
+        if "spin_flip_gap" in rpa:
+            gap = with_error(rpa["spin_flip_gap"], rpa["spin_flip_gap_error"], None if atoms else 1.0)
+            lines.append(f"Quasiparticle gap between the spins, in {'eV' if atoms else 'hartree'}: {gap}")
     lines += [f"Tested: {entry['stability']}"] if "stability" in entry else []
     head = f"{title}: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})"
     return [head, *(_wrapped(line, "  ") for line in lines)]

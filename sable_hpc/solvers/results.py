@@ -230,8 +230,10 @@ class RandomPhase:
         fundamental_gap_error: Its half-width.
         discontinuity: Δ_xc: ⟨Σ - v_xc⟩ at the conduction edge, less that at the valence edge.
         discontinuity_error: Its half-width.
-        quasiparticle_gap: The sum of the two.
+        quasiparticle_gap: The sum of the two. With spin, each gap is the lesser of the spins' own.
         quasiparticle_gap_error: Its half-width.
+        spin_flip_gap: With spin, the least quasiparticle gap from one spin to the other.
+        spin_flip_gap_error: Its half-width.
     """
 
     response_mesh: tuple[int, ...]
@@ -248,6 +250,8 @@ class RandomPhase:
     discontinuity_error: float | None = None
     quasiparticle_gap: float | None = None
     quasiparticle_gap_error: float | None = None
+    spin_flip_gap: float | None = None
+    spin_flip_gap_error: float | None = None
 
 
 def _of_rpa(name: str) -> Any:

@@ -244,6 +244,7 @@ def test_free_spins_of_a_closed_shell_change_nothing():
     one, two = (sb.rpa(basis, tolerance=1e-5) for basis in (paired, paired.with_unpaired(0)))
     assert two.energy.total == pytest.approx(one.energy.total, abs=1e-7)
     assert two.quasiparticle_gap == pytest.approx(one.quasiparticle_gap, abs=1e-4)
+    assert two.rpa.spin_flip_gap == pytest.approx(one.quasiparticle_gap, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,7 @@ def baseline(
     if not basis.system.atoms:
         return 0.0, 0 * density
     core = 0 * density if with_core else Quadrature.of(basis, functional).core
-    energy, potential = ExchangeCorrelation(basis, functional).at(density - core)
-    return energy, potential * basis.varying
+    return ExchangeCorrelation(basis, functional).at(density - core)
 
 
 def short_waves(basis: PlaneWaveBasis, density: Array, cut: float) -> tuple[float, Array]:
@@ -23,4 +22,4 @@ def short_waves(basis: PlaneWaveBasis, density: Array, cut: float) -> tuple[floa
     system, spins = basis.system, basis.backend.to_host(basis.spin.densities(basis.on_grid(density)))
     energy, potentials = remainder(system.dimension, system.interaction, cut, spins)
     potential = basis.from_grid(basis.spin.potential_of(basis.backend.to_device(potentials)))
-    return float(energy.mean()) * system.cell.volume, basis.symmetrised(potential) * basis.varying
+    return float(energy.mean()) * system.cell.volume, basis.symmetrised(potential)

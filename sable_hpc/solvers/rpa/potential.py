@@ -77,7 +77,7 @@ class OnMesh:
         (energy, local), applied = baseline(self.basis, self.density, LDA_X), self.exchange.applied
         assert applied is not None
         full = self.state.orbitals.first(self.basis.occupied)
-        difference = applied - Hamiltonian.of_potential(self.basis, local).apply(full)
+        difference = applied - Hamiltonian.of_potential(self.basis, local * self.basis.varying).apply(full)
         return self.exchange.energy - energy, self._response.to_operator(difference, 0.1 * self._accuracy)
 
     def beyond_baseline(self, cut: float, remainder: bool, ledger: Ledger, name: str) -> np.ndarray:
@@ -86,7 +86,7 @@ class OnMesh:
         of_exchange, right = self._exchange_less_baseline
         (whole, v_whole), (part, v_part) = baseline(basis, self.density), baseline(basis, self.density, LDA_X)
         short, v_short = short_waves(basis, self.density, cut) if remainder else (0.0, 0 * v_whole)
-        local = self._response.apply(v_short - v_whole + v_part, 0.1 * self._accuracy)
+        local = self._response.apply((v_short - v_whole + v_part) * basis.varying, 0.1 * self._accuracy)
         potentials = self._solved(right - found.head_derivative), self._solved(local - found.derivative)
         energies = of_exchange + found.head_energy, found.energy + short - whole + part
         return np.c_[energies, basis.backend.to_host(basis.xp.stack(potentials))]
