@@ -135,7 +135,7 @@ def _potential_errors(rounds: Rounds) -> dict[str, np.ndarray]:
 
 
 def _quasiparticles(rounds: Rounds) -> dict[str, float]:
-    """The gaps of `RandomPhase`. Unlike Kohn and Sham's, the quasiparticles of both spins are on one scale."""
+    """The gaps of `RandomPhase`. The quasiparticles of both spins are on one scale."""
     basis, density = rounds.basis, rounds.vector("density")
     volume, to_host = basis.system.cell.volume, basis.backend.to_host
     gaps = _gaps(rounds.state)

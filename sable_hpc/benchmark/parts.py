@@ -8,6 +8,7 @@ from sable_hpc.benchmark.batches import batch
 from sable_hpc.benchmark.espresso import SOLIDS
 from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, example, one_inversion, yardstick
+from sable_hpc.benchmark.rpa import rpa
 from sable_hpc.benchmark.scaling import require_standin, scaling
 from sable_hpc.benchmark.shares import KINDS
 from sable_hpc.io.store.results import Results
@@ -189,6 +190,7 @@ _LONG = (
     solids.exchange_ranks,
     scaling,
     solids.hybrid,
+    rpa,
     solids.published,
     gpu,
 )

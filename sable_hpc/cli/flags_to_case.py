@@ -170,6 +170,11 @@ def case_from_flags(arguments: Namespace) -> Case:
 
 def rpa_case(arguments: Namespace) -> Case:
     """The case that the flags of `rpa` describe."""
+    if not is_calculation(arguments.calculation):
+        raise InputError(
+            f"{arguments.calculation} is neither a .save folder nor a density of ABINIT. For any other "
+            'system, run a case whose [reference] has kind = "rpa"'
+        )
     words = arguments.pseudopotentials
     data = {
         "system": {} if words is None else {"pseudopotentials": _pseudopotentials(words)},

@@ -97,7 +97,11 @@ class Findings:
             return audited(result)
         resampled, moves = resampling.resample(self.maximiser, solution, result, draws, self.callback)
         self.maximiser.make_room()
-        result = replace(result, resampling=resampled, surface=surface_of(result, bool(reference.local)))
+        result = replace(
+            result,
+            resampling=resampled,
+            surface=surface_of(result, bool(reference.local) and self._rpa is None),
+        )
         sources = Sources(solution, result, reference, moves)
         if self._rpa is not None:
             add_sources(sources, self._rpa)

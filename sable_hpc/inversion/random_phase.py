@@ -23,7 +23,7 @@ def with_rpa(result: Inversion, rpa: RandomPhase) -> Inversion:
     if not result.basis.system.atoms:
         missing = ["RPA's own error"]
     elif "mesh" not in rpa.parts:
-        missing.append("the response's mesh, which has one point")
+        missing.append("the response's mesh, which has one point, and so the nearness of the cell's images")
     gaps = {name: getattr(rpa, name) for name in _GAPS}
     withheld = dict(result.withheld)
     if rpa.discontinuity is None:

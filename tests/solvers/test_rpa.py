@@ -259,6 +259,7 @@ def test_free_spins_of_a_closed_shell_change_nothing():
             "norm-conserving",
         ),
         (lambda: layer(9.5), {}, "widen the vacuum"),
+        (lambda: silicon(1, 2, np.diag([6.5, 12, 12]), (0.5, 0, 0)), {}, "a wire"),
         (layer, {"response_mesh": [2, 2, 2]}, "across a vacuum"),
         (silicon, {"response_cut": 9}, "above the orbitals' e_cut"),
         (chain, {"response_mesh": [2, 2]}, "one for each of 1"),

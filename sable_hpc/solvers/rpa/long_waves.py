@@ -28,9 +28,11 @@ _STEPS = 12  # of the mesh, over which a Gaussian smooths a sheet's singularity
 
 def sheet_of(basis: PlaneWaveBasis) -> Vacuum | None:
     """The one vacuum of a sheet or a slab with the Coulomb interaction."""
-    spaces = [each for each in empty_spaces(basis.system) if basis.n_bvk[each.axis] == 1]
-    if len(spaces) != 1 or basis.system.interaction.screening:
+    spaces = empty_spaces(basis.system)
+    if len(spaces) in (0, 3) or basis.system.interaction.screening:
         return None
+    if len(spaces) == 2:
+        raise InputError("RPA cannot part a wire from its images: it is for solids, sheets and molecules")
     (space,), vectors = spaces, basis.system.lattice
     unit = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     if np.abs(np.delete(unit, space.axis, axis=0) @ unit[space.axis]).max() > 1e-6:

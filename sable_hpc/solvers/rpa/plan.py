@@ -34,14 +34,18 @@ Resolution = tuple[Counts, float]  # a mesh and a cut-off
 Sum = dict[Resolution, float]
 
 
+def _open_axes(basis: PlaneWaveBasis) -> list[bool]:
+    across = [each.axis for each in empty_spaces(basis.system)]
+    return [periodic and axis not in across for axis, periodic in enumerate(basis.system.periodic)]
+
+
 def checked_mesh(basis: PlaneWaveBasis, given: Any) -> Counts | None:
     """One number stands for every direction that is periodic and crosses no vacuum."""
     if given is None:
         return None
     system, listed = basis.system, [given] if np.ndim(given) == 0 else list(given)
     counts = [integer("response_mesh", each, least=1) for each in listed]
-    across = [each.axis for each in empty_spaces(system) if basis.n_bvk[each.axis] == 1]
-    is_open = [periodic and axis not in across for axis, periodic in enumerate(system.periodic)]
+    is_open = _open_axes(basis)
     if len(counts) == 1:
         counts = [counts[0] if each else 1 for each in is_open]
     if math.prod(counts) > _MOST_POINTS:
@@ -68,7 +72,8 @@ def checked_cut(basis: PlaneWaveBasis, given: float | None) -> float | None:
 
 def _ample_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
     system, reach = basis.system, _REACH[0] + _REACH[1] / math.sqrt(direct_gap)
-    return tuple(max(2, round(reach / cell_height(system, axis))) for axis in range(system.dimension))
+    counts = (max(2, round(reach / cell_height(system, axis))) for axis in range(system.dimension))
+    return tuple(count if is_open else 1 for count, is_open in zip(counts, _open_axes(basis), strict=True))
 
 
 def default_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
@@ -164,6 +169,16 @@ class Plan:
         """Those of one mesh are together."""
         return sorted({each for terms in (self.value, *self.errors().values()) for each in terms})
 
+    @property
+    def every(self) -> list[Resolution]:
+        return [*filter(None, [self.start]), *self.resolutions]
+
+    def operations(self, costs: dict[Resolution, "Cost"], rounds: int) -> float:
+        """Of a run of so many rounds, with its self-energy."""
+        again = [self.main] * (rounds - 1 - (self.start is not None))
+        potentials = sum(costs[each].energy + costs[each].derivative for each in (*self.every, *again))
+        return potentials + sum(costs[each].self_energy for each in self.resolutions)
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -171,6 +186,7 @@ class Cost:
 
     energy: float  # operations, of all ranks
     derivative: float  # more
+    self_energy: float  # with its own response
     bytes: float  # of one rank
 
     @classmethod
@@ -192,14 +208,16 @@ class Cost:
             + 6.0 * count * waves**3 * len(pairs)
         )
         derivative = 3 * elements + 2 * response + 6.0 * n**3 * sum(map(len, uppers))
+        of_edges = _EIGH * n**3 * max(map(len, uppers))  # an edge off the mesh has as many partners
         held = math.ceil((len(pairing.places) * min(2, ranks) + max(map(len, uppers))) / ranks) + 9 * threads
         numbers = held * n * n + (3 + 2 * parts * threads) * 1.5 * count * waves**2 + 18 * threads * n * waves
-        return cls(parts**2 * energy, parts**2 * derivative, 8.0 * parts * numbers)
+        return cls(
+            parts**2 * energy, parts**2 * derivative, parts**2 * (energy + of_edges), 8.0 * parts * numbers
+        )
 
 
-def product_rate(basis: PlaneWaveBasis) -> float:
+def product_rate(basis: PlaneWaveBasis, size: int) -> float:
     """Operations per second, of matrix products on one thread or device."""
-    size = 2048 if basis.backend.name == "cupy" and basis.fewest_waves > 2048 else 384
     matrix, times = basis.xp.ones((size, size)), []
     for _ in range(3):
         began = time.perf_counter()
@@ -209,4 +227,5 @@ def product_rate(basis: PlaneWaveBasis) -> float:
 
 
 def seconds_for(basis: PlaneWaveBasis, operations: float) -> float:
-    return operations / (_EFFICIENCY * product_rate(basis) * basis.comm.size * basis.backend.threads)
+    rate = product_rate(basis, min(basis.fewest_waves, 1024))
+    return operations / (_EFFICIENCY * rate * basis.comm.size * basis.backend.threads)

@@ -28,6 +28,18 @@ from sable_hpc.solvers.scf.oep import stiffness_of
 from sable_hpc.terms.exchange import Exchange
 from sable_hpc.terms.term import Action, Electrons, Part, Weights
 
+_THIN = 2e-5  # a density below which the potential falls back on the baseline
+
+
+def _vacuum_penalty(basis: PlaneWaveBasis, density: Array) -> float:
+    """About the response of a thin density, if the cell has any; for a dense solid it vanishes.
+
+    E_c feels the potential through the empty states, even where the density cannot answer it. Unchecked, the
+    potential digs wells there.
+    """
+    values = basis.xp.maximum(basis.on_grid(density)[0], 0)
+    return basis.comm.max(8 * _THIN * float((_THIN / (values + _THIN)).mean()))
+
 
 class OnMesh:
     """The states of a `potential` on the mesh of a `pairing`. Equations are solved to a relative `accuracy`.
@@ -62,7 +74,7 @@ class OnMesh:
 
     @cached_property
     def _system(self) -> tuple[Action, Action]:
-        stiffness = stiffness_of(self.basis, self.density)
+        stiffness = stiffness_of(self.basis, self.density) + _vacuum_penalty(self.basis, self.density)
         return exact_product(self._response.apply, stiffness, self._accuracy), rough_inverse(
             self.state, stiffness
         )

@@ -27,7 +27,7 @@ from sable_hpc.solvers.scf.mixing import pulay_weights
 from sable_hpc.terms.term import Electrons, Part, Term, Weights
 
 _SCF_ITERATIONS = 300
-_MODEL_ROUNDS = 3
+_USUAL_ROUNDS = {True: 2, False: 5}  # with atoms, and without
 
 
 class _Fixed(Term):
@@ -87,21 +87,12 @@ class Rounds:
         self.remainder, self.tolerance, self._callback = remainder, tolerance, callback
         self.ledger = Ledger(state.ledger, self._report)
         self.ledger.once("round 0/input", lambda: self.basis.backend.to_host(beyond))
-        self._every = [*filter(None, [plan.start]), *plan.resolutions]
-        self.pairings = {mesh: Pairing(on_mesh(self.basis, mesh)) for mesh in dict(self._every)}
-        self.costs = {each: Cost.of(self.pairings[each[0]], each[1], state.gap) for each in self._every}
+        self.pairings = {mesh: Pairing(on_mesh(self.basis, mesh)) for mesh in dict(plan.every)}
+        self.costs = {each: Cost.of(self.pairings[each[0]], each[1], state.gap) for each in plan.every}
+        self.operations = plan.operations(self.costs, _USUAL_ROUNDS[bool(self.basis.system.atoms)])
         self.values: dict[Resolution, np.ndarray] = {}
         self.count, self.residual, self.change = 0, np.inf, 0 * self.ledger.entries["round 0/input"]
         self._spent, self._present = 0.0, 0.0
-
-    @property
-    def operations(self) -> float:
-        """Of the usual run, with its self-energy. A model takes more rounds."""
-        again = [self.plan.main] * (
-            int(self.plan.start is None) if self.basis.system.atoms else _MODEL_ROUNDS
-        )
-        rounds = sum(self.costs[each].energy + self.costs[each].derivative for each in (*self._every, *again))
-        return rounds + sum(2 * self.costs[each].energy for each in self.plan.resolutions)
 
     def _report(self, share: float) -> None:
         def snapshot() -> GroundState:
@@ -129,7 +120,7 @@ class Rounds:
             if mesh not in on:  # which frees the last one's states
                 on = {mesh: OnMesh(self.pairings[mesh], self.vector("v_local"), self.tolerance)}
             cost, name = self.costs[mesh, cut], f"{stage}/{label((mesh, cut))}"
-            self._present = cost.energy + (cost.derivative if with_derivative else cost.energy)
+            self._present = cost.energy + cost.derivative if with_derivative else cost.self_energy
             found[mesh, cut] = self.ledger.once(name, partial(work, on[mesh], cut, name))
             self._spent += self._present
         return found

@@ -63,13 +63,17 @@ class Pairing:
             (spin, point, self.no_step) for spin in self.spins for point in self.orbits.first.tolist()
         ]
         steps = self.nearest(Mesh.even(basis.n_bvk, (False,) * len(basis.n_bvk)).points)
-        orbits, self.transfers = Orbits.of(steps, self.symmetry.operations), []
-        for q, size in zip(steps[orbits.first], orbits.sizes, strict=True):
-            if q.any() or not self.long_waves.is_singular:
-                self.transfers.append(Transfer(q, size / len(steps)))
-            else:
-                approaches = self.long_waves.approaches(self.symmetry)
-                self.transfers += [Transfer(each.q, each.share / len(steps), each) for each in approaches]
+        orbits = Orbits.of(steps, self.symmetry.operations)
+        even = [
+            Transfer(q, size / len(steps)) for q, size in zip(steps[orbits.first], orbits.sizes, strict=True)
+        ]
+        self.with_limits = even  # and Coulomb's q = 0 approached from each side
+        if self.long_waves.is_singular:
+            approaches = self.long_waves.approaches(self.symmetry)
+            limits = [Transfer(each.q, each.share / len(steps), each) for each in approaches]
+            self.with_limits = [*limits, *(each for each in even if each.q.any())]
+        # In a sheet the head of X vanishes as q does, so the energy needs no limit.
+        self.transfers = self.with_limits if self.long_waves.sheet is None else even
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
         basis = self.basis

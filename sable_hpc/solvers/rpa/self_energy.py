@@ -125,7 +125,7 @@ def self_energies(
         total = sum(basis.backend.map(of_term, own) if own else [], np.zeros((len(edges), 2)))
         return np.r_[polarisability.ravel(), transfer.weight / volume * basis.comm.sum(total).ravel()]
 
-    sums = (ledger or Ledger()).total(name, at, pairing.transfers)
+    sums = (ledger or Ledger()).total(name, at, pairing.with_limits)
     found = sums[9:].reshape(-1, 2).copy()
     if long_waves.is_singular:  # each level's own charge, which the crystal screens
         polarisation = (long_waves.at_zero(sums[:9].reshape(3, 3)) - bare) / (

@@ -59,7 +59,7 @@ class Transitions:
         return self.backend.to_device(self.upper.levels[upper, None] - self.lower.levels[lower, None, None])
 
     def add_response(self, sums: Sequence[Array], frequencies: Frequencies, weight: float) -> None:
-        """To the near and the far `sums` (ω, G, G). A complex M enters as pairs of columns: see `hermitian`."""
+        """To the near and far `sums` (ω, G, G). A complex M enters as pairs of columns: see `hermitian`."""
         for some, _, elements in self.elements():
             for (bands, points), total in zip(self._ranges(frequencies), sums, strict=True):
                 apart, own = self._apart(some, bands), _real(elements)[:, bands]
