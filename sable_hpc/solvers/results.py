@@ -322,9 +322,18 @@ class GroundState(Result):
 
     @property
     def exchange_potentials(self) -> tuple[Field, ...]:
-        if self.rpa is not None:
-            return self.rpa.v_x_components.potentials()
-        return () if self.v_x is None else self.v_local_components.with_scalar(self.v_x).potentials()
+        """The whole optimised potential, by spin; for RPA it has correlation too."""
+        whole = None if self.v_x is None else self.v_xc
+        return () if whole is None else self.v_local_components.with_scalar(whole).potentials()
+
+    @property
+    def optimised_parts(self) -> dict[str, tuple[Field, ...]]:
+        """Its "v_x", and for RPA its "v_c"."""
+        if self.rpa is None:
+            return {"v_x": self.exchange_potentials}
+        exchange = self.rpa.v_x_components.potentials()
+        rest = (whole - part for whole, part in zip(self.exchange_potentials, exchange, strict=True))
+        return {"v_x": exchange, "v_c": tuple(rest)}
 
     @property
     def error_bands(self) -> tuple[ErrorBand, ...]:
