@@ -1,6 +1,7 @@
 """RPA: against sums over states, finite differences, the uniform gas, FCI, and published numbers."""
 
 import json
+import shutil
 import sys
 from dataclasses import replace
 from functools import cache
@@ -8,9 +9,10 @@ from functools import cache
 import numpy as np
 import pytest
 from crystals import augmented, lopsided, metal, silicon
-from support import KILLED_AT_STEP, chain, execute, sheet, slow
+from support import FEATURES, KILLED_AT_STEP, chain, execute, sheet, slow
 
 import sable_hpc as sb
+from sable_hpc.benchmark.espresso import run_pw, two_atoms
 from sable_hpc.model.interaction import Interaction
 from sable_hpc.model.units import ELECTRONVOLT
 from sable_hpc.solvers.rpa.correlation import correlation
@@ -29,14 +31,7 @@ lattice = 3.1
 electrons = 2
 potential = [{ kind = "fourier", terms = [{ m = 1, cos = -1.5, sin = 0.4 }, { m = 2, cos = 0.5 }] }]
 """
-SILICON = """
-basis = { n_bvk = 2, e_cut = 3 }
-reference = { kind = "rpa", response_cut = 1.5 }
-[system]
-lattice = [[0, 5.13, 5.13], [5.13, 0, 5.13], [5.13, 5.13, 0]]
-atoms = [{ element = "Si", position = [0, 0, 0] }, { element = "Si", position = [0.25, 0.25, 0.25] }]
-pseudopotentials = "gth-lda"
-"""
+SILICON = (FEATURES / "other" / "rpa.toml").read_text()
 
 
 def rough_potential(basis):
@@ -269,6 +264,23 @@ def test_free_spins_of_a_closed_shell_change_nothing():
 def test_what_is_out_of_reach_is_refused_with_its_reason(make, keys, words):
     with pytest.raises(sb.InputError, match=words):
         sb.rpa(make(), **keys)
+
+
+@pytest.mark.slow
+def test_the_command_takes_a_calculation_and_its_result_is_like_any_other(cli, solids, tmp_path):
+    if not shutil.which("pw.x"):
+        pytest.skip("needs pw.x")
+    run_pw(two_atoms("Si Si", 10.26, 0.25, 3.5, 2, shift=False).text(solids / "pseudos" / "pbe"), tmp_path)
+    result = tmp_path / "a.h5"
+    done = cli("rpa", tmp_path / "pw.save", "-o", result, "--response-cut", 1.5, "--no-remainder")
+    assert done.status == 0 and "plain, without a remainder" in done.out
+    state = sb.load(result).ground_state
+    assert state.rpa.response_cut == 1.5 and state.energy.xc < 0  # that of the core correction
+    assert "lda" in cli("score", result).out
+    assert cli("export", result, "-o", tmp_path / "a.npz").status == 0
+    fields = np.load(tmp_path / "a.npz")
+    assert fields["v_x"] + fields["v_c"] == pytest.approx(fields["v_xc"], abs=1e-12)
+    assert "neither a .save folder" in cli("rpa", result, "-o", tmp_path / "b.h5").err
 
 
 def test_too_few_rounds_give_no_gaps():
