@@ -11,7 +11,7 @@ from support import FEATURES, chain, needs_gth_tables
 
 import sable_hpc as sb
 from sable_hpc.basis.spread import weighted_spread
-from sable_hpc.dual import secant
+from sable_hpc.dual import maximiser
 from sable_hpc.errors import Stopped
 from sable_hpc.inversion import findings
 from sable_hpc.inversion.prior import Prior
@@ -134,7 +134,7 @@ def test_a_difference_has_its_own_band():
 
 
 def test_the_solvers_error_is_in_the_band(monkeypatch):
-    monkeypatch.setattr(secant, "_stages", lambda *_: [])  # which alone would come near
+    monkeypatch.setattr(maximiser, "FIRST_EPSILON", 0.0)  # or the stages alone would come near
     exact, loose = (sb.invert(pbe(), epsilon=1e-7, guide="lda", tolerance=each) for each in (None, 1e5))
     assert 3 * band_rms(exact) < long_wave_error(loose.v_xc - exact.v_xc, exact) < band_rms(loose)
 
