@@ -128,8 +128,8 @@ def test_an_earlier_result_serves_as_a_start():
     state, result = solved_silicon()
     cold, warm = (sb.kohn_sham(silicon(3), start=each) for each in (None, state))
     assert warm.energy.total == pytest.approx(cold.energy.total, abs=1e-9)
-    again = sb.invert(state.basis, state, epsilon=result.epsilon, start=result)
-    assert again.converged and again.iterations <= 2
+    again = sb.invert(state.basis, state, epsilon=result.epsilon, start=result, tolerance=3e-2)
+    assert again.converged and again.iterations == 0  # at the automatic run's own tolerance
     assert sb.kohn_sham(state.basis, start=state).iterations <= 1
 
 
