@@ -96,5 +96,9 @@ def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
         "notes": np.array(result.notes, dtype=str),
         **_energies(result),
     }
+    if result.v_x_band is not None and result.v_c_band is not None:  # RPA's, with one band for both spins
+        arrays |= {name: _sampled(result.by_spin(name), points) for name in ("v_x", "v_c")}
+        bands = {"v_x_band": result.v_x_band, "v_c_band": result.v_c_band}
+        arrays |= {name: band.sample(points)[1].ravel() for name, band in bands.items()}
     # The smooth orbitals of ultrasoft and PAW data sets have no τ that goes with their density.
     return arrays if system.is_augmented else arrays | _kinetic_data(result, points)

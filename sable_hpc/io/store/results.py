@@ -28,6 +28,7 @@ from sable_hpc.runtime.stored_rows import Share
 from sable_hpc.solvers.results import GroundState, Result
 
 _LISTS = {"notes": str, "not_covered": str, "valence": float, "conduction": float}  # stored as lines
+_LISTS |= {"response_mesh": int, "parts": str}
 # The keys that a summary has even where the file has no value, by the group that holds them.
 _ALWAYS = {
     "": "gap fundamental_gap fundamental_gap_error band_edges occupied_width occupied_width_error "

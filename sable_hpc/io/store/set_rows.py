@@ -13,8 +13,9 @@ from sable_hpc.records.errors import total_error
 CONVERGED, NOT_CONVERGED, REFUSED, MISSING = "converged", "not converged", "refused", "missing"
 UNITS = "hartree and bohr, per cell"
 _OF_THE_RUN = ("fundamental_gap", "fundamental_gap_error", "gap", "gap_error", "epsilon")
+_OF_RPA = ("discontinuity", "discontinuity_error", "quasiparticle_gap", "quasiparticle_gap_error")
 _ENERGIES = ("non_interacting", "xc", "total")
-_NUMBERS = ("atoms", *_OF_THE_RUN, "v_xc_error", *_ENERGIES, "energy_error")
+_NUMBERS = ("atoms", *_OF_THE_RUN, "v_xc_error", *_ENERGIES, "energy_error", *_OF_RPA)
 _LABELS = ("run", "runs", "sweep", "units", "version", "withheld", "warnings")
 COLUMNS = ["name", "status", *_NUMBERS, "input", "message", *_LABELS]
 
@@ -57,7 +58,7 @@ def _values_of_run(run: dict[str, Any]) -> dict[str, Any]:
     """From an inversion's entry in a result's summary."""
     energies, errors = run.get("decomposition") or {}, run.get("errors", {}).values()
     return {
-        **{name: run.get(name) for name in _OF_THE_RUN},
+        **{name: run.get(name) for name in (*_OF_THE_RUN, *_OF_RPA)},
         "v_xc_error": total_error(errors) if errors else None,
         **{name: energies.get(name) for name in _ENERGIES},
         "energy_error": energies.get("error"),
