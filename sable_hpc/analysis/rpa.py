@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.basis.error_band import COVERAGE
+from sable_hpc.analysis.quasiparticles import gaps_within_spins, quasiparticle_gaps
+from sable_hpc.basis.error_band import COVERAGE, as_band, half_widths
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.grid import from_hartley
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
+from sable_hpc.basis.spread import Spread, covered_waves
 from sable_hpc.errors import InputError, integer, number
 from sable_hpc.model.functionals import LDA_X
-from sable_hpc.observables.band_edges import FundamentalGap, dispersive_axes
 from sable_hpc.observables.levels import hamiltonian_at
 from sable_hpc.references.given import CalculatedDensity
 from sable_hpc.references.source import Computed
@@ -30,15 +31,12 @@ from sable_hpc.solvers.rpa.long_waves import sheet_of
 from sable_hpc.solvers.rpa.potential import OnMesh
 from sable_hpc.solvers.rpa.rounds import Rounds, combined, settled
 from sable_hpc.solvers.rpa.screening import LEAST_GAP, NEEDS_GAP, Pairing
-from sable_hpc.solvers.rpa.self_energy import Edge, self_energies
 from sable_hpc.solvers.scf.oep import oep
 from sable_hpc.solvers.scf.options import refuse_spinors
 from sable_hpc.terms.exchange import check_exchange
 
 _TOLERANCES = {True: 3e-3, False: 1e-5}  # hartree, with atoms and without
 _ROUNDS = 30
-_LEFT_BY_LAST_ROUND = 0.2  # of its change. The next round of a solid makes a tenth of it, or less.
-_THROUGH_SCREENING = 0.5  # of a change of the Kohn-Sham gap, at most, reaches the quasiparticles'
 _ENERGY_ACCURACY = 1e-7  # of the integral over frequencies, for the energy alone
 _WHOLE = 1e-3  # of an electron, by which a smearing may miss an insulator's moment
 _SYMMETRIC = 1e-3  # of a calculation's density, by which it may lack a symmetry of its atoms
@@ -76,7 +74,15 @@ def _first_state(
     beyond, given = 0 * basis.g_squared, start.density_components if isinstance(start, GroundState) else start
     if isinstance(start, GroundState) and start.ledger:
         return replace(start, basis=basis, converged=True, failure=None), beyond
-    if not basis.system.atoms:
+    if isinstance(start, GroundState) and start.rpa is not None:
+        own, potential = (
+            basis.symmetrised(basis.vector(each.on(basis.fields)))
+            for each in (start.density_components, start.v_local_components)
+        )
+        beyond = (
+            potential - basis.external - basis.hartree_kernel * own - baseline(basis, own, with_core=True)[1]
+        )
+    elif not basis.system.atoms:
         found = oep(
             basis, tolerance=1e-3, max_iterations=30, start=start if isinstance(start, GroundState) else None
         )
@@ -88,18 +94,11 @@ def _first_state(
         )
     density = None if given is None else basis.symmetrised(basis.vector(given.on(basis.fields)))
     state = settled(basis, beyond * basis.varying, density, 1e-3 * tolerance)
-    if state.gap < LEAST_GAP or min(gap.value for gap in _gaps(state)) < LEAST_GAP:
+    if state.gap < LEAST_GAP or min(gap.value for gap in gaps_within_spins(state)) < LEAST_GAP:
         raise InputError(
             f"{NEEDS_GAP}, and the {'LDA' if basis.system.atoms else 'OEP'} that it starts from has no gap"
         )
     return state, beyond * basis.varying
-
-
-def _gaps(state: GroundState) -> list[FundamentalGap]:
-    """Of each spin that has electrons."""
-    filled = [round(each) for each in state.basis.system.bands_filled]
-    alone = ([count * (i == spin) for i, count in enumerate(filled)] for spin in np.flatnonzero(filled))
-    return [FundamentalGap(state, counts, dispersive_axes(state), tied=False) for counts in alone]
 
 
 def _announce(rounds: Rounds) -> None:
@@ -115,82 +114,36 @@ def _announce(rounds: Rounds) -> None:
     minutes = plans.seconds_for(basis, rounds.operations) / 60
     if basis.comm.rank == 0:
         whole = needed + size.peak_bytes - size.bytes
-        length = f"{minutes / 60:,.1f} hours" if minutes > 120 else f"{minutes:.1f} minute(s)"
+        length = f"{minutes / 60:,.1f} hours" if minutes > 120 else f"{math.ceil(minutes)} minute(s)"
         log.info(
-            f"RPA: the response has a {'×'.join(map(str, plan.mesh))} mesh and a cut-off of {plan.cut:g} "
+            f"RPA: the response has the mesh {'×'.join(map(str, plan.mesh))} and a cut-off of {plan.cut:g} "
             f"hartree. It will take roughly {length}, and {whole / 1e9:.2g} GB per rank"
         )
 
 
-def _half_widths(
-    rounds: Rounds, values: dict[plans.Resolution, np.ndarray], order: float = plans.POTENTIAL_ORDER
-) -> dict[str, np.ndarray]:
-    return {name: combined(terms, values) for name, terms in rounds.plan.errors(order).items()}
-
-
-def _potential_errors(rounds: Rounds) -> dict[str, np.ndarray]:
-    """Changes of v_xc, each as large as one part's half-width."""
-    found = {name: each[:, 1:].sum(axis=0) for name, each in _half_widths(rounds, rounds.values).items()}
-    return found | {"solver": _LEFT_BY_LAST_ROUND * rounds.change}
-
-
-def _quasiparticles(rounds: Rounds) -> dict[str, float]:
-    """The gaps of `RandomPhase`. The quasiparticles of both spins are on one scale."""
-    basis, density = rounds.basis, rounds.vector("density")
-    volume, to_host = basis.system.cell.volume, basis.backend.to_host
-    gaps = _gaps(rounds.state)
-    if not all(gap.converged and gap.value > LEAST_GAP for gap in gaps):
-        return {}
-    extrema = [each for gap in gaps for each in (gap.valence, gap.conduction)]
-    screening = OnMesh(rounds.pairings[rounds.plan.mesh], rounds.vector("v_local"), 1.0).screening
-    edges = [Edge.at(screening, each.spin, each.k, place % 2 == 0) for place, each in enumerate(extrema)]
-    means = volume * np.array([edge.density for edge in edges])
-
-    def of_resolution(on: OnMesh, cut: float, name: str) -> np.ndarray:
-        found = self_energies(on.screening, edges, cut, rounds.ledger, name).sum(axis=1)
-        return found + means @ to_host(short_waves(basis, density, cut)[1]) if rounds.remainder else found
-
-    sigmas = rounds.each("self-energy", rounds.plan.resolutions, of_resolution, with_derivative=False)
-    levels = np.array([each.level for each in extrema])
-    v_xc = to_host(baseline(basis, density)[1]) + rounds.beyond
-    shifted = levels + combined(rounds.plan.value, sigmas) - means @ v_xc
-    of_sigma, changes = _half_widths(rounds, sigmas, plans.SELF_ENERGY_ORDER), _potential_errors(rounds)
-
-    def apart(values: np.ndarray, top: int, bottom: int) -> tuple[float, np.ndarray, list[float], float]:
-        """A gap; its errors from v_xc, and from Σ; and that of the search."""
-        moves = np.array([(means[bottom] - means[top]) @ each for each in changes.values()])
-        search = math.hypot(extrema[top].error, extrema[bottom].error)
-        return (
-            values[bottom] - values[top],
-            moves,
-            [each[bottom] - each[top] for each in of_sigma.values()],
-            search,
+def _part_errors(rounds: Rounds, on_host: np.ndarray) -> dict[str, Any]:
+    """Those of exchange and of correlation, which largely cancel in their sum."""
+    basis, parts = rounds.basis, np.array(list(rounds.half_widths(rounds.compared).values()))
+    density, found = rounds.vector("density"), dict[str, Any]()
+    for place, (energy, name) in enumerate((("exchange", "v_x"), ("correlation", "v_c"))):
+        changes = [basis.backend.to_device(each) for each in parts[:, place, 1:]]
+        by_spin = zip(
+            *(basis.spin_field(each * covered_waves(basis)).potentials() for each in changes), strict=True
         )
-
-    def least_within_spins(values: np.ndarray) -> tuple[int, int]:
-        top = 2 * int((values[1::2] - values[::2]).argmin())
-        return top, top + 1
-
-    gap, moves, _, search = apart(levels, *least_within_spins(levels))
-    found = {"fundamental_gap": gap, "fundamental_gap_error": math.hypot(*moves, search)}
-    wanted = {"quasiparticle_gap": least_within_spins(shifted)}
-    if len(gaps) == 2:
-        wanted["spin_flip_gap"] = min((0, 3), (2, 1), key=lambda pair: shifted[pair[1]] - shifted[pair[0]])
-    for name, pair in reversed(wanted.items()):
-        value, own, of_self_energy, search = apart(shifted, *pair)
-        found |= {
-            name: value,
-            f"{name}_error": math.hypot(*_THROUGH_SCREENING * own, *of_self_energy, search),
-        }
-    # To first order the quasiparticles do not feel an error of v_xc, so the discontinuity takes it.
-    found |= {"discontinuity": value - gap, "discontinuity_error": math.hypot(*moves, *of_self_energy)}
-    return {name: basis.comm.broadcast(float(each)) for name, each in found.items()}
+        widths = [
+            half_widths([np.asarray(each) / COVERAGE for each in own], np.asarray(rounds.state.density))
+            for own in by_spin
+        ]
+        found[f"{energy}_error"] = float(np.linalg.norm(parts[:, place] @ on_host))
+        found[f"{name}_error"] = math.hypot(*map(Spread(basis, density), changes))
+        found[f"{name}_band"] = as_band(np.max(widths, axis=0), basis.fields)
+    return found | {"energy_error": float(np.linalg.norm(parts.sum(axis=1) @ on_host))}
 
 
 def _result(rounds: Rounds, failure: str | None) -> GroundState:
     basis, plan, state, density = rounds.basis, rounds.plan, rounds.state, rounds.vector("density")
     on_host = np.r_[1.0, basis.system.cell.volume * basis.backend.to_host(density)]
-    value, errors = combined(plan.value, rounds.values), _potential_errors(rounds)
+    value, errors = combined(plan.value, rounds.values), rounds.potential_errors()
     whole, exchange = baseline(basis, density)[0], baseline(basis, density, LDA_X)[0]
     of_exchange, of_correlation = (value @ on_host).tolist()
     energies = {
@@ -207,13 +160,11 @@ def _result(rounds: Rounds, failure: str | None) -> GroundState:
         response_cut=plan.cut,
         remainder=rounds.remainder,
         exchange=with_core + of_exchange,
-        energy_error=math.hypot(
-            *(each.sum(axis=0) @ on_host for each in _half_widths(rounds, rounds.values).values())
-        ),
+        **_part_errors(rounds, on_host),
         v_x_components=basis.spin_field(v_x * basis.varying + basis.backend.to_device(value[0, 1:])),
         parts=tuple(errors),
         changes=from_hartley(basis.by_component(np.array(list(errors.values())))) / COVERAGE,
-        **({} if failure else _quasiparticles(rounds)),
+        **({} if failure else quasiparticle_gaps(rounds)),
     )
     return replace(
         state,
@@ -248,11 +199,12 @@ def rpa(
             from the cell and the gap.
         response_cut: The response has the waves with |q + G|² / 2 up to this, in hartree. By default it is
             two thirds of e_cut, or less.
-        remainder: Whether shorter waves are added in the local-density approximation. False gives plain RPA.
+        remainder: Whether to add, in the local-density approximation, the shorter waves and what RPA misses
+            in the uniform gas, as RPA+ does. False gives plain RPA.
         tolerance: On the change of v_xc in one round, as a density-weighted rms in hartree. By default it
             is 3e-3 with atoms, and else 1e-5.
         max_iterations: The most rounds; by default 30.
-        start: An earlier ground state in the same cell.
+        start: An earlier ground state in the same cell. RPA's own goes on from its potential.
         callback: Gets `solver`, `iteration` and `residual` after each q.
 
     Returns:

@@ -1,6 +1,7 @@
 """Progress and the log: a live line on a terminal, and plain lines in a file."""
 
 import logging
+import math
 import sys
 import threading
 import time
@@ -47,7 +48,8 @@ class Display:
         self._solver, inverting = step.solver, step.solver.startswith("run")
         done = min(0.99, (self._runs + self._share) / self._total if inverting else self._share)
         if now - self._last > (_LOG_SECONDS if self.update is None else 0.1):
-            self._last, text = now, f"{step.solver}: iteration {step.iteration}, residual {step.residual:.1e}"
+            self._last, text = now, f"{step.solver}: iteration {step.iteration}"
+            text += f", residual {step.residual:.1e}" * math.isfinite(step.residual)
             if self.update is None:
                 log.info(f"{text}; about {done:.0%} of {'the inversions' if inverting else 'it'} done")
             else:

@@ -86,6 +86,8 @@ def _fundamental_gap(entry: Entry, unit: float, name: str) -> list[str]:
             f"Discontinuity of v_xc in {name}: {_gap(entry, 'discontinuity', unit)}. "
             f"Quasiparticle gap: {_gap(entry, 'quasiparticle_gap', unit)}"
         )
+    if entry.get("quasiparticle_edges"):
+        lines.append(f"That gap has other edges than the Kohn-Sham one: {entry['quasiparticle_edges']}")
     if edges["inversion"] is not None:
         depth = _shown(edges["inversion"], edges["inversion_error"], unit)
         lines.append(f"The bands are inverted, by {depth}\xa0{name}: a multiplet there is only partly filled")
@@ -120,6 +122,8 @@ def _decomposition(parts: Entry | None) -> list[str]:
         return []
 
     def shown(key: str) -> str:
+        if parts.get(f"{key}_error") is not None:
+            return _shown(parts[key], parts[f"{key}_error"], 1.0)
         if key in ("non_interacting", "xc", "correlation"):
             return _shown(parts[key], parts["error"], 1.0)
         return f"{parts[key]:.8f}"

@@ -32,7 +32,8 @@ def add_rpa(command: Any) -> None:
     add(
         "--remainder",
         action=argparse.BooleanOptionalAction,
-        help="Add the shorter waves in the local-density approximation (default). Without it, RPA is plain.",
+        help="Add the shorter waves, and what RPA misses in the uniform gas, in the local-density "
+        "approximation, as RPA+ does (default). Without it, RPA is plain.",
     )
     add("--tolerance", type=float, help="End when a round changes v_xc by less, in hartree (default: 3e-3).")
     add("--max-iterations", type=count, metavar="N", help="Allow this many rounds (default: 30).")

@@ -102,11 +102,14 @@ def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
     lines += [_listed(entry["energy"]), *(mesh_gaps(entry, atoms) if atoms else ()), *spin(entry)]
     if rpa := entry.get("rpa"):
         waves = "with the local remainder" if rpa["remainder"] else "plain, without a remainder"
-        mesh = "×".join(rpa["response_mesh"].split())
-        lines.append(f"Response: a {mesh} mesh and a cut-off of {rpa['response_cut']:g}\xa0hartree, {waves}")
-        if "spin_flip_gap" in rpa:
-            gap = with_error(rpa["spin_flip_gap"], rpa["spin_flip_gap_error"], None if atoms else 1.0)
-            lines.append(f"Quasiparticle gap between the spins, in {'eV' if atoms else 'hartree'}: {gap}")
+        mesh = "×".join(map(str, rpa["response_mesh"]))
+        lines.append(
+            f"Response: the mesh {mesh} and a cut-off of {rpa['response_cut']:g}\xa0hartree, {waves}"
+        )
+        if "xc" in entry["energy"]:
+            lines.append(
+                "Here xc is LDA's, of the core correction. The result's E_x and E_c each hold their part"
+            )
     lines += [f"Tested: {entry['stability']}"] if "stability" in entry else []
     head = f"{title}: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})"
     return [head, *(_wrapped(line, "  ") for line in lines)]

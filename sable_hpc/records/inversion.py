@@ -55,8 +55,12 @@ class Inversion(Proximal):
         band_edges: Where those two levels lie, whether the gap is direct, and whether bands are inverted.
         discontinuity: For RPA's density: ⟨Σ - v_xc⟩ at the conduction edge, less that at the valence edge.
         discontinuity_error: Its half-width.
-        quasiparticle_gap: The fundamental gap plus that, which is to be compared with experiment.
+        quasiparticle_gap: The fundamental gap plus that, which is to be compared with experiment; or less, if
+            the shifts make another valley or the other spin an edge.
         quasiparticle_gap_error: Its half-width.
+        quasiparticle_edges: In that case, where its edges lie, in words.
+        v_x_band: For RPA's density, the error of `v_x` at every point, which is wider than that of v_xc.
+        v_c_band: That of `v_c`.
         occupied_width: For a metal, the Fermi level less the bottom of the valence bands.
         occupied_width_error: Its half-width.
         gap_error: The half-width, in hartree, within which the true `gap` of this mesh lies in nine cases
@@ -97,6 +101,9 @@ class Inversion(Proximal):
     discontinuity_error: float | None = None
     quasiparticle_gap: float | None = None
     quasiparticle_gap_error: float | None = None
+    quasiparticle_edges: str | None = None
+    v_x_band: ErrorBand | None = None
+    v_c_band: ErrorBand | None = None
     occupied_width: float | None = None
     occupied_width_error: float | None = None
     gap_error: float | None = None

@@ -21,6 +21,9 @@ class Decomposition:
             the density itself.
         exchange: Fock's exchange of the Kohn-Sham orbitals, if v_xc has been split.
         correlation: `xc` less that.
+        total_error: For RPA, the half-width of `total`, which `error` includes.
+        exchange_error: For RPA, that of `exchange`.
+        correlation_error: And that of `correlation`.
     """
 
     non_interacting: float
@@ -33,6 +36,9 @@ class Decomposition:
     error: float
     exchange: float | None = None
     correlation: float | None = None
+    total_error: float | None = None
+    exchange_error: float | None = None
+    correlation_error: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

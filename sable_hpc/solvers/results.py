@@ -226,14 +226,20 @@ class RandomPhase:
         remainder: Whether the shorter waves were added in the local-density approximation.
         exchange: E_x per cell, with the exchange of any core correction.
         energy_error: The half-width of the total energy, from the response's mesh and cut-off.
+        exchange_error: That of E_x. It is the larger, as the errors of E_x and E_c largely cancel.
+        correlation_error: That of E_c.
+        v_x_error: That of `v_x`, as a density-weighted rms.
+        v_c_error: That of `v_c`.
+        v_x_band: That of `v_x` at every point.
+        v_c_band: That of `v_c` at every point.
         fundamental_gap: The Kohn-Sham gap over the whole zone.
         fundamental_gap_error: Its half-width.
         discontinuity: Δ_xc: ⟨Σ - v_xc⟩ at the conduction edge, less that at the valence edge.
         discontinuity_error: Its half-width.
-        quasiparticle_gap: The sum of the two. With spin, each gap is the lesser of the spins' own.
+        quasiparticle_gap: The least gap once every valley near the edges, of either spin, has that shift.
+            Where the edges stay, it is the sum of the two above.
         quasiparticle_gap_error: Its half-width.
-        spin_flip_gap: With spin, the least quasiparticle gap from one spin to the other.
-        spin_flip_gap_error: Its half-width.
+        quasiparticle_edges: In words, where its edges lie, if they are not the Kohn-Sham gap's.
     """
 
     response_mesh: tuple[int, ...]
@@ -241,6 +247,12 @@ class RandomPhase:
     remainder: bool
     exchange: float
     energy_error: float
+    exchange_error: float
+    correlation_error: float
+    v_x_error: float
+    v_c_error: float
+    v_x_band: ErrorBand
+    v_c_band: ErrorBand
     v_x_components: SpinField
     parts: tuple[str, ...]  # of the error, by the names of `Errors`
     changes: np.ndarray  # (part, component, G): of v_xc, each as large as one standard error
@@ -250,8 +262,7 @@ class RandomPhase:
     discontinuity_error: float | None = None
     quasiparticle_gap: float | None = None
     quasiparticle_gap_error: float | None = None
-    spin_flip_gap: float | None = None
-    spin_flip_gap_error: float | None = None
+    quasiparticle_edges: str | None = None
 
 
 def _of_rpa(name: str) -> Any:
@@ -274,7 +285,7 @@ class GroundState(Result):
         rpa: For RPA, its settings and gaps, as a `RandomPhase`. The next four are taken from that.
         discontinuity (float | None): Of v_xc.
         discontinuity_error (float | None): Its half-width.
-        quasiparticle_gap (float | None): The fundamental Kohn-Sham gap plus the discontinuity.
+        quasiparticle_gap (float | None): The gap that is to be compared with experiment.
         quasiparticle_gap_error (float | None): Its half-width.
     """
 

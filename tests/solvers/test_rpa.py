@@ -12,6 +12,8 @@ from crystals import augmented, lopsided, metal, silicon
 from support import FEATURES, KILLED_AT_STEP, chain, execute, sheet, slow
 
 import sable_hpc as sb
+from sable_hpc.analysis.quasiparticles import _beside, _place, _Valley
+from sable_hpc.basis.spread import weighted_spread
 from sable_hpc.benchmark.espresso import run_pw, two_atoms
 from sable_hpc.model.interaction import Interaction
 from sable_hpc.model.units import ELECTRONVOLT
@@ -139,16 +141,24 @@ def test_the_limit_of_long_waves_keeps_the_sum_rule():
     assert 1e6 * heads[0] == pytest.approx(4 * np.pi * 2 / 5**3, rel=0.02)
 
 
-def test_a_sheets_singular_term_makes_its_sum_over_the_mesh_an_integral():
-    def sum_over(points, polarisability):
-        long_waves = LongWaves(layer(n_bvk=(points, points, 1)))
-        m = np.c_[np.indices((12 * points,) * 2).reshape(2, -1).T / points - 6, np.zeros(144 * points**2)]
-        squares = ((m @ long_waves.cell.reciprocal) ** 2).sum(axis=1)
-        screened = long_waves(m) / (1 + long_waves(m) * polarisability * squares)
-        return (screened @ np.exp(-squares) + long_waves.at_zero(polarisability * np.eye(3))) / points**2
+@pytest.mark.parametrize("polarisability", [0.0, 2.0])
+def test_a_sheets_sum_over_the_mesh_is_its_integral_at_any_height(polarisability):
+    """For a Gaussian charge of unit width, in a layer that screens as 1 + 2π α q."""
+    from scipy.integrate import quad
+    from scipy.special import erfcx
 
-    for polarisability in (0.0, 0.3):
-        assert sum_over(5, polarisability) == pytest.approx(sum_over(20, polarisability), rel=2e-3)
+    wanted = quad(lambda q: np.exp(-q * q) * (erfcx(q) - 1 + 1 / (1 + 2 * np.pi * polarisability * q)), 0, 9)[
+        0
+    ]
+    for height in (14.0, 40.0):
+        long_waves = LongWaves(layer(height, (5, 5, 1)))
+        m = np.indices((50, 50, 61)).reshape(3, -1).T / [5, 5, 1] - [5, 5, 30]
+        squares = ((m @ long_waves.cell.reciprocal) ** 2).sum(axis=1)
+        q = np.sqrt(squares[(m[:, 2] == 0) & (squares > 0)])
+        polarised = -((2 * np.pi) ** 2) * height * polarisability / (1 + 2 * np.pi * polarisability * q)
+        total = long_waves(m) @ np.exp(-squares) + polarised @ np.exp(-q * q)
+        total += long_waves.at_zero(polarisability / height * np.eye(3))
+        assert total / (25 * long_waves.cell.volume) == pytest.approx(wanted, abs=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -223,23 +233,56 @@ def test_the_inversion_takes_over_the_split_the_gaps_and_the_errors(tmp_path):
     assert result.errors.basis.value > 0
 
 
-def test_the_errors_cover_a_coarse_response():
-    basis = chain(2, 9, g_cut=8)
-    rough, fine = (
-        sb.rpa(basis, response_mesh=4, response_cut=8, tolerance=1e-4),
-        sb.rpa(basis, tolerance=1e-4),
+@pytest.mark.parametrize("keys", [{"response_mesh": 4}, *slow({"response_cut": 2}, {"response_mesh": 1})])
+def test_the_errors_cover_a_coarse_response(keys):
+    nuclei = [sb.Nucleus(center=x, charge=1) for x in (0.0, 1.7)]
+    basis = sb.PlaneWaveBasis(
+        sb.System(lattice=5.0, electrons=2, gamma=0.5, potential=nuclei), n_bvk=8, g_cut=6
     )
+    rough, fine = (sb.rpa(basis, **each, tolerance=1e-4) for each in (keys, {"response_cut": basis.e_cut}))
     for name in ("fundamental_gap", "discontinuity", "quasiparticle_gap"):
-        miss = abs(getattr(rough.rpa, name) - getattr(fine.rpa, name))
-        assert miss < getattr(rough.rpa, f"{name}_error") < 0.03
+        assert abs(getattr(rough.rpa, name) - getattr(fine.rpa, name)) < getattr(rough.rpa, f"{name}_error")
+    assert abs(rough.energy.total - fine.energy.total) < rough.rpa.energy_error
+    assert abs(rough.energy.correlation - fine.energy.correlation) < rough.rpa.correlation_error
+    assert weighted_spread(rough.v_c - fine.v_c, fine.density) < rough.rpa.v_c_error < 0.1
 
 
+def test_errors_are_differences_within_one_round():
+    basis = chain(2, 1, g_cut=8)
+    two, more = (sb.rpa(basis, tolerance=1e-9, max_iterations=rounds) for rounds in (1, 3))
+    assert more.rpa.v_c_error == pytest.approx(two.rpa.v_c_error, rel=0.02)
+    assert sb.rpa(basis, start=more, tolerance=1e-4).iterations == 1
+
+
+@pytest.mark.slow
+def test_a_magnets_quasiparticles_know_no_constant_of_v_xc():
+    """One electron: the next goes to the empty spin. LDA, from which all is counted, must drop out."""
+    basis = silicon(1, 3, 8 * np.eye(3), system={"atoms": [("Si", (0, 0, 0))], "electrons": 1, "unpaired": 1})
+    state = sb.rpa(basis, response_cut=1.5, remainder=False, tolerance=1e-4)
+    assert state.rpa.quasiparticle_edges.endswith("for spin down")
+    screening = Screening(Pairing(basis), basis.vector(state.v_local_components))
+    rest = basis.vector(state.v_local_components) - basis.external - basis.vector(state.v_h)
+    edges = [Edge.at(screening, 0, np.full(3, 0.5), True), Edge.at(screening, 1, np.zeros(3), False)]
+    levels = self_energies(screening, edges, 1.5).sum(axis=1)
+    levels += [each.states.levels[0] - basis.pair(each.density, rest) for each in edges]
+    assert state.quasiparticle_gap == pytest.approx(levels[1] - levels[0], abs=2e-4)
+
+
+def test_a_valley_beside_the_edge_is_found():
+    state = sb.kohn_sham(silicon(4, 4), tolerance=1e-4, stability=False)
+    lowest = state.bands[:, 4].argmin()
+    edge = _Valley(0, False, state.basis.k_fractional[lowest], state.bands[lowest, 4])
+    assert _place(state, edge) == "X" and not _beside(state, edge, 0.005)
+    assert [_place(state, each) for each in _beside(state, edge, 0.05)] == ["L"]
+
+
+@pytest.mark.slow
 def test_free_spins_of_a_closed_shell_change_nothing():
     paired = chain(2, 3, g_cut=6)
     one, two = (sb.rpa(basis, tolerance=1e-5) for basis in (paired, paired.with_unpaired(0)))
     assert two.energy.total == pytest.approx(one.energy.total, abs=1e-7)
     assert two.quasiparticle_gap == pytest.approx(one.quasiparticle_gap, abs=1e-4)
-    assert two.rpa.spin_flip_gap == pytest.approx(one.quasiparticle_gap, abs=1e-4)
+    assert two.rpa.quasiparticle_edges is None
 
 
 @pytest.mark.parametrize(

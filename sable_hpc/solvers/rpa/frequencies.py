@@ -49,7 +49,7 @@ class Frequencies:
         return few, np.linalg.lstsq(shapes, wanted, rcond=1e-14)[0].T
 
     def of_propagator(self, distances: np.ndarray) -> np.ndarray:
-        """Weights (distance, frequency) of ∫₀^∞ dω/π W(iω) Δ / (Δ² + ω²), for any Δ ≥ 0.
+        """Weights (distance, frequency) of ∫₀^∞ dω/π W(iω) Δ / (Δ² + ω²), continued through Δ = 0.
 
         No grid resolves that peak as Δ → 0. But each pole 2Ω / (Ω² + ω²) of W gives 1 / (Ω + Δ).
         """

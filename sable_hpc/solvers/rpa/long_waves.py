@@ -104,25 +104,25 @@ class LongWaves:
             values, axes = np.linalg.eigh(np.eye(3) + strength * polarisability)
             cell = Lattice(supercell @ axes / np.sqrt(values))
             return -strength / (2 * np.pi) * cell.volume * ewald_energy(cell, np.zeros((1, 3)), np.ones(1))
-        plane = np.linalg.svd(self._normal[None])[2][1:]
+        plane, height = np.linalg.svd(self._normal[None])[2][1:], self.sheet.height
         cell = Lattice(np.delete(supercell, self.sheet.axis, axis=0) @ plane.T)
         width, in_plane = (
             _STEPS * np.linalg.norm(cell.reciprocal, axis=1).max(),
             plane @ polarisability @ plane.T,
         )
 
+        # Only the term in 1 / q is singular in the sum over G, whatever the kernel of G = 0 has beside it.
         def smoothed(q: np.ndarray) -> np.ndarray:
             squares = (q**2).sum(axis=-1)
-            bare = self.of_squares(np, squares, 0 * squares)
-            return bare / (1 + bare * (q @ in_plane * q).sum(axis=-1)) * np.exp(-((squares / width**2) ** 2))
+            flat = strength * height / 2 * (squares > 0) / np.sqrt(squares + (squares == 0))
+            return flat / (1 + flat * (q @ in_plane * q).sum(axis=-1)) * np.exp(-((squares / width**2) ** 2))
 
         step, angles = 0.05, np.pi * np.arange(32) / 32
         radii = np.exp(np.arange(np.log(2e-6), np.log(3 * width), step))
         rings = smoothed(radii[:, None, None] * np.c_[np.cos(angles), np.sin(angles)]).mean(axis=1)
         integral = step * (radii**2 @ rings) + radii[0] ** 2 * rings[0] * (1 - step / 2)
-        return float(
-            cell.volume / (2 * np.pi) * integral - smoothed(sphere(cell, 3 * width) @ cell.reciprocal).sum()
-        )
+        on_mesh = smoothed(sphere(cell, 3 * width) @ cell.reciprocal).sum()
+        return float(cell.volume / (2 * np.pi) * integral - on_mesh - strength * height**2 / 8)
 
     def exchange_kernel(self) -> Kernel | None:
         """If it is not Hartree-Fock's."""

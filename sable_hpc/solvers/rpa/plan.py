@@ -71,15 +71,19 @@ def checked_cut(basis: PlaneWaveBasis, given: float | None) -> float | None:
 
 
 def _ample_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
+    """A model is the ring of its own mesh."""
+    if not basis.system.atoms:
+        return basis.n_bvk
     system, reach = basis.system, _REACH[0] + _REACH[1] / math.sqrt(direct_gap)
-    counts = (max(2, round(reach / cell_height(system, axis))) for axis in range(system.dimension))
+    counts = (max(1, round(reach / cell_height(system, axis))) for axis in range(system.dimension))
     return tuple(count if is_open else 1 for count, is_open in zip(counts, _open_axes(basis), strict=True))
 
 
 def default_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
     """It is never finer than the basis's own."""
     if basis.system.atoms:
-        return tuple(map(min, basis.n_bvk, _ample_mesh(basis, direct_gap)))
+        each_axis = zip(basis.n_bvk, _ample_mesh(basis, direct_gap), _open_axes(basis), strict=True)
+        return tuple(min(own, max(ample, 1 + is_open)) for own, ample, is_open in each_axis)
     if math.prod(basis.n_bvk) <= _MODEL_POINTS:
         return basis.n_bvk
     most = round(_MODEL_POINTS ** (1 / sum(n > 1 for n in basis.n_bvk)))
@@ -129,15 +133,13 @@ class Plan:
         """Of a `mesh` and a `cut` that may be left open."""
         mesh, usual = mesh or default_mesh(basis, direct_gap), default_cut(basis, kinetic_energy)
         other = coarse = tuple(min(n, max(2, math.ceil(n / 2))) for n in mesh)
-        if not basis.system.atoms and mesh == basis.n_bvk:  # a model is the ring of its own mesh
+        finer = tuple(n + (n < ample) for n, ample in zip(mesh, _ample_mesh(basis, direct_gap), strict=True))
+        if not basis.system.atoms and mesh == basis.n_bvk:
             other, coarse = mesh, tuple(min(n, 3) for n in mesh)
-        elif coarse == mesh:  # one point says nothing of a small cell
-            is_small = any(
-                n == 2 < ample for n, ample in zip(mesh, _ample_mesh(basis, direct_gap), strict=True)
-            )
-            other = tuple(3 if n == 2 and is_small else 1 for n in mesh)
+        elif coarse == mesh or not basis.system.atoms:  # one point says nothing, unless the cell is large
+            other = finer if finer != mesh else tuple(math.ceil(n / 2) for n in mesh)
         own = cut or usual
-        low = own / 2 if cut is None and coarse != mesh else own
+        low = own / 2 if cut is None and coarse != mesh and basis.system.atoms else own
         return cls(mesh, own, coarse, low, other, min(2 * own, usual) if own < 0.75 * usual else own / 2)
 
     @property
@@ -160,7 +162,8 @@ class Plan:
         share = 1 / abs(1 - (self.cut / self.other_cut) ** _CUT_ORDER)
         found = {"basis": _sum(((self.coarse, self.cut), share), ((self.coarse, self.other_cut), -share))}
         if ratios := [n / m for n, m in zip(self.mesh, self.other_mesh, strict=True) if n != m]:
-            share = 1 / abs(1 - min(ratios) ** mesh_order)
+            # A finer mesh of few points may still be far from the limit.
+            share = 1 / abs(1 - min(ratios) ** (mesh_order if min(ratios) > 1 else mesh_order - 1))
             found["mesh"] = _sum((self.main, share), ((self.other_mesh, self.low), -share))
         return found
 

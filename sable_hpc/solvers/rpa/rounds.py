@@ -18,7 +18,7 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.progress import Callback, Progress, Step
 from sable_hpc.solvers.results import GroundState, gap_within_spins
 from sable_hpc.solvers.rpa.ledger import Ledger
-from sable_hpc.solvers.rpa.plan import Cost, Counts, Plan, Resolution, Sum, on_mesh
+from sable_hpc.solvers.rpa.plan import POTENTIAL_ORDER, Cost, Counts, Plan, Resolution, Sum, on_mesh
 from sable_hpc.solvers.rpa.potential import OnMesh
 from sable_hpc.solvers.rpa.screening import Pairing
 from sable_hpc.solvers.scf.driver import SelfConsistency
@@ -27,6 +27,7 @@ from sable_hpc.solvers.scf.mixing import pulay_weights
 from sable_hpc.terms.term import Electrons, Part, Term, Weights
 
 _SCF_ITERATIONS = 300
+_LEFT_BY_LAST_ROUND = 0.2  # of its change. The next round of a solid makes a tenth of it, or less.
 _USUAL_ROUNDS = {True: 2, False: 5}  # with atoms, and without
 
 
@@ -91,8 +92,9 @@ class Rounds:
         self.costs = {each: Cost.of(self.pairings[each[0]], each[1], state.gap) for each in plan.every}
         self.operations = plan.operations(self.costs, _USUAL_ROUNDS[bool(self.basis.system.atoms)])
         self.values: dict[Resolution, np.ndarray] = {}
+        self.compared: dict[Resolution, np.ndarray] = {}  # all of one round, for their differences
         self.count, self.residual, self.change = 0, np.inf, 0 * self.ledger.entries["round 0/input"]
-        self._spent, self._present = 0.0, 0.0
+        self._spent, self._present, self._iteration = 0.0, 0.0, 0
 
     def _report(self, share: float) -> None:
         def snapshot() -> GroundState:
@@ -102,7 +104,7 @@ class Rounds:
 
         if self._callback is not None:
             done = min(0.99, (self._spent + share * self._present) / self.operations)
-            self._callback(Step("rpa", self.count + 1, min(self.residual, 1.0), done, snapshot))
+            self._callback(Step("rpa", self._iteration, self.residual, done, snapshot))
 
     def vector(self, name: str) -> Array:
         return self.basis.vector(getattr(self.state, f"{name}_components").on(self.basis.fields))
@@ -116,6 +118,7 @@ class Rounds:
     ) -> dict[Resolution, np.ndarray]:
         """What `work` makes of the state at each resolution, unless the ledger has it."""
         found, on = {}, dict[Counts, OnMesh]()
+        self._iteration = self.count + with_derivative
         for mesh, cut in resolutions:
             if mesh not in on:  # which frees the last one's states
                 on = {mesh: OnMesh(self.pairings[mesh], self.vector("v_local"), self.tolerance)}
@@ -165,6 +168,7 @@ class Rounds:
         for _ in range(limit):
             stage, wanted = f"round {self.count}", [plan.main] if outputs else plan.resolutions
             self.values |= self.each(stage, wanted, self._potentials, True)
+            self.compared = self.compared or dict(self.values)
             outputs.append(combined(plan.value, self.values)[:, 1:].sum(axis=0))
             self.change = outputs[-1] - self.beyond
             changes.append(self.change)
@@ -174,6 +178,17 @@ class Rounds:
             if is_done:
                 return True
         return False
+
+    def half_widths(
+        self, values: dict[Resolution, np.ndarray], order: float = POTENTIAL_ORDER
+    ) -> dict[str, np.ndarray]:
+        """What the cut-off and the mesh leave of some `values`."""
+        return {name: combined(terms, values) for name, terms in self.plan.errors(order).items()}
+
+    def potential_errors(self) -> dict[str, np.ndarray]:
+        """Changes of v_xc, each as large as one part's half-width."""
+        found = {name: each[:, 1:].sum(axis=0) for name, each in self.half_widths(self.compared).items()}
+        return found | {"solver": _LEFT_BY_LAST_ROUND * self.change}
 
     def _size_of_change(self) -> np.ndarray:
         return np.array(

@@ -19,12 +19,13 @@ from sable_hpc.solvers.rpa.spectrum import DEGENERATE, Gradient, Spectrum, State
 from sable_hpc.solvers.rpa.symmetry import Operation, Orbits
 from sable_hpc.solvers.rpa.transitions import Transitions, Waves
 
+DEEPEST = 0.5  # of the gap: how far inside its band a level may lie, as W has no pole below the gap
 _SNAP = 0.01  # of a reciprocal vector: a search ends this near to an edge's line of symmetry
 
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """The levels at a band edge, which may be degenerate."""
+    """The levels at a band edge or in a valley near it, which may be degenerate."""
 
     spin: int
     is_full: bool
@@ -50,6 +51,8 @@ class Edge:
 
 def _exchange(screening: Screening, edge: States, full: States, at_zero: float) -> float:
     """Σ_G w |M|² over the `full` bands, as a mean over the edge's levels."""
+    if not len(full.levels):
+        return 0.0
     backend, reach = screening.backend, np.ptp(edge.m, axis=0) + np.ptp(full.m, axis=0)
     shape, lowest = tuple(fast_length(int(n) + 1) for n in reach), full.m.min(axis=0) - edge.m.max(axis=0)
     momenta = full.k - edge.k + lowest + (np.indices(shape).reshape(len(shape), -1).T - lowest) % shape
@@ -72,7 +75,8 @@ def _correlation(
     screened: Array,
 ) -> float:
     signs = np.where(np.arange(len(every.levels)) < filled, -1.0, 1.0)
-    weights = frequencies.of_propagator(np.abs(every.levels - edge.levels.mean())) * signs[:, None]
+    distances = np.maximum(signs * (every.levels - edge.levels.mean()), -DEEPEST * frequencies.least)
+    weights = frequencies.of_propagator(distances) * signs[:, None]
     factors, total = spectrum.backend.to_device(weights), spectrum.xp.zeros(())
     for _, _, elements in Transitions(spectrum.backend, edge, every, waves).elements():
         for place in range(len(screened)):
