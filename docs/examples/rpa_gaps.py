@@ -13,8 +13,8 @@ EV = 27.211386
 # The elements, the cube's side, the second atom's place, the cut-off, and the mesh for exact exchange.
 SOLIDS = {
     "Si": ("Si", "Si", 10.263087, 0.25, 12.5, 4),
-    "C": ("C", "C", 6.74, 0.25, 30, 4),
-    "LiF": ("Li", "F", 7.61, 0.5, 35, 3),
+    "C": ("C", "C", 6.74, 0.25, 25, 4),
+    "LiF": ("Li", "F", 7.61, 0.5, 30, 3),
     "NaCl": ("Na", "Cl", 10.7563, 0.5, 20, 3),
 }
 
@@ -36,7 +36,7 @@ for name in sys.argv[2:]:
     basis = sb.PlaneWaveBasis(crystal, n_bvk=6, e_cut=e_cut)
     lda = sb.kohn_sham(basis, tolerance=1e-5, stability=False)
     print(f"{name}: LDA {gaps(lda)}", flush=True)
-    state = sb.rpa(basis, start=lda)
+    state = sb.rpa(basis, start=lda, response_mesh=3 if name == "LiF" else None)  # which saves minutes
     result = sb.invert(state)
     sb.save(f"{name}-rpa.h5", state, result, overwrite=True)
     for key in ("fundamental_gap", "gamma_gap", "discontinuity", "quasiparticle_gap"):

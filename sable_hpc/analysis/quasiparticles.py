@@ -45,14 +45,18 @@ def gaps_within_spins(state: GroundState) -> list[FundamentalGap]:
 
 
 def _beside(state: GroundState, edge: _Valley, window: float) -> list[_Valley]:
-    """The other extrema of an edge's band on the state's mesh, within `window` of it."""
+    """The other extrema of an edge's band on the state's mesh, within `window` of it.
+
+    A coarse mesh may hide one, so a point at which symmetry leaves the band no slope counts too.
+    """
     basis, sign = state.basis, -1 if edge.is_full else 1
     points, counts = basis.k_fractional, np.array(basis.n_bvk)
     levels = state.bands.reshape(basis.k.spins, len(points), -1)[
         edge.spin, :, _filled(state)[edge.spin] - edge.is_full
     ]
     depths = sign * (levels - edge.level)
-    images = points @ np.array([each.matrix for each in Symmetry(basis).operations])
+    matrices = np.array([each.matrix for each in Symmetry(basis).operations])
+    images = points @ matrices
     steps = np.array(list(itertools.product((0, 1, -1), repeat=len(counts)))) / counts
     reciprocal = basis.system.cell.reciprocal
     spacing = (np.linalg.norm(reciprocal, axis=1) / counts)[counts > 1].max(initial=0.0)
@@ -62,7 +66,9 @@ def _beside(state: GroundState, edge: _Valley, window: float) -> list[_Valley]:
         neighbours = is_whole(images[:, :, None] - points[place] - steps).any(axis=(0, 2))
         apart = np.concatenate([images[:, place] - each.k for each in (edge, *found)])
         is_known = np.linalg.norm((apart - np.rint(apart)) @ reciprocal, axis=1).min() <= 0.9 * spacing + 1e-9
-        if not is_known and depths[place] <= depths[neighbours].min() + 1e-9 and len(found) < _VALLEYS:
+        is_flat = not matrices[is_whole(images[:, place] - points[place])].sum(axis=0).any()
+        is_valley = depths[place] <= depths[neighbours].min() + 1e-9 or (is_flat and len(counts) > 1)
+        if is_valley and not is_known and len(found) < _VALLEYS:
             found.append(_Valley(edge.spin, edge.is_full, points[place], float(levels[place])))
     return found
 

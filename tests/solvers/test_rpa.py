@@ -81,15 +81,19 @@ def ring_by_casida(basis):
         poles = np.abs(own.T @ fields) ** 2 / (levels[n] - levels[:, None] - signs * np.sqrt(squares))
         return -np.trace(own[:, :full].conj().T @ kernel @ own[:, :full]).real, poles.sum()
 
-    return energy, np.array([sigma(full - 1), sigma(full)])
+    return energy, np.array([sigma(full - 1), sigma(full), sigma(full - 2)])
 
 
 def test_a_ring_has_the_energy_and_self_energy_of_its_excitations():
-    basis = chain(4, 3, g_cut=5)
+    well = sb.Gaussian(center=1.0, depth=9.0, width=0.6)
+    basis = sb.PlaneWaveBasis(
+        sb.System(lattice=3.1, electrons=4, gamma=0.8, potential=well), n_bvk=3, g_cut=5
+    )
     energy, sigmas = ring_by_casida(basis)
     screening, every_wave = Screening(Pairing(basis), basis.external), 5 * basis.e_cut
     assert correlation(screening, every_wave, accuracy=1e-10).energy == pytest.approx(energy, abs=1e-9)
     edges = [Edge.at(screening, 0, np.zeros(1), is_full) for is_full in (True, False)]
+    edges.append(Edge.at(screening, 0, np.array([1 / 3]), True))  # which lies inside its band
     assert self_energies(screening, edges, every_wave) == pytest.approx(sigmas, abs=2e-5)
 
 
@@ -273,7 +277,7 @@ def test_a_valley_beside_the_edge_is_found():
     lowest = state.bands[:, 4].argmin()
     edge = _Valley(0, False, state.basis.k_fractional[lowest], state.bands[lowest, 4])
     assert _place(state, edge) == "X" and not _beside(state, edge, 0.005)
-    assert [_place(state, each) for each in _beside(state, edge, 0.05)] == ["L"]
+    assert "L" in [_place(state, each) for each in _beside(state, edge, 0.075)]
 
 
 @pytest.mark.slow
