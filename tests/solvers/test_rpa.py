@@ -147,21 +147,22 @@ def test_the_limit_of_long_waves_keeps_the_sum_rule():
 
 @pytest.mark.parametrize("polarisability", [0.0, 2.0])
 def test_a_sheets_sum_over_the_mesh_is_its_integral_at_any_height(polarisability):
-    """For a Gaussian charge of unit width, in a layer that screens as 1 + 2π α q."""
+    """For a Gaussian charge of unit width, in a layer of its own profile with -χ = α q² per area."""
     from scipy.integrate import quad
     from scipy.special import erfcx
 
-    wanted = quad(lambda q: np.exp(-q * q) * (erfcx(q) - 1 + 1 / (1 + 2 * np.pi * polarisability * q)), 0, 9)[
-        0
-    ]
+    def screening(q):
+        return 1 + 2 * np.pi * polarisability * q * erfcx(q)
+
+    wanted = quad(lambda q: np.exp(-q * q) * erfcx(q) / screening(q), 0, 9)[0]
     for height in (14.0, 40.0):
-        long_waves = LongWaves(layer(height, (5, 5, 1)))
+        basis = layer(height, (5, 5, 1))
+        long_waves, charge = LongWaves(basis), basis.fields.field(np.exp(-basis.fields.g_squared / 2))
         m = np.indices((50, 50, 61)).reshape(3, -1).T / [5, 5, 1] - [5, 5, 30]
-        squares = ((m @ long_waves.cell.reciprocal) ** 2).sum(axis=1)
-        q = np.sqrt(squares[(m[:, 2] == 0) & (squares > 0)])
-        polarised = -((2 * np.pi) ** 2) * height * polarisability / (1 + 2 * np.pi * polarisability * q)
-        total = long_waves(m) @ np.exp(-squares) + polarised @ np.exp(-q * q)
-        total += long_waves.at_zero(polarisability / height * np.eye(3))
+        vectors = m @ long_waves.cell.reciprocal
+        total = long_waves(m) / screening(np.hypot(*vectors.T[:2])) @ np.exp(-(vectors**2).sum(axis=1))
+        total += long_waves.at_zero()
+        total += long_waves.polarisation_at_zero(polarisability / height * np.eye(3), charge, charge)
         assert total / (25 * long_waves.cell.volume) == pytest.approx(wanted, abs=2e-3)
 
 

@@ -5,11 +5,13 @@ counts. A sheet's is cut off halfway to its images (Ismail-Beigi, Phys. Rev. B 7
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.waves import sphere
 from sable_hpc.errors import InputError
@@ -96,33 +98,64 @@ class LongWaves:
             found.append(Approach(q, np.trace(space) / (3 - flat), space))
         return found
 
-    def at_zero(self, polarisability: np.ndarray) -> float:
-        """What stands for w / (1 + w q·α·q) at q = 0, so that its sum over the mesh is its integral."""
+    @property
+    def _supercell(self) -> np.ndarray:
+        return self.cell.vectors * np.array(self.basis.n_bvk)[:, None]
+
+    def _probe_charge(self, polarisability: np.ndarray) -> float:
+        """In the dielectric of a bulk solid."""
         strength = self.basis.system.strength
-        supercell = self.cell.vectors * np.array(self.basis.n_bvk)[:, None]
-        if self.sheet is None:  # a probe charge in a dielectric
-            values, axes = np.linalg.eigh(np.eye(3) + strength * polarisability)
-            cell = Lattice(supercell @ axes / np.sqrt(values))
-            return -strength / (2 * np.pi) * cell.volume * ewald_energy(cell, np.zeros((1, 3)), np.ones(1))
-        plane, height = np.linalg.svd(self._normal[None])[2][1:], self.sheet.height
-        cell = Lattice(np.delete(supercell, self.sheet.axis, axis=0) @ plane.T)
-        width, in_plane = (
-            _STEPS * np.linalg.norm(cell.reciprocal, axis=1).max(),
-            plane @ polarisability @ plane.T,
+        values, axes = np.linalg.eigh(np.eye(3) + strength * polarisability)
+        cell = Lattice(self._supercell @ axes / np.sqrt(values))
+        return -strength / (2 * np.pi) * cell.volume * ewald_energy(cell, np.zeros((1, 3)), np.ones(1))
+
+    def _missed_in_plane(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
+        """Of a function of Cartesian q (n, 3) in a sheet: its integral, less its sum over the mesh but 0."""
+        assert self.sheet is not None
+        plane = np.linalg.svd(self._normal[None])[2][1:]
+        cell = Lattice(np.delete(self._supercell, self.sheet.axis, axis=0) @ plane.T)
+        width = _STEPS * np.linalg.norm(cell.reciprocal, axis=1).max()
+
+        def smoothed(q: np.ndarray) -> np.ndarray:
+            return function(q @ plane) * np.exp(-(((q**2).sum(axis=1) / width**2) ** 2))
+
+        step, angles = 0.1, np.pi * np.arange(16) / 16
+        radii = np.exp(np.arange(np.log(2e-6), np.log(2.5 * width), step))
+        points = radii[:, None, None] * np.c_[np.cos(angles), np.sin(angles)]
+        rings = smoothed(points.reshape(-1, 2)).reshape(len(radii), -1).mean(axis=1)
+        integral = step * (radii**2 @ rings) + radii[0] ** 2 * rings[0] * (1 - step / 2)
+        m = sphere(cell, 2.5 * width)
+        return float(
+            cell.volume / (2 * np.pi) * integral - smoothed(m[m.any(axis=1)] @ cell.reciprocal).sum()
         )
 
-        # Only the term in 1 / q is singular in the sum over G, whatever the kernel of G = 0 has beside it.
-        def smoothed(q: np.ndarray) -> np.ndarray:
-            squares = (q**2).sum(axis=-1)
-            flat = strength * height / 2 * (squares > 0) / np.sqrt(squares + (squares == 0))
-            return flat / (1 + flat * (q @ in_plane * q).sum(axis=-1)) * np.exp(-((squares / width**2) ** 2))
+    def at_zero(self) -> float:
+        """What stands for w at q + G = 0, so that a sum over the mesh is its integral."""
+        if self.sheet is None:
+            return self._probe_charge(np.zeros((3, 3)))
+        # In the sum over G only the term in 1 / q is singular, whatever else G = 0 alone has.
+        strength, half = self.basis.system.strength, self.sheet.height / 2
+        return strength * half * (self._missed_in_plane(lambda q: 1 / np.linalg.norm(q, axis=1)) - half / 2)
 
-        step, angles = 0.05, np.pi * np.arange(32) / 32
-        radii = np.exp(np.arange(np.log(2e-6), np.log(3 * width), step))
-        rings = smoothed(radii[:, None, None] * np.c_[np.cos(angles), np.sin(angles)]).mean(axis=1)
-        integral = step * (radii**2 @ rings) + radii[0] ** 2 * rings[0] * (1 - step / 2)
-        on_mesh = smoothed(sphere(cell, 3 * width) @ cell.reciprocal).sum()
-        return float(cell.volume / (2 * np.pi) * integral - on_mesh - strength * height**2 / 8)
+    def polarisation_at_zero(self, polarisability: np.ndarray, charge: Field, medium: Field) -> float:
+        """The same for W - w, as a `charge` of one electron feels it, from the head's -χ = q·α·q.
+
+        A sheet's screening changes within one step of the mesh. There it is that of a layer which has the
+        profile of the `medium`.
+        """
+        if self.sheet is None:
+            return self._probe_charge(polarisability) - self.at_zero()
+        is_across = ~np.delete(charge.m, self.sheet.axis, axis=1).any(axis=1)
+        across = charge.m[is_across] @ self.cell.reciprocal @ self._normal
+        own, layer = (each.coefficients[is_across] / each.mean for each in (charge, medium))
+
+        def induced(q: np.ndarray) -> np.ndarray:
+            kernel = self.of_squares(np, (q**2).sum(axis=1)[:, None] + across**2, across)
+            mutual, within = ((kernel @ (each * layer.conj())).real for each in (own, layer))
+            response = (q @ polarisability * q).sum(axis=1)
+            return -(mutual**2) * response / (1 + within * response)
+
+        return self._missed_in_plane(induced)
 
     def exchange_kernel(self) -> Kernel | None:
         """If it is not Hartree-Fock's."""
@@ -132,7 +165,7 @@ class LongWaves:
 class _SheetKernel(Kernel):
     def __init__(self, long_waves: LongWaves, normal: np.ndarray) -> None:
         super().__init__(long_waves.basis.for_exchange, Mixture())
-        self._long_waves, self._at_zero = long_waves, long_waves.at_zero(np.zeros((3, 3)))
+        self._long_waves, self._at_zero = long_waves, long_waves.at_zero()
         self._across = self.basis.backend.to_device(normal) @ self._g
 
     def _values(self, shift: Array, q_squared: Array) -> Array:

@@ -90,7 +90,7 @@ def self_energies(
     """⟨Σ_x⟩ and ⟨Σ_c(ε)⟩ at each edge, as (edge, 2). Collective."""
     basis, spectrum, pairing = screening.basis, screening.spectrum, screening.pairing
     long_waves, volume = pairing.long_waves, basis.system.cell.volume
-    bare = long_waves.at_zero(np.zeros((3, 3))) if long_waves.is_singular else 0.0
+    bare = long_waves.at_zero() if long_waves.is_singular else 0.0
 
     def at(transfer: Transfer) -> np.ndarray:
         # A fit of W needs more frequencies than its integral does.
@@ -132,8 +132,9 @@ def self_energies(
     sums = (ledger or Ledger()).total(name, at, pairing.with_limits)
     found = sums[9:].reshape(-1, 2).copy()
     if long_waves.is_singular:  # each level's own charge, which the crystal screens
-        polarisation = (long_waves.at_zero(sums[:9].reshape(3, 3)) - bare) / (
-            2 * len(pairing.points) * volume
-        )
-        found[:, 1] += [-polarisation if edge.is_full else polarisation for edge in edges]
+        charges = [basis.spin_field_on_host(edge.density).scalar for edge in edges]
+        medium = max(zip(edges, charges, strict=True), key=lambda pair: pair[0].is_full)[1]
+        for place, (edge, charge) in enumerate(zip(edges, charges, strict=True)):
+            own = long_waves.polarisation_at_zero(sums[:9].reshape(3, 3), charge, medium)
+            found[place, 1] += (-own if edge.is_full else own) / (2 * len(pairing.points) * volume)
     return found
