@@ -20,7 +20,7 @@ def add_sources(sources: Sources, rpa: RandomPhase) -> None:
 
 def with_rpa(result: Inversion, rpa: RandomPhase) -> Inversion:
     has_atoms = bool(result.basis.system.atoms)
-    missing = ["RPA's own error" + ", by which a solid's Kohn-Sham gap may be 0.2 eV too large" * has_atoms]
+    missing = ["RPA's own error" + ", by which a solid's Kohn-Sham gap may be 0.3 eV too large" * has_atoms]
     if has_atoms and "mesh" not in rpa.parts:
         missing.append("the response's mesh, which has one point, and so the nearness of the cell's images")
     note = (
