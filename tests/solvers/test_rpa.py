@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import pytest
 from crystals import augmented, lopsided, metal, silicon
-from support import FEATURES, KILLED_AT_STEP, chain, execute, sheet, slow
+from support import FEATURES, KILLED_AT_STEP, chain, execute, long, sheet, slow
 
 import sable_hpc as sb
 from sable_hpc.analysis.quasiparticles import _beside, _place, _Valley
@@ -48,11 +48,11 @@ def zinc_blende(**options):
     return silicon(e_cut=3, system={"atoms": atoms, "unpaired": 0}, **options)
 
 
-def layer(height=16.0, n_bvk=(2, 2, 1), e_cut=2):
-    """Pairs of atoms with an insulator's electrons, in a vacuum."""
+def layer(height=16.0, n_bvk=(2, 2, 1), e_cut=2, **options):
+    """A sheet of atoms with an insulator's electrons, in a vacuum."""
     atoms = [("Si", (0, 0, 0.5))]
     system = {"atoms": atoms, "electrons": 2}
-    return silicon(n_bvk, e_cut, np.diag([6.5, 7.0, height]), system=system)
+    return silicon(n_bvk, e_cut, np.diag([6.5, 7.0, height]), system=system, **options)
 
 
 def ring_by_casida(basis):
@@ -321,7 +321,7 @@ def test_the_command_takes_a_calculation_and_its_result_is_like_any_other(cli, s
     run_pw(two_atoms("Si Si", 10.26, 0.25, 3.5, 2, shift=False).text(solids / "pseudos" / "pbe"), tmp_path)
     result = tmp_path / "a.h5"
     done = cli("rpa", tmp_path / "pw.save", "-o", result, "--response-cut", 1.5, "--no-remainder")
-    assert done.status == 0 and "plain, without a remainder" in done.out
+    assert done.status == 0 and "plain, without a remainder" in " ".join(done.out.split())
     state = sb.load(result).ground_state
     assert state.rpa.response_cut == 1.5 and state.energy.xc < 0  # that of the core correction
     assert "lda" in cli("score", result).out
@@ -368,7 +368,7 @@ def test_ranks_share_the_pairs(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "make", [lambda **keys: chain(2, 3, g_cut=6, **keys), lambda **keys: silicon(2, 3, **keys)]
+    "make", [lambda **keys: chain(2, 3, g_cut=6, **keys), *long(lambda **keys: silicon(2, 3, **keys), layer)]
 )
 def test_a_device_gives_the_hosts_numbers(make, device):
     host, there = (sb.rpa(make(backend=name)) for name in ("numpy", "cupy"))

@@ -36,6 +36,7 @@ class Centred(Pairing):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_abinit_has_the_same_energy_and_self_energies(tmp_path, monkeypatch):
     try:
         output = run_abinit(silicon_input(2, 6, 2, BANDS, 24).replace("ndtset 3", SELF_ENERGY), tmp_path)[0]
