@@ -324,7 +324,7 @@ def test_the_command_takes_a_calculation_and_its_result_is_like_any_other(cli, s
     assert done.status == 0 and "plain, without a remainder" in " ".join(done.out.split())
     state = sb.load(result).ground_state
     assert state.rpa.response_cut == 1.5 and state.energy.xc < 0  # that of the core correction
-    assert "lda" in cli("score", result).out
+    assert "lda" in cli("score", result, "lda").out
     assert cli("export", result, "-o", tmp_path / "a.npz").status == 0
     fields = np.load(tmp_path / "a.npz")
     assert fields["v_x"] + fields["v_c"] == pytest.approx(fields["v_xc"], abs=1e-12)

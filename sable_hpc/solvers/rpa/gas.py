@@ -13,10 +13,10 @@ from sable_hpc.model.functionals import EMPTY, LDA, LDA_X
 from sable_hpc.model.interaction import Interaction
 
 _SURFACES = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}  # of the unit sphere
-_PANEL = 16  # Gauss-Legendre points in ln q
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # of each panel in ln q
 _DECADES = 3  # of q, past which the integrand has died away on either side
 _LOG_FREQUENCIES = np.arange(-13.0, 6.0, 0.6)
-_LOG_DENSITIES = np.arange(math.log(EMPTY) - 1, 8.0, 0.4)
+_LOG_DENSITIES = np.arange(math.log(EMPTY) - 1, 8.0, 0.6)
 _POLARISATIONS = np.sin(np.pi / 2 * np.linspace(0, 1, 8))
 
 
@@ -32,7 +32,8 @@ def lindhard(dimension: int, fermi: Any, q: Any, frequency: Any) -> Any:
         return np.log1p(4 * z.real / np.abs(z - 1) ** 2) / (2 * np.pi * q)
     if dimension == 2:
         return fermi / (np.pi * q) * (1 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))).real
-    far = 2 / z * (1 / 3 + z**-2 * (1 / 15 + z**-2 / 35))  # where the closed form cancels
+    small = 1 / (z * z)
+    far = 2 * z * small * (1 / 3 + small * (1 / 15 + small / 35))  # where the closed form cancels
     near = z + (1 - z * z) / 2 * np.log((z + 1) / (z - 1))
     return fermi**2 / (2 * np.pi**2 * q) * np.where(np.abs(z) > 20, far, near).real
 
@@ -53,16 +54,15 @@ def gas_correlation(
     ends = np.log(
         np.unique(np.clip([bottom, top, *(f * x for f in fermis for x in (0.2, 2, 20))], bottom, top))
     )
-    nodes, weights = np.polynomial.legendre.leggauss(_PANEL)
     halves = np.diff(ends)[:, None] / 2
-    q = np.exp(ends[:-1, None] + halves * (1 + nodes)).reshape(-1, 1)
+    q = np.exp(ends[:-1, None] + halves * (1 + _NODES)).reshape(-1, 1)
     kernel = interaction.strength / (interaction.screening**2 + q**2)
     frequencies = (q * max(fermis) + q**2 / 2 + q * np.sqrt(kernel * (up + down))) * np.exp(_LOG_FREQUENCIES)
-    x = kernel * sum(lindhard(dimension, each, q, frequencies) for each in fermis)
+    x = kernel * sum(fermis.count(each) * lindhard(dimension, each, q, frequencies) for each in set(fermis))
     by_q = (np.where(x < 1e-5, -x * x / 2, np.log1p(x) - x) * frequencies).sum(axis=1) * np.diff(
         _LOG_FREQUENCIES
     )[0]
-    measure = _SURFACES[dimension] * (q[:, 0] / (2 * np.pi)) ** dimension * (halves * weights).ravel()
+    measure = _SURFACES[dimension] * (q[:, 0] / (2 * np.pi)) ** dimension * (halves * _WEIGHTS).ravel()
     return float(measure @ by_q) / (2 * np.pi)
 
 
@@ -79,7 +79,7 @@ def _table(dimension: int, interaction: Interaction, least: float, most: float, 
     values = np.array([[per_electron(each, zeta) for zeta in zetas] for each in np.exp(_LOG_DENSITIES)])
     values = np.broadcast_to(values, (len(values), len(_POLARISATIONS)))
     mirrored = np.r_[-_POLARISATIONS[:0:-1], _POLARISATIONS]
-    return RectBivariateSpline(_LOG_DENSITIES, mirrored, np.c_[values[:, :0:-1], values])
+    return RectBivariateSpline(_LOG_DENSITIES, mirrored, np.c_[values[:, :0:-1], values], kx=5)
 
 
 def remainder(
