@@ -80,10 +80,10 @@ def _ample_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
 
 
 def default_mesh(basis: PlaneWaveBasis, direct_gap: float) -> Counts:
-    """It is never finer than the basis's own."""
+    """No finer than the basis's own; but two points would need three for their error, and are far worse."""
     if basis.system.atoms:
         each_axis = zip(basis.n_bvk, _ample_mesh(basis, direct_gap), _open_axes(basis), strict=True)
-        return tuple(min(own, max(ample, 1 + is_open)) for own, ample, is_open in each_axis)
+        return tuple(min(own + (own == 2), max(ample, 1 + is_open)) for own, ample, is_open in each_axis)
     if math.prod(basis.n_bvk) <= _MODEL_POINTS:
         return basis.n_bvk
     most = round(_MODEL_POINTS ** (1 / sum(n > 1 for n in basis.n_bvk)))
