@@ -5,23 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from sable_hpc.analysis.levels import ACCURACY, Changes, require_levels, spectrum
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, finite_array, integer
 from sable_hpc.model.lattice import Lattice
-from sable_hpc.model.libxc import functional_named
 from sable_hpc.model.system import System
-from sable_hpc.observables.levels import hamiltonian_at, lowest_bands_full
 from sable_hpc.observables.special_points import standard_points
 from sable_hpc.records.inversion import Inversion
 from sable_hpc.records.proximal import Proximal
-from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.results import GroundState, band_edges
-from sable_hpc.solvers.scf.levels import exact_levels
-from sable_hpc.terms.exchange import Exchange
 
-_ACCURACY = 1e-5  # of a solid's orbitals; that of the levels is its square
-DRAWN = 3e-3  # the same for a figure, whose lines are wider than 1e-5 hartree
-_AT_ONCE = 16  # k-points of a solid for each rank, which limits the memory
+DRAWN = 3e-3  # the accuracy of the orbitals for a figure, whose lines are wider than 1e-5 hartree
+_DRAWN_STEPS = 160  # along the whole path
+_FINEST_STEP = 0.015  # 1/bohr, which spares a large cell's small zone
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +33,8 @@ class Bands:
         converged: Whether both the result and these levels are.
         labels: Of the corners, if they have names.
         energies_down: Those of spin down, if the spins are free.
+        errors: For an inversion, the half-widths of `energies` less `valence_top`.
+        errors_down: Likewise.
     """
 
     k: np.ndarray
@@ -47,6 +45,8 @@ class Bands:
     converged: bool
     labels: tuple[str, ...] = ()
     energies_down: np.ndarray | None = None
+    errors: np.ndarray | None = None
+    errors_down: np.ndarray | None = None
 
 
 def default_path(periodic: tuple[bool, ...]) -> np.ndarray:
@@ -81,8 +81,11 @@ def path_corners(cell: Lattice, path: Any) -> np.ndarray:
     return corners
 
 
-def _route(basis: PlaneWaveBasis, path: Any, points: int) -> dict[str, Any]:
-    """The fields of `Bands` that say where its levels are. A jump between stretches has no length."""
+def _route(basis: PlaneWaveBasis, path: Any, points: int | None) -> dict[str, Any]:
+    """The fields of `Bands` that say where its levels are. A jump between stretches has no length.
+
+    Without a count of `points` for each line, the steps are all about as long, and short enough to draw.
+    """
     system = basis.system
     if path is None and system.atoms:
         named = _standard_path(system, basis.n_bvk)
@@ -95,9 +98,12 @@ def _route(basis: PlaneWaveBasis, path: Any, points: int) -> dict[str, Any]:
         )
     k: list[np.ndarray] = []
     lengths, corners = [], []
-    for ends in stretches:
-        steps = np.arange((len(ends) - 1) * points + 1) / points
-        corners.append(sum(len(each) for each in k) + np.arange(len(ends)) * points)
+    lines = [np.linalg.norm(np.diff(ends, axis=0) @ system.cell.reciprocal, axis=1) for ends in stretches]
+    step = max(np.concatenate(lines).sum() / _DRAWN_STEPS, _FINEST_STEP * bool(system.atoms), 1e-9)
+    for ends, own in zip(stretches, lines, strict=True):
+        counts = [points or max(2, round(length / step)) for length in own]
+        steps = np.concatenate([*(line + np.arange(n) / n for line, n in enumerate(counts)), [len(own)]])
+        corners.append(sum(len(each) for each in k) + np.cumsum([0, *counts]))
         k.append(np.stack([np.interp(steps, np.arange(len(ends)), column) for column in ends.T], axis=1))
         lengths.append(
             np.linalg.norm(np.diff(k[-1], axis=0, prepend=k[-1][:1]) @ system.cell.reciprocal, axis=1)
@@ -115,31 +121,6 @@ def has_bands(result: GroundState | Proximal) -> bool:
     return not result.is_correlated and "gap" not in getattr(result, "withheld", ())
 
 
-def _levels(
-    result: GroundState | Proximal, k: np.ndarray, count: int, accuracy: float
-) -> tuple[np.ndarray, bool]:
-    """(spin, k, band), and whether they converged."""
-    basis = result.basis
-    target = basis.at(basis.in_first_zone(k))
-    fill = lowest_bands_full(basis, count)
-    with target.working():
-        hamiltonian, exchange, weight = hamiltonian_at(result, target), None, 0.0
-        if isinstance(result, GroundState) and result.has_fock_exchange:
-            source = basis if basis.settings.cut_follows_k else basis.at(basis.k_fractional)
-            name, weight = result.functional, result.lambda_x
-            mixture = None if name is None else functional_named(name).exact_exchange
-            filled = source.k.share(result.orbitals), source.k.share(result.occupations[:, :-1])
-            exchange = Exchange(source, target=target, mixture=mixture).build(*filled)
-        if exchange is None and basis.settings.has_dear_states:
-            state = eigensolver.solve(hamiltonian, fill, None, accuracy, active=max(1, count - 1))
-            converged = state.error <= accuracy
-        else:
-            state, converged = exact_levels(hamiltonian, exchange, weight, fill, None)
-        return basis.backend.to_host(target.k.gather(state.energies[:, :count])).reshape(
-            -1, len(k), count
-        ), converged
-
-
 def bands(result: GroundState | Proximal, *, path: Any = None, points: int = 20, empty: int = 2) -> Bands:
     """Levels along straight lines through the zone, in the potential and the exchange of the mesh.
 
@@ -149,20 +130,19 @@ def bands(result: GroundState | Proximal, *, path: Any = None, points: int = 20,
         points: The steps on each line, so that 1 gives just the listed k.
         empty: The bands to add to the occupied ones.
     """
-    return bands_to(_ACCURACY, result, path, points, empty)
+    return bands_to(ACCURACY, result, path, integer("points", points, least=1), empty)
 
 
-def bands_to(accuracy: float, result: GroundState | Proximal, path: Any, points: int, empty: int) -> Bands:
-    basis = result.basis
-    if result.is_correlated:
-        raise InputError("a correlated state has no bands: invert its density at coupling = 0")
-    if isinstance(result, Inversion):
-        result.require("gap", "its levels are not the Kohn-Sham ones")
-    route = _route(basis, path, integer("points", points, least=1))
+def bands_to(
+    accuracy: float, result: GroundState | Proximal, path: Any, points: int | None, empty: int
+) -> Bands:
+    require_levels(result)
+    basis, changes = result.basis, Changes.of(result)
+    route = _route(basis, path, points)
     count = min(basis.occupied + integer("empty", empty, least=0), basis.fewest_waves)
-    shares = -(-len(route["k"]) // (_AT_ONCE * basis.comm.size)) if basis.settings.has_dear_states else 1
-    parts = [_levels(result, some, count, accuracy) for some in np.array_split(route["k"], shares)]
-    energies = np.concatenate([levels for levels, _ in parts], axis=1)
+    found = spectrum(result, route["k"], count, accuracy, changes)
+    energies = found.energies
+    errors = [] if changes is None or found.shifts is None else changes.half_widths(found.shifts)
     filled = [
         each[:, round(n) - 1].max()
         for each, n in zip(energies, basis.system.bands_filled, strict=True)
@@ -178,5 +158,6 @@ def bands_to(accuracy: float, result: GroundState | Proximal, path: Any, points:
         energies=energies[0],
         energies_down=energies[1] if len(energies) == 2 else None,
         valence_top=top,
-        converged=result.converged and all(converged for _, converged in parts),
+        converged=result.converged and found.converged,
+        **dict(zip(("errors", "errors_down"), errors, strict=False)),
     )

@@ -108,7 +108,7 @@ class Average(Cut):
         return result.surface.tail_error * np.clip(depths - result.surface.data_end + 1, 0, 2) / 2
 
 
-def chosen_cut(result: Result, line: Any, average: str | None, points: int | None = None) -> Cut | None:
+def chosen_cut(result: Result, line: Any, average: str | None, points: Any = None) -> Cut | None:
     if line is not None and average is not None:
         raise InputError("give a line or an average, not both")
     if line is not None:

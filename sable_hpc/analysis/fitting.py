@@ -15,13 +15,13 @@ from sable_hpc.solvers.scf.options import refuse_spinors
 _EMPTY = 1e-12  # a density at which no quotient by it means anything
 
 
-def _sampled(fields: Sequence[Any], points: int | None) -> np.ndarray:
+def _sampled(fields: Sequence[Any], points: int | Sequence[int] | None) -> np.ndarray:
     """(point,), or (point, spin)."""
     columns = np.stack([each.sample(points)[1].ravel() for each in fields], axis=-1)
     return columns[:, 0] if len(fields) == 1 else columns
 
 
-def _gradient(fields: Sequence[Field], points: int | None) -> np.ndarray:
+def _gradient(fields: Sequence[Field], points: int | Sequence[int] | None) -> np.ndarray:
     space = fields[0].space
     derivatives = 1j * (space.m @ space.cell.reciprocal).T
     slopes = ([space.field(each.coefficients * along) for each in fields] for along in derivatives)
@@ -35,7 +35,7 @@ def _sigma(gradient: np.ndarray) -> np.ndarray:
     return np.stack([(gradient[:, i] * gradient[:, j]).sum(axis=1) for i, j in pairs], axis=-1)
 
 
-def _kinetic_data(result: Inversion, points: int | None) -> dict[str, Any]:
+def _kinetic_data(result: Inversion, points: int | Sequence[int] | None) -> dict[str, Any]:
     """Of the Kohn-Sham orbitals, with their own density."""
     sums = orbital_sums(result)
     own = result.by_spin("density")
@@ -61,7 +61,7 @@ def _energies(result: Inversion) -> dict[str, float]:
     return {f"energy_{name}": value for name, value in parts.items() if value is not None}
 
 
-def fitting_data(result: Inversion, points: int | None) -> dict[str, Any]:
+def fitting_data(result: Inversion, points: int | Sequence[int] | None) -> dict[str, Any]:
     """The points run along the first axis. With two spins a last axis has them, or σ's ↑↑, ↑↓ and ↓↓."""
     if result.is_correlated or result.v_xc_band is None:
         raise InputError(

@@ -1,16 +1,28 @@
 """The flags of the commands that read results."""
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from sable_hpc.cli.common_flags import add_force, add_output, count
+
+
+class _OneOrEach(Action):
+    """One number stands for all directions."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, values[0] if len(values) == 1 else tuple(values))
+
+
+def _add_mesh(command: ArgumentParser, text: str) -> None:
+    command.add_argument("--mesh", type=count, nargs="+", action=_OneOrEach, metavar="N", help=text)
 
 
 def add_reports(command: Callable[[str, str, str], ArgumentParser]) -> None:
     """`command` makes a command from its name, its handler's module and its help."""
     show = command("show", "reports", "Print the results as a table or as JSON.")
-    export = command("export", "reports", "Write one inversion's fields on a grid.")
+    export = command("export", "reports", "Write one inversion's fields on a grid, or its orbitals for pw.x.")
     plot = command("plot", "reports", "Draw the figures that suit the results.")
     score = command("score", "reports", "Compare several functionals with an inversion, in one table.")
     for reader in (show, export, plot, score):
@@ -59,15 +71,22 @@ def add_reports(command: Callable[[str, str, str], ArgumentParser]) -> None:
     for reader in (show, score):
         reader.add_argument("--json", action="store_true", help="Print JSON and nothing else.")
     add_output(score, "FOLDER", "Draw the table as a figure in this folder.", required=False)
-    add_output(export, "FILE", "Write this .csv, .npz, .cube or .xsf file.")
+    add_output(export, "FILE", "Write this .csv, .npz, .cube or .xsf file, or this .save folder of pw.x.")
     export.add_argument(
         "--run", type=int, metavar="I", help="Choose the inversion by its index (default: the last)."
     )
     export.add_argument(
         "--points",
         type=count,
+        nargs="+",
+        action=_OneOrEach,
         metavar="N",
-        help="Set the number of points in each direction (default: enough to be exact).",
+        help="Set the grid's points, for all directions or for each (default: the density's own grid).",
+    )
+    _add_mesh(export, "Set the k-points of a .save folder, through Γ (default: the result's own).")
+    export.add_argument("--shift", action="store_true", help="Move those k-points by half a step.")
+    export.add_argument(
+        "--bands", type=count, metavar="N", help="Set its number of bands (default: four empty ones)."
     )
     export.add_argument(
         "--field", help="Write only this field, such as v_s (default for cube and XSF: v_xc)."

@@ -17,8 +17,9 @@ from sable_hpc.errors import InputError, choice
 from sable_hpc.io.case.case import EXAMPLES
 from sable_hpc.io.outputs import CASE, Writer
 from sable_hpc.io.store.export import export as export_fields
-from sable_hpc.io.store.export import export_kind
+from sable_hpc.io.store.export import export_kind, is_folder
 from sable_hpc.io.store.results import Results
+from sable_hpc.io.store.save_folder import export_folder
 from sable_hpc.io.store.set_reports import Members, export_set, score_label, score_set
 from sable_hpc.io.store.set_rows import printable, run_label
 from sable_hpc.io.store.sets import ResultSet
@@ -81,10 +82,19 @@ def _warn_of_left_out(members: Members) -> None:
     _warn_of_set({name: [f"left out, since {reason}"] for name, reason in members.left_out.items()})
 
 
+def _wants_folder(arguments: Namespace) -> bool:
+    def flags(*names: str) -> dict[str, Any]:
+        return {f"--{name}": getattr(arguments, name.replace("-", "_")) for name in names}
+
+    of_fields = flags("field", "points", "compare", "for-fitting", "line", "average")
+    return is_folder(arguments.output, flags("mesh", "shift", "bands"), of_fields)
+
+
 def _export_set(arguments: Namespace) -> int:
     results = ResultSet.existing(arguments.results)
     if (
-        not arguments.for_fitting
+        _wants_folder(arguments)
+        or not arguments.for_fitting
         or arguments.compare
         or arguments.field
         or arguments.line
@@ -109,13 +119,18 @@ def export(arguments: Namespace, comm: Communicator) -> int:
         else results.inversion(-1 if arguments.run is None else arguments.run)
     )
     assert result is not None
-    cut = chosen_cut(result, arguments.line, arguments.average, arguments.points)
     writer, path = _writer(arguments, results), arguments.output
-    writer.check(path, export_kind(path, arguments.for_fitting, cut))
-    comparisons = _comparisons(result, arguments.compare)
-    export_fields(
-        result, writer, path, arguments.points, arguments.field, comparisons, arguments.for_fitting, cut
-    )
+    if _wants_folder(arguments):
+        print(
+            *export_folder(result, writer, path, arguments.mesh, arguments.shift, arguments.bands), sep="\n"
+        )
+    else:
+        cut = chosen_cut(result, arguments.line, arguments.average, arguments.points)
+        writer.check(path, export_kind(path, arguments.for_fitting, cut))
+        comparisons = _comparisons(result, arguments.compare)
+        export_fields(
+            result, writer, path, arguments.points, arguments.field, comparisons, arguments.for_fitting, cut
+        )
     if not result.converged:
         _warn(f"{path} holds a run that is NOT CONVERGED")
     return CONVERGED if result.converged else NOT_CONVERGED

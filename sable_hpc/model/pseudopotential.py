@@ -55,6 +55,7 @@ class Pseudopotential:
     counts_last_point: bool = True  # whether an even number of them counts in full, as from pw.x 7.5 on
     total_momenta: np.ndarray | None = None  # (p,): j, if it has spin-orbit coupling; 0 stands for both
     relativistic: "Pseudopotential | None" = None  # the one with spin-orbit coupling that it was made from
+    packed_upf: np.ndarray | None = None  # its whole UPF file, packed by zlib, for other programs
 
     @classmethod
     def from_tables(
@@ -220,7 +221,7 @@ class Pseudopotential:
     def suited(self, spin_orbit: bool) -> "Pseudopotential":
         """The version for a calculation with or without spin-orbit coupling."""
         if spin_orbit and self.relativistic is not None:
-            return replace(self.relativistic, name=self.name)
+            return replace(self.relativistic, name=self.name, packed_upf=self.packed_upf)
         if not spin_orbit and self.total_momenta is not None:
             raise InputError(
                 f"{self.name} is fully relativistic, and its two j cannot be averaged: it needs spin-orbit "

@@ -1,11 +1,11 @@
 """Results that can draw, export, save and pickle themselves."""
 
 import copyreg
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import wraps
 from pathlib import Path
-from typing import Any, ParamSpec, overload
+from typing import Any, ParamSpec, cast, overload
 
 from sable_hpc.analysis.comparison import Comparison, compare
 from sable_hpc.analysis.cuts import chosen_cut
@@ -17,9 +17,12 @@ from sable_hpc.io.store import export as exports
 from sable_hpc.io.store import records
 from sable_hpc.io.store.basis_record import decode_basis, encode_basis
 from sable_hpc.io.store.results import save
+from sable_hpc.io.store.save_folder import export_folder
+from sable_hpc.observables.levels import Solved
 from sable_hpc.records import inversion as analysed
 from sable_hpc.runtime.stored_rows import Share
 from sable_hpc.solvers import results as solved
+from sable_hpc.solvers.progress import log
 
 Arguments = ParamSpec("Arguments")
 
@@ -62,28 +65,41 @@ class Methods(solved.Result):
         path: str | Path,
         *,
         field: str | None = None,
-        points: int | None = None,
+        points: int | Sequence[int] | None = None,
         compare: Any = None,
         for_fitting: bool = False,
         line: Any = None,
         average: str | None = None,
+        mesh: int | Sequence[int] | None = None,
+        shift: bool = False,
+        bands: int | None = None,
         overwrite: bool = False,
     ) -> None:
         """Write fields for other programs, as `sable-hpc export` does.
 
         Args:
-            path: Its suffix chooses the format: .csv, .cube, .xsf or .npz.
+            path: Its suffix chooses the format: .csv, .cube, .xsf or .npz; or .save, for the Kohn-Sham
+                system as the folder of a pw.x run.
             field: One field's name. A cube or an XSF file holds v_xc by default.
-            points: Of the grid, along each lattice vector.
+            points: Of the grid: one number, or one for each direction. By default it is the density's own.
             compare: As for `plot`. The differences are written too.
             for_fitting: Write what a semilocal functional sees, in libxc's conventions, to an .npz file.
             line: As for `plot`. It goes to a .csv file, with `points` in all.
             average: Likewise.
+            mesh: The k-points of a .save folder, through Γ. By default they are the result's own.
+            shift: Whether to move them by half a step.
+            bands: How many it holds.
             overwrite: Whether to replace a file that is not an earlier export, as `--force` does.
         """
         target = Path(path).expanduser()
-        comparisons = self._comparisons(compare)
         writer = Writer(overwrite, sources=self._sources, override="overwrite=True")
+        of_fields = {"field": field, "points": points, "for_fitting": for_fitting, "line": line}
+        of_fields |= {"average": average, "compare": bool(compare)}
+        if exports.is_folder(target, {"mesh": mesh, "shift": shift, "bands": bands}, of_fields):
+            for note in export_folder(cast(Solved, self), writer, target, mesh, shift, bands):
+                log.info(note)
+            return
+        comparisons = self._comparisons(compare)
         cut = chosen_cut(self, line, average, points)
         exports.export(self, writer, target, points, field, comparisons, for_fitting, cut)
 

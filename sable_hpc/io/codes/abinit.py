@@ -204,6 +204,7 @@ def _interpret(head: dict[str, Any], path: Path) -> CodeOutput:
         has_spinors=bool(head["nspinor"] == 2),
         spin_orbit=bool(head["nspinor"] == 2 and np.any(head["so_psp"])),
         m=m,
+        grid=shape,
         densities=np.fft.fftn(grids, axes=(1, 2, 3), norm="forward")[:, m[:, 2], m[:, 1], m[:, 0]],
         **occupations,
         **stated_fields(head, path, cell.volume, occupations.get("temperature", 0.0)),

@@ -229,6 +229,7 @@ def assemble(
             is_of_later_run=output.mesh is None and own_cut,
         ),
         native=native,
+        grid=output.grid,
         local=output.local,
         functional=output.functional,
         levels=output.levels,

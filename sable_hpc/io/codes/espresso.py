@@ -28,7 +28,8 @@ from sable_hpc.model.statement import Statement
 
 SCHEMA = "data-file-schema.xml"
 DENSITIES = ("charge-density.dat", "charge-density.hdf5")
-_SMEARINGS = {
+NO_FUNCTIONAL = "NOX-NOC"
+SMEARING_NAMES = {
     "gaussian": "gaussian",
     "mp": "methfessel-paxton",
     "mv": "marzari-vanderbilt",
@@ -103,7 +104,7 @@ def _occupations(bands: Element, version: tuple[int, ...]) -> dict[str, Any]:
         return {
             "unknown_occupations": f"the calculation's occupations are {kind!r}, which no smearing reproduces"
         }
-    name, width = _SMEARINGS[(smearing.text or "").strip().lower()], float(smearing.attrib["degauss"])
+    name, width = SMEARING_NAMES[(smearing.text or "").strip().lower()], float(smearing.attrib["degauss"])
     if version < (6, 5) and bands.find("fermi_energy") is None:
         width /= 2
     elif version < (6, 5):
@@ -282,6 +283,7 @@ def _describe(root: Element, folder: Path) -> tuple[dict[str, Any], dict[str, An
         "electrons": float(_numbers(bands, "nelec")[0]),
         "e_cut": float(_numbers(output, "basis_set/ecutwfc")[0]),
         "density_cut": float(_numbers(output, "basis_set/ecutrho")[0]),
+        "grid": tuple(int(_child(output, "basis_set/fft_grid").attrib[f"nr{axis}"]) for axis in "123"),
         "notes": notes,
     }
     grid = {

@@ -38,3 +38,13 @@ def read_spheres(output: CodeOutput, system: System) -> Spheres:
             )
         matrices[:, atom, first, second] = packed[:, atom, : len(first)] / 2
     return Spheres(name, matrices + matrices.swapaxes(2, 3))
+
+
+def spheres_text(spheres: Spheres, system: System) -> str:
+    """paw.txt, as `read_spheres` takes it."""
+    spins, atoms, widest, _ = spheres.occupancies.shape
+    packed = np.zeros((spins, atoms, widest * (widest + 1) // 2))
+    for place, atom in enumerate(system.atoms):
+        first, second = np.triu_indices(len(system.pseudopotentials[atom.element].rows[0]))
+        packed[:, place, : len(first)] = spheres.occupancies[:, place, first, second] * (1 + (first < second))
+    return "".join(f"{each:.16e}\n" for each in packed.ravel())

@@ -35,6 +35,7 @@ class CodeOutput:
     mesh: Mesh | None  # every point that the density samples, if the files still tell
     m: np.ndarray  # (G, 3)
     densities: np.ndarray  # (1, 2 or 4, G): the total, and up less down or the magnetisation's vector
+    grid: tuple[int, ...] = ()  # the shape of its density's
     has_spinors: bool = False
     spin_orbit: bool = False
     baseline: np.ndarray | None = None  # the same, of a simple functional

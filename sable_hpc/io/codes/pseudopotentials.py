@@ -2,10 +2,13 @@
 
 import os
 import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sable_hpc.errors import InputError, naming
 from sable_hpc.io.codes.psp8 import read_psp8
@@ -49,8 +52,10 @@ def read_pseudopotential(path: Path) -> Pseudopotential:
                 else path.name.lower().endswith(mark) and "<PP_" not in text
             ):
                 raise InputError(f"it is {what}")
-        is_upf = "<PP_" in text or "<UPF" in text or ".upf" in path.name.lower()
-        return replace((read_upf if is_upf else read_psp8)(text), name=path.name)
+        if not ("<PP_" in text or "<UPF" in text or ".upf" in path.name.lower()):
+            return replace(read_psp8(text), name=path.name)
+        packed = np.frombuffer(zlib.compress(text.encode(), level=1), np.uint8)
+        return replace(read_upf(text), name=path.name, packed_upf=packed)
 
 
 def _in_folder(folder: Path, element: str, suffixes: tuple[str, ...]) -> Path:

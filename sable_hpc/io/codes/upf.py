@@ -175,10 +175,27 @@ def _read(text: str) -> Pseudopotential:
     return whole if averaged is None else replace(made_of(*averaged, []), relativistic=whole)
 
 
+def _without_comments(text: str) -> str:
+    return re.sub(r"\n\s*\n", "\n", re.sub(r"<PP_INFO>.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL))
+
+
+def atomic_orbitals(text: str, has_spinors: bool) -> int:
+    """How many pw.x makes of the file's. It skips those of negative occupation."""
+    text = _without_comments(text)
+    header = _header(text)
+    if "version" in header:
+        shells = re.findall(r"^\s*\w+\s+(\d)\s+(\S+)\s+Wavefunction\s*$", text, re.MULTILINE)
+    else:
+        shells = [(each["l"], each.get("occupation", "0")) for each, _ in sections(text, r"PP_CHI\.[\d*]+")]
+    momenta = np.array([int(each) for each, held in shells if not held.startswith("-")], dtype=int)
+    # A fully relativistic file lists each l above 0 twice, once for each j.
+    is_twice = (momenta > 0) & bool(_total_momenta(text, header, int(header.get("number_of_proj", 0))))
+    return round(((2 * momenta + 1) / (1 + is_twice)).sum()) * (1 + has_spinors)
+
+
 def read_upf(text: str) -> Pseudopotential:
-    text = re.sub(r"<PP_INFO>.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL)
     try:
-        return _read(re.sub(r"\n\s*\n", "\n", text))
+        return _read(_without_comments(text))
     except InputError:
         raise
     except KeyError as error:

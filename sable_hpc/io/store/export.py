@@ -1,9 +1,10 @@
 """Results for other programs: fields on a grid as CSV, cube or XSF, or their coefficients as .npz."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from sable_hpc.analysis.fitting import fitting_data
 from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.sizes import MAX_GRID_POINTS
-from sable_hpc.errors import InputError, choice, naming
+from sable_hpc.errors import InputError, choice, integer, naming
 from sable_hpc.inversion.prior import guide_fields
 from sable_hpc.io.outputs import ARRAYS, COUNT, TABLE, VOLUME, Kind, Writer, kind_of
 from sable_hpc.io.store.volume_text import cube_text, xsf_text
@@ -21,6 +22,9 @@ from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.memory import host_bytes, process_bytes
 from sable_hpc.solvers.results import GroundState, Result
 
+Points: TypeAlias = int | Sequence[int] | None  # of a grid: for all directions, or for each
+
+FOLDER_SUFFIX = ".save"
 _ATTRIBUTES = {"rho_ref": "reference", "rho": "density"}
 _SUFFIXES = {1: [""], 2: ["_up", "_down"], 3: ["_x", "_y", "_z"]}
 _WITH_ERRORS = "fundamental_gap", "gap", "occupied_width", "work_function"
@@ -174,14 +178,27 @@ def export_kind(path: Path, for_fitting: bool, cut: Cut | None) -> Kind:
     if cut is not None:
         with naming("a line or an average"):
             return kind_of(path, TABLE)
-    return kind_of(path, ARRAYS) if for_fitting else kind_of(path, TABLE, ARRAYS, VOLUME)
+    if for_fitting:
+        return kind_of(path, ARRAYS)
+    return kind_of(path, TABLE, ARRAYS, VOLUME, Kind("a pw.x folder", (FOLDER_SUFFIX,)))
+
+
+def is_folder(path: Path, of_folder: Mapping[str, Any], of_fields: Mapping[str, Any]) -> bool:
+    """Whether `path` asks for a pw.x folder. The options of the other kind of export must not be given."""
+    found = path.suffix.lower() == FOLDER_SUFFIX
+    for name, value in (of_fields if found else of_folder).items():
+        if value is not None and value is not False and np.size(value):
+            raise InputError(
+                f"{name} is {'not' if found else 'only'} for an export to a {FOLDER_SUFFIX} folder"
+            )
+    return found
 
 
 def export(
     result: Result,
     writer: Writer,
     path: Path,
-    points: int | None,
+    points: Points,
     field: str | None,
     comparisons: Sequence[Comparison] = (),
     for_fitting: bool = False,
@@ -205,18 +222,24 @@ def export(
         if not isinstance(result, Inversion):
             raise InputError("the export for fitting is of an inversion")
         arrays = fitting_data(result, points)
+    if points is None and isinstance(result, Inversion):
+        points = result.source_grid or None
     comm.on_root(lambda: _write(result, writer, path, points, field, comparisons, arrays))
 
 
-def check_points(result: Result, points: int | None) -> None:
+def check_points(result: Result, points: Points) -> None:
     if points is None:
         return
-    if (count := points**result.basis.system.dimension) > MAX_GRID_POINTS:
-        raise InputError(f"--points {points} gives a grid past the limit of {MAX_GRID_POINTS:,} points")
+    dimension = result.basis.system.dimension
+    counts = [points] * dimension if np.ndim(points) == 0 else np.ravel(points).tolist()
+    if len(counts) != dimension:
+        raise InputError(f"--points takes one number, or one for each of {dimension} direction(s)")
+    given = "--points " + " ".join(map(str, np.ravel(points)))
+    if (count := math.prod(integer("points", each, least=1) for each in counts)) > MAX_GRID_POINTS:
+        raise InputError(f"{given} gives a grid past the limit of {MAX_GRID_POINTS:,} points")
     if (needed := count * _BYTES_PER_POINT) > (available := min(host_bytes(), process_bytes())):
         raise InputError(
-            f"--points {points} needs over {needed / 1e9:.3g} GB of memory, but there is "
-            f"{available / 1e9:.3g} GB"
+            f"{given} needs over {needed / 1e9:.3g} GB of memory, but there is {available / 1e9:.3g} GB"
         )
 
 
@@ -224,7 +247,7 @@ def _write(
     result: Result,
     writer: Writer,
     path: Path,
-    points: int | None,
+    points: Points,
     field: str | None,
     comparisons: Sequence[Comparison],
     arrays: dict[str, Any] | None,
