@@ -1,7 +1,12 @@
 """The public names. Each is promised for every later release; all other modules are internal."""
 
+from sable_hpc.analysis.band_widths import band_widths
 from sable_hpc.analysis.bands import Bands, bands
 from sable_hpc.analysis.comparison import Comparison, compare
+from sable_hpc.analysis.density_of_states import density_of_states
+from sable_hpc.analysis.fourier import chi0, fourier_components
+from sable_hpc.analysis.kernel import kernel
+from sable_hpc.analysis.masses import effective_masses
 from sable_hpc.analysis.perturbation import Sensitivity, density_matrix_distance, random_noise, sensitivity
 from sable_hpc.analysis.scores import score
 from sable_hpc.basis.field import Field
@@ -43,13 +48,19 @@ __all__ = [
     "Sensitivity",
     "SquareWell",
     "System",
+    "band_widths",
     "bands",
     "ccsd",
+    "chi0",
     "compare",
     "density_matrix_distance",
+    "density_of_states",
+    "effective_masses",
     "fci",
+    "fourier_components",
     "hartree_fock",
     "invert",
+    "kernel",
     "kohn_sham",
     "load",
     "minimise",
