@@ -10,8 +10,9 @@ from sable_hpc.analysis.bands import bands
 from sable_hpc.analysis.perturbation import density_matrix_distance
 from sable_hpc.io.store.results import Results
 from sable_hpc.plots.chart import Chart, Curve, Panel, power_of_ten
+from sable_hpc.plots.levels import band_panel
 from sable_hpc.plots.overview import by_series
-from sable_hpc.plots.panels import DISTANCE, View, against_epsilon, band_panel, density_unit
+from sable_hpc.plots.panels import DISTANCE, View, against_epsilon, density_unit
 from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.studies.findings import (
