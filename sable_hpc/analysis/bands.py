@@ -142,7 +142,7 @@ def bands_to(
     count = min(basis.occupied + integer("empty", empty, least=0), basis.fewest_waves)
     found = spectrum(result, route["k"], count, accuracy, changes)
     energies = found.energies
-    errors = [] if changes is None or found.shifts is None else changes.half_widths(found.shifts)
+    errors: Any = [] if changes is None or found.shifts is None else changes.half_widths(found.shifts)
     filled = [
         each[:, round(n) - 1].max()
         for each, n in zip(energies, basis.system.bands_filled, strict=True)

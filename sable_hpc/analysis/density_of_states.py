@@ -153,7 +153,7 @@ def density_of_states(
         mesh: The k-points: one number, or one per direction. By default they are 0.07/bohr apart.
         broadening: σ of Gaussians exp(-E² / σ²), in hartree. By default linear tetrahedra are used.
         energies: Where it is wanted, in hartree above the highest occupied level.
-        empty: The bands to add to the occupied ones; by default half as many again, and at least 4.
+        empty: The bands to add to the occupied ones; by default half as many again, and at least 8.
     """
     require_levels(result)
     basis, changes, top = result.basis, Changes.of(result), highest_level(result)
@@ -161,7 +161,7 @@ def density_of_states(
     width = _FLAT if broadening is None and max(counts) == 1 else broadening
     width = width if width is None else number("broadening", width, above=0)
     added = (
-        max(4 * basis.spin.parts, basis.occupied // 2) if empty is None else integer("empty", empty, least=1)
+        max(8 * basis.spin.parts, basis.occupied // 2) if empty is None else integer("empty", empty, least=1)
     )
     count = min(basis.occupied + added, basis.fewest_waves)
     fine, coarse = (_Sampling(result, each) for each in (counts, [-(-n // 2) for n in counts]))

@@ -65,7 +65,7 @@ def fitting_data(result: Inversion, points: int | Sequence[int] | None) -> dict[
     """The points run along the first axis. With two spins a last axis has them, or σ's ↑↑, ↑↓ and ↓↓."""
     if result.is_correlated or result.v_xc_band is None:
         raise InputError(
-            "only a converged inversion at coupling = 0, with its band, can be exported for fitting"
+            "only a converged inversion at coupling = 0, with its errors, can be exported for fitting"
         )
     result.require_v_xc("nothing can be fitted to it")
     refuse_spinors(result.basis, "the export for fitting")

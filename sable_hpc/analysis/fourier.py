@@ -19,7 +19,7 @@ from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.results import GroundState
 
-_POOLED = 17  # waves of the nearest lengths, of which half are the opposites of the others
+_POOLED = 33  # waves of the nearest lengths, of which half are the opposites of the others
 _FORBIDDEN = 1e-12  # of the largest squared error: symmetry lets such a wave have none
 _ACCURACY = 1e-7  # of the orbitals, and of their first-order change
 
@@ -81,8 +81,8 @@ def pooled_squares(result: Inversion, changes: np.ndarray) -> np.ndarray:
     """
     from scipy.ndimage import uniform_filter1d
 
-    basis, space = result.basis, result.basis.fields
-    of_a_gas = 4 * result.density.mean / (space.g_squared + basis.fermi_squared)
+    space, kinetic = result.basis.fields, result.energy.kinetic / result.basis.system.electrons
+    of_a_gas = result.density.mean / (space.g_squared / 4 + kinetic)  # about -χ₀, be it hot or cold
     factors = density_per_potential(result, of_a_gas) ** 2
     squares = (np.abs(changes) ** 2).sum(axis=0) * factors
     places = np.flatnonzero((squares > _FORBIDDEN * squares.max()) & (space.g_squared > 0))

@@ -101,9 +101,9 @@ def _at(place: int, perturbed: Inversion, unperturbed: Inversion | None) -> Kern
     chi0 = fitted / v_s
     variances = [_variances(each, place, phase, chi0) for each in filter(None, (perturbed, unperturbed))]
     of_density, of_v_s = (COVERAGE * np.sqrt(np.sum(variances, axis=0))).tolist()
-    value, error, withheld = None, None, "the density's response is lost in its error: perturb it more"
+    value, error = None, None
     if abs(given) > _SIGNIFICANT * of_density:
-        value, withheld = 1 / chi0 - push / given - interaction, None
+        value = 1 / chi0 - push / given - interaction
         of_chi = push / (abs(given) - of_density) - push / abs(given)
         error = float(np.hypot(of_chi, of_v_s / fitted))
     return Kernel(
@@ -117,7 +117,7 @@ def _at(place: int, perturbed: Inversion, unperturbed: Inversion | None) -> Kern
         chi_error=of_density / push,
         chi0=chi0,
         chi0_error=abs(chi0 * of_v_s / v_s),
-        withheld=withheld,
+        withheld="the density's response is lost in its error: perturb it more" if value is None else None,
     )
 
 

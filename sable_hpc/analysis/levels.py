@@ -1,5 +1,6 @@
 """A finished result's levels at any k, and how each of its errors moves them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from sable_hpc.basis.error_band import COVERAGE
 from sable_hpc.basis.grid import to_hartley
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.sizes import check_limits
+from sable_hpc.basis.sizes import MAX_K_POINTS
 from sable_hpc.errors import InputError, integer
 from sable_hpc.model.libxc import functional_named
 from sable_hpc.observables.levels import Solved, hamiltonian_at, lowest_bands_full
@@ -47,7 +48,8 @@ def mesh_counts(result: Solved, mesh: Any) -> tuple[int, ...]:
     if counts.shape != (basis.system.dimension,):
         raise InputError(f"mesh must be one number, or one for each of {basis.system.dimension} direction(s)")
     found = tuple(integer("mesh", each, least=1) for each in counts.tolist())
-    check_limits(basis.system.cell, (2 * basis.e_cut) ** 0.5, found, basis.cutoff_key)
+    if math.prod(found) > MAX_K_POINTS:
+        raise InputError(f"mesh gives {math.prod(found):,} k-points; the limit is {MAX_K_POINTS:,}")
     return found
 
 

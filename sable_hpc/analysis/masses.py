@@ -216,8 +216,8 @@ def effective_masses(
             if band is None
             else [(None, cell.point("k", k), spin, band) for spin in range(basis.k.spins)]
         )
-        for edge, *place in places:
-            valley = _Valley(result, *place)
+        for edge, point, spin, index in places:
+            valley = _Valley(result, point, spin, index)
             if edge is not None:
                 valley.move_to_the_edge()
             found += valley.masses(valley.directions() if directions is None else directions, edge)

@@ -19,6 +19,89 @@ def _add_mesh(command: ArgumentParser, text: str) -> None:
     command.add_argument("--mesh", type=count, nargs="+", action=_OneOrEach, metavar="N", help=text)
 
 
+def _add_unit(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--unit",
+        type=str.lower,
+        choices=("ev", "hartree"),
+        help="Draw all energies in this unit (default: a solid's levels in eV, and the rest in hartree).",
+    )
+
+
+def _add_style(command: ArgumentParser) -> None:
+    command.add_argument("--pdf", action="store_true", help="Write each figure as PDF too.")
+    _add_unit(command)
+
+
+def _add_analyses(command: Callable[[str, str, str], ArgumentParser]) -> None:
+    levels = command("levels", "levels", "Print band widths and effective masses, with their errors.")
+    dos = command("dos", "levels", "Compute the density of states, with its errors.")
+    fourier = command("fourier", "levels", "Print Fourier components of v_xc, and χ₀, with their errors.")
+    kernel = command("kernel", "levels", "Print the static xc kernel of a perturbed gas or solid.")
+    for reader in (levels, dos, fourier, kernel):
+        reader.add_argument("results", type=Path, nargs="+" if reader is kernel else None, metavar="OUT.h5")
+        reader.add_argument(
+            "--run", type=int, metavar="I", help="Choose the inversion by its index (default: the last)."
+        )
+        reader.add_argument(
+            "--json", action="store_true", help="Print JSON, in hartree and bohr, and nothing else."
+        )
+    add = levels.add_argument
+    add(
+        "--bands",
+        type=count,
+        nargs=2,
+        metavar=("FIRST", "LAST"),
+        help="Give the width of these bands, from 1.",
+    )
+    add(
+        "--k",
+        type=float,
+        nargs="+",
+        help="Take the masses at this fractional k-point, and not at the band edges.",
+    )
+    add("--band", type=count, metavar="N", help="Name the band there, from 1.")
+    add(
+        "--direction",
+        type=float,
+        nargs="+",
+        action="extend",
+        metavar="X",
+        help="Take them along this Cartesian vector. It may repeat.",
+    )
+    _add_mesh(dos, "Set the k-points (default: 0.07/bohr apart).")
+    dos.add_argument(
+        "--broadening", type=float, metavar="HARTREE", help="Use Gaussians of this width, and not tetrahedra."
+    )
+    dos.add_argument("--empty", type=count, metavar="N", help="Add this many empty bands.")
+    add_output(
+        dos,
+        "FOLDER",
+        "Write the figure here as PNG, its numbers as CSV, and its caption as text.",
+        required=False,
+    )
+    _add_style(dos)
+    add_force(dos)
+    for reader in (fourier, kernel):
+        reader.add_argument(
+            "--wave",
+            type=int,
+            nargs="+",
+            action="extend",
+            metavar="M",
+            help="Take the wave of these Miller indices. It may repeat.",
+        )
+    fourier.add_argument(
+        "--chi0", action="store_true", help="Add the Kohn-Sham response χ₀(G, G) of each wave."
+    )
+    kernel.add_argument(
+        "--unperturbed",
+        type=Path,
+        metavar="OUT.h5",
+        help="Give the unperturbed inversion, which a solid needs.",
+    )
+
+
 def add_reports(command: Callable[[str, str, str], ArgumentParser]) -> None:
     """`command` makes a command from its name, its handler's module and its help."""
     show = command("show", "reports", "Print the results as a table or as JSON.")
@@ -91,8 +174,9 @@ def add_reports(command: Callable[[str, str, str], ArgumentParser]) -> None:
     export.add_argument(
         "--field", help="Write only this field, such as v_s (default for cube and XSF: v_xc)."
     )
-    add_output(plot, "FOLDER", "Write each figure here as PNG, and its numbers as CSV.")
-    plot.add_argument("--pdf", action="store_true", help="Write each figure as PDF too.")
+    add_output(plot, "FOLDER", "Write each figure here as PNG, its numbers as CSV, and its caption as text.")
+    _add_style(plot)
+    _add_unit(score)
     plot.add_argument(
         "--run",
         type=int,
@@ -100,3 +184,4 @@ def add_reports(command: Callable[[str, str, str], ArgumentParser]) -> None:
         help="Choose the inversion to draw by its index (default: that of the smallest epsilon).",
     )
     add_force(export, plot, score)
+    _add_analyses(command)

@@ -31,12 +31,19 @@ from sable_hpc.solvers.results import Result
 _MOST_WARNINGS = 20  # of a set, which may have thousands
 
 
-def _warn(text: str) -> None:
+def warn(text: str) -> None:
     print(f"sable-hpc: warning: {text}", file=sys.stderr)
 
 
-def _writer(arguments: Namespace, results: Results) -> Writer:
+def writer_for(arguments: Namespace, results: Results) -> Writer:
     return Writer(arguments.force, [results.path], results._archive.sources.values())
+
+
+def chosen_result(results: Results, run: int | None) -> Any:
+    """The inversion of that index, by default the last; or the ground state of a file that has none."""
+    if not results.runs and run is None and results.ground_state is not None:
+        return results.ground_state
+    return results.inversion(-1 if run is None else run)
 
 
 def _comparisons(result: Result, functionals: list[str]) -> list[Comparison]:
@@ -73,9 +80,9 @@ def _warn_of_set(by_name: dict[str, list[str]]) -> None:
             names.setdefault(text, []).append(name)
     for text, some in list(names.items())[:_MOST_WARNINGS]:
         more = f" and {len(some) - 3} more" * (len(some) > 3)
-        _warn(printable(f"{', '.join(some[:3])}{more}: {text}"))
+        warn(printable(f"{', '.join(some[:3])}{more}: {text}"))
     if len(names) > _MOST_WARNINGS:
-        _warn(f"{len(names) - _MOST_WARNINGS} more such lines are not printed: `show` has them all")
+        warn(f"{len(names) - _MOST_WARNINGS} more such lines are not printed: `show` has them all")
 
 
 def _warn_of_left_out(members: Members) -> None:
@@ -112,14 +119,8 @@ def export(arguments: Namespace, comm: Communicator) -> int:
     if arguments.results.is_dir():
         return _export_set(arguments)
     results = Results.verified(arguments.results)
-    forward_only = not results.runs and arguments.run is None and results.ground_state is not None
-    result = (
-        results.ground_state
-        if forward_only
-        else results.inversion(-1 if arguments.run is None else arguments.run)
-    )
-    assert result is not None
-    writer, path = _writer(arguments, results), arguments.output
+    result = chosen_result(results, arguments.run)
+    writer, path = writer_for(arguments, results), arguments.output
     if _wants_folder(arguments):
         print(
             *export_folder(result, writer, path, arguments.mesh, arguments.shift, arguments.bands), sep="\n"
@@ -132,7 +133,7 @@ def export(arguments: Namespace, comm: Communicator) -> int:
             result, writer, path, arguments.points, arguments.field, comparisons, arguments.for_fitting, cut
         )
     if not result.converged:
-        _warn(f"{path} holds a run that is NOT CONVERGED")
+        warn(f"{path} holds a run that is NOT CONVERGED")
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
@@ -160,7 +161,7 @@ def _score_result(arguments: Namespace, callback: Callback) -> tuple[Scores, dic
     result = results.inversion(arguments.run)
     label = score_label(result, run_label(results.runs, arguments.run))
     for text in (*_sweep_line(label), *label["warnings"]):
-        _warn(text)
+        warn(text)
     table = score_functionals(result, arguments.functionals, callback=callback)
     return table, {name: asdict(row) | label for name, row in table.items()}
 
@@ -172,9 +173,10 @@ def score(arguments: Namespace, comm: Communicator) -> int:
     refused = [f"{name}: {row.refused}" for name, row in table.items() if row.refused]
     if arguments.output is not None and len(refused) < len(table):
         from sable_hpc.plots.chart import save_charts
+        from sable_hpc.plots.energy_units import in_unit
         from sable_hpc.plots.scores import scores_chart
 
-        save_charts([scores_chart(table)], arguments.output, Writer(arguments.force))
+        save_charts([in_unit(scores_chart(table), arguments.unit)], arguments.output, Writer(arguments.force))
     if refused:
         raise InputError("; ".join(refused))
     return CONVERGED if all(row.converged for row in table.values()) else NOT_CONVERGED
@@ -182,6 +184,7 @@ def score(arguments: Namespace, comm: Communicator) -> int:
 
 def plot(arguments: Namespace, comm: Communicator) -> int:
     from sable_hpc.plots.chart import save_charts
+    from sable_hpc.plots.energy_units import in_unit
     from sable_hpc.plots.figure_files import figures_in
     from sable_hpc.plots.overview import charts, main_result
 
@@ -189,12 +192,12 @@ def plot(arguments: Namespace, comm: Communicator) -> int:
     main = main_result(results, arguments.run)[1]
     cut = chosen_cut(main, arguments.line, arguments.average)
     comparisons = _comparisons(main, arguments.compare)
-    figures = list(charts(results, arguments.run, comparisons, cut))
-    drawn = save_charts(figures, arguments.output, _writer(arguments, results), arguments.pdf)
+    figures = [in_unit(each, arguments.unit) for each in charts(results, arguments.run, comparisons, cut)]
+    drawn = save_charts(figures, arguments.output, writer_for(arguments, results), arguments.pdf)
     print(*drawn, sep="\n")
     drawn += [each.with_suffix(".pdf") for each in drawn if arguments.pdf]
     if stale := [each.name for each in figures_in(arguments.output) if each not in drawn]:
-        _warn(
+        warn(
             f"{arguments.output} also holds {', '.join(stale)} from an earlier plot, maybe of another result"
         )
     return CONVERGED

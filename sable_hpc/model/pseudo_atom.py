@@ -54,7 +54,7 @@ def pseudo_atom(own: Pseudopotential) -> PseudoAtom:
         exchange = -np.cbrt(3 / np.pi * (charge / (4 * np.pi * r**2) + own.core))
         screening = own.grid.inside(charge) / r + own.grid.outside(charge / r) + exchange
         values, vectors = np.linalg.eigh(fixed + (waves * weights * screening) @ waves.T)
-        levels, orbitals = values[:, :_SHELLS].ravel(), np.hstack(vectors[:, :, :_SHELLS]).T @ waves
+        levels, orbitals = values[:, :_SHELLS].ravel(), np.hstack(list(vectors[:, :, :_SHELLS])).T @ waves
         occupations = filled(levels)
         charge += _MIXING * (occupations @ orbitals**2 - charge)
     kept = np.flatnonzero((occupations > 0.05) | (levels < _BOUND))

@@ -1,4 +1,4 @@
-"""An inversion's error band in a figure: around its curves, and as blank places in a map."""
+"""An inversion's confidence band in a figure: around its curves, and as blank places in a map."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

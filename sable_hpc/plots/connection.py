@@ -25,8 +25,18 @@ def connection_charts(results: Results, position: int, view: Any) -> Iterator[Ch
         Panel("λ", f"{name} (hartree per cell)", [Curve("", couplings, values, marked=True)])
         for name, values in energies.items()
     ]
-    yield Chart("connection", "", panels, footnote=footnote)
+    yield Chart(
+        "connection",
+        "Along the adiabatic connection: (a) the interaction energy and (b) Lieb's functional.",
+        panels,
+        footnote=footnote,
+    )
     rests = {f"λ = {run.coupling:g}": run.v_rest + run.coupling * run.v_h for run in runs}
     fields = {name: rest - rest.mean for name, rest in rests.items()}
     panels = view.panels("v_λ − v_ext − (1 − λ) v_H (hartree)", fields, runs[0])
-    yield Chart("connection_potentials", "", panels, footnote=footnote)
+    yield Chart(
+        "connection_potentials",
+        "The potential that holds the density fixed at each coupling λ, less its mean.",
+        panels,
+        footnote=footnote,
+    )

@@ -12,12 +12,13 @@ from sable_hpc.model.system import System
 from sable_hpc.model.vacuum import empty_spaces
 from sable_hpc.plots.banding import undetermined, with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
+from sable_hpc.plots.panels import named
 from sable_hpc.solvers.results import Result
 
 _BOND = 1.25  # times an atom's shortest distance to another, up to which a neighbour counts as bonded
 _LONGEST_CHAIN = 4  # bonds
 _STEP = 0.04  # bohr, along the path
-_MAP_POINTS = 101
+_MAP_POINTS = 121
 _IN_PLANE = 0.3  # bohr
 
 
@@ -81,7 +82,7 @@ class CrystalView:
         self._path = np.stack([np.interp(self._x, self._along, axis) for axis in self._corners.T], axis=1)
         self._centre, self._axes = atoms[:3].mean(axis=0), self._plane(atoms)
         self._plane_waves: list[np.ndarray] | None = None  # along the map's two sides, which all fields share
-        self._half_width = max(1.9 * float(np.linalg.norm(atoms[1] - atoms[0])), float(self._along[1]))
+        self._half_width = max(1.35 * float(np.linalg.norm(atoms[1] - atoms[0])), float(self._along[1]))
 
     def _name(self, place: int) -> str:
         return self.system.atoms[self._kinds[place]].element
@@ -114,13 +115,16 @@ class CrystalView:
             shaded.append((self._x, (distances < self._radii[self._kinds]).any(axis=1), "PAW spheres"))
         line = Panel("along the bonds (bohr)", label, curves, shaded=shaded, marks=self._ticks)
         line = with_band(line, fit, lambda field: field(self._path), last_bands)
-        return [line, *(self._map(label, field, fit, name) for name, field in list(fields.items())[:mapped])]
+        return [
+            line,
+            *(self._map(named(name, label), field, fit) for name, field in list(fields.items())[:mapped]),
+        ]
 
     def components(self, label: str, vector: Sequence[Field], band: ErrorBand | None) -> Panel:
         """A vector's Cartesian ones, along the path."""
         widths = None if band is None else band(self._path).ravel()
         curves = [
-            Curve(axis, self._x, each(self._path), error=widths)
+            Curve(f"{label.partition(' (')[0]} along {axis}", self._x, each(self._path), error=widths)
             for axis, each in zip("xyz", vector, strict=True)
         ]
         return Panel("along the bonds (bohr)", label, curves, marks=self._ticks)
@@ -137,7 +141,7 @@ class CrystalView:
         space = vector[0].space
         frame = np.array([*self._axes, np.cross(*self._axes)])
         *within, normal = map(space.field, frame @ [each.coefficients for each in vector])
-        picture = self._map(f"{name}, out of the plane ({unit})", normal, fit, name)
+        picture = self._map(f"{name} out of the plane ({unit})", normal, fit)
         arrows = np.array([self._in_plane(each) for each in within])
         hidden = picture.hidden
         if band is not None:
@@ -158,7 +162,7 @@ class CrystalView:
         centred = field.coefficients * np.exp(1j * g @ self._centre)
         return ((across * centred.astype(np.complex64)) @ up.T).real
 
-    def _map(self, label: str, field: Field, fit: Result | None, title: str) -> Map:
+    def _map(self, label: str, field: Field, fit: Result | None) -> Map:
         x, y = np.meshgrid(self._side, self._side, indexing="ij")
         farthest = np.linalg.norm(self._centre) + np.sqrt(2) * self._half_width
         cells = farthest * np.linalg.norm(self.system.cell.reciprocal, axis=1).max() / (2 * np.pi)
@@ -172,4 +176,4 @@ class CrystalView:
         cut = np.sqrt(np.maximum(self._radii[kinds] ** 2 - height**2, 0))
         circles = [(*flat[place], cut[place]) for place in np.flatnonzero(cut)]
         atoms = [(*flat[place], self.system.atoms[kinds[place]].element) for place in shown]
-        return Map(x, y, self._in_plane(field), label, title, hidden, atoms, circles)
+        return Map(x, y, self._in_plane(field), label, "", hidden, atoms, circles)

@@ -9,7 +9,6 @@ import numpy as np
 from sable_hpc.analysis.cuts import Average, Cut
 from sable_hpc.basis.field import Field
 from sable_hpc.model import units
-from sable_hpc.model.rounding import with_error
 from sable_hpc.model.vacuum import Vacuum
 from sable_hpc.plots.banding import with_band
 from sable_hpc.plots.chart import Curve, Map, Panel
@@ -18,6 +17,7 @@ from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import Result
 
 _SAME_PLANE = 0.5  # bohr
+_LETTERS = 40  # that fit across a panel
 
 
 def _planes_of_atoms(average: Average) -> list[tuple[float, str]]:
@@ -31,7 +31,13 @@ def _planes_of_atoms(average: Average) -> list[tuple[float, str]]:
         if not planes or place - planes[-1][0] > _SAME_PLANE:
             planes.append((place, []))
         planes[-1][1].append(element)
-    return [(place, "".join(dict.fromkeys(elements))) for place, elements in planes]
+    marks, free = [], -np.inf
+    for place, elements in planes:
+        name = "".join(dict.fromkeys(elements))
+        half = (len(name) + 0.5) * average.height / _LETTERS / 2
+        marks.append((place, name * bool(place - half >= free)))  # a name that would collide is left out
+        free = place + half if marks[-1][1] else free
+    return marks
 
 
 class CutView:
@@ -76,15 +82,15 @@ class SlabView(CutView):
 
     def density_panel(self, result: Result) -> Panel:
         x = self.cut.distance
-        curves = [Curve("density", x, np.maximum(self.cut.values(result.density), 1e-10), style=6)]
+        curves = [Curve("ρ", x, np.maximum(self.cut.values(result.density), 1e-10), style=6)]
         if isinstance(result, Inversion):
-            curves.append(Curve("the data end here", x, np.full(len(x), result.density_floor), style=-1))
+            curves.append(Curve("density floor", x, np.full(len(x), result.density_floor), style=3))
         assert isinstance(self.cut, Average)
         return Panel(self.cut.label, "density (bohr⁻³)", curves, log="y", marks=_planes_of_atoms(self.cut))
 
     def work_function_panel(self, result: Inversion, potentials: Mapping[str, Field]) -> Panel:
         """v_s in eV, from the level that the work function is measured from."""
-        (panel,) = super().panels("energy above the highest level (eV)", potentials, result)
+        (panel,) = super().panels("potential (eV)", potentials, result)
         assert isinstance(panel, Panel)
         ev = units.ELECTRONVOLT
         curves = [
@@ -101,5 +107,4 @@ class SlabView(CutView):
         # The upper side is on the right.
         sides = np.where(x > x.mean(), result.work_functions[0], result.work_functions[-1]) / ev
         curves.append(Curve("vacuum level", x, sides, style=-1))
-        works = " and ".join(with_error(each, result.work_function_error) for each in result.work_functions)
-        return replace(panel, curves=curves, title=f"work function {works} eV")
+        return replace(panel, curves=curves)

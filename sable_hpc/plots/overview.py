@@ -11,13 +11,13 @@ from sable_hpc.errors import InputError
 from sable_hpc.io.store.results import Results, is_perturbed
 from sable_hpc.plots.chart import Chart, Curve, Panel
 from sable_hpc.plots.connection import connection_charts
-from sable_hpc.plots.panels import DISTANCE, against_epsilon, band_panel, with_gap_error
+from sable_hpc.plots.levels import bands_chart
+from sable_hpc.plots.panels import DISTANCE, against_epsilon
 from sable_hpc.plots.potentials import field_charts, view_of
-from sable_hpc.plots.spins import spin_charts, splitting_panels
+from sable_hpc.plots.spins import spin_charts
 from sable_hpc.records.inversion import Inversion
 
 _SYMBOLS = {"alpha": "α", "xi": "ξ", "gamma": "γ", "coupling": "λ"}
-_DEEPEST = 0.7  # hartree under the highest occupied level, to which a solid's bands are drawn
 
 
 def series_labels(runs: list[dict[str, Any]]) -> list[str]:
@@ -37,7 +37,11 @@ def by_series(results: Results) -> dict[str, list[Inversion]]:
 
 def _sweep_charts(results: Results) -> Iterator[Chart]:
     if len({run.epsilon for run in results.inversions}) > 1:
-        yield Chart("distance", "", [against_epsilon(DISTANCE, by_series(results), lambda run: run.distance)])
+        yield Chart(
+            "distance",
+            "The distance of the inversion's density from the reference, as ε falls.",
+            [against_epsilon(DISTANCE, by_series(results), lambda run: run.distance)],
+        )
     points: dict[str, list[dict[str, Any]]] = {}
     for label, entry in zip(series_labels(results.runs), results.summary()["inversions"], strict=True):
         if entry["Q"] is not None:
@@ -54,7 +58,11 @@ def _sweep_charts(results: Results) -> Iterator[Chart]:
                 for label, xy in lines.items()
             ]
             panels.append(Panel("ε (a.u.)", name, curves, log="x"))
-        yield Chart("sensitivity", "", panels)
+        yield Chart(
+            "sensitivity",
+            "The share of a perturbation that reaches (a) the density and (b) the potential.",
+            panels,
+        )
 
 
 def _main_run(results: Results) -> int | None:
@@ -88,23 +96,12 @@ def _band_chart(results: Results, position: int | None, main: Any) -> Iterator[C
         if result is not None and has_bands(result):
             # With exchange in a large basis, bands take as long as a run, so only stored ones are drawn.
             cheap = sampled and (not basis.matrix_free or (atoms and label == "Kohn-Sham"))
-            options = {
-                "points": {1: 20, 2: 8, 3: 10}[basis.system.dimension],
-                "empty": 4 * basis.spin.parts if atoms else 2,
-            }
-            if (
-                structure := results.bands(place)
-                or (bands_to(DRAWN, result, None, **options) if cheap else None)
-            ) is not None:
-                structures[label] = structure
+            empty = max(4 * basis.spin.parts, basis.occupied // 3) if atoms else 2
+            stored = results.bands(place)
+            if stored is not None or cheap:
+                structures[label] = stored or bands_to(DRAWN, result, None, None, empty)
     if structures:
-        first = max(0, basis.occupied - 5)
-        if atoms:  # all but the semicore levels
-            first = int((main.bands.max(axis=0) < main.homo - _DEEPEST).sum())
-        panel = band_panel(structures, first, in_ev=atoms, metal=atoms and main.gap == 0)
-        if isinstance(main, Inversion) and "Kohn-Sham" in structures:
-            panel = with_gap_error(panel, structures["Kohn-Sham"], main)
-        yield Chart("bands", "", [panel, *splitting_panels(main, list(structures.values())[-1], panel)])
+        yield bands_chart(wanted[list(structures)[-1]][0], structures)
 
 
 def charts(

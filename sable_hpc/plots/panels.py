@@ -1,17 +1,13 @@
 """The panels that pictures of results are made of."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.bands import Bands
 from sable_hpc.basis.field import Field
-from sable_hpc.model import units
 from sable_hpc.plots.banding import undetermined, with_band
-from sable_hpc.plots.chart import Curve, Map, Panel
+from sable_hpc.plots.chart import Curve, Map, Panel, power_of_ten
 from sable_hpc.records.errors import Scan
 from sable_hpc.records.inversion import Inversion
 from sable_hpc.solvers.results import Result
@@ -21,6 +17,11 @@ DISTANCE = "‖ρᵋ − ρ_ref‖ in X (a.u.)"
 
 def density_unit(field: Field) -> str:
     return ("bohr⁻¹", "bohr⁻²", "bohr⁻³")[field.space.cell.dimension - 1]
+
+
+def named(name: str, label: str) -> str:
+    """A field's name, with the unit of a `label`."""
+    return f"{name} ({label.rpartition('(')[2]}" if "(" in label else name
 
 
 class View:
@@ -73,7 +74,7 @@ class View:
         last_bands: Sequence[Any] = (),
         mapped: int = 1,
     ) -> list[Panel | Map]:
-        """A line in one dimension; else maps of `mapped` fields, and a cut along each lattice vector."""
+        """A line in one dimension; else a cut along each lattice vector, and maps of `mapped` fields."""
         cuts: list[Panel | Map] = [
             self.panel(label, fields, axis=axis, fit=fit, last_bands=last_bands)
             for axis in range(self.cell.dimension)
@@ -81,7 +82,7 @@ class View:
         return (
             cuts
             if len(cuts) == 1
-            else [*(self.map(label, each, fit) for each in list(fields.values())[:mapped]), *cuts]
+            else [*cuts, *(self.map(named(name, label), fields[name], fit) for name in list(fields)[:mapped])]
         )
 
     def map(self, label: str, field: Field, fit: Result | None = None) -> Map:
@@ -92,7 +93,7 @@ class View:
             plane = np.linalg.cholesky(plane @ plane.T)
         points = np.stack(np.meshgrid(self._fractions(0), self._fractions(1), indexing="ij"), axis=-1) @ plane
         hidden = undetermined(fit, lambda each: self.values(each)[cut])
-        title = "plane of a₁ (along x) and a₂, through the peak" if self.cell.dimension == 3 else ""
+        title = "plane of a₁ and a₂, through the peak" if self.cell.dimension == 3 else ""
         return Map(points[..., 0], points[..., 1], self.values(field)[cut], label, title, hidden)
 
 
@@ -115,66 +116,15 @@ def against_epsilon(
     return Panel("ε (a.u.)", y_label, [*curves, *guides], title, log)
 
 
-def _corner_ticks(bands: Bands, x: np.ndarray) -> list[tuple[float, str]]:
-    """The two ends of a jump in the path share a tick."""
-    if not bands.labels:
-        return [(x[i], "\n".join(f"{part:.2g}" for part in bands.k[i])) for i in bands.corners]
-    names: dict[float, list[str]] = {}
-    for corner, label in zip(bands.corners, bands.labels, strict=True):
-        names.setdefault(x[corner], []).append(
-            re.sub(r"_(\d)", lambda match: "₀₁₂₃₄₅₆₇₈₉"[int(match[1])], label)
-        )
-    return [(at, "|".join(each)) for at, each in names.items()]
-
-
-def band_panel(
-    structures: Mapping[str, Bands], first_band: int = 0, in_ev: bool = False, metal: bool = False
-) -> Panel:
-    any_one = next(iter(structures.values()))
-    x = any_one.k[:, 0] if any_one.k.shape[1] == 1 else any_one.distance
-    curves = []
-    for label, each in structures.items():
-        spins = (
-            {"": each.energies}
-            if each.energies_down is None
-            else {" ↑": each.energies, " ↓": each.energies_down}
-        )
-        for spin, energies in spins.items():
-            levels = (energies[:, first_band:] - each.valence_top) / (units.ELECTRONVOLT if in_ev else 1)
-            curves.append(Curve(label + spin + " (NOT CONVERGED)" * (not each.converged), x, levels))
-    energy = f"energy above the {'Fermi level' if metal else 'valence band'} ({'eV' if in_ev else 'hartree'})"
-    return Panel(
-        "k" if any_one.labels else "k (reciprocal vectors)", energy, curves, ticks=_corner_ticks(any_one, x)
-    )
-
-
-def with_gap_error(panel: Panel, bands: Bands, result: Inversion) -> Panel:
-    """In the title, and as a band around the lowest empty level."""
-    unit, edges = units.ELECTRONVOLT if result.basis.system.atoms else 1.0, result.band_edges
-    title, width = result.gap_in_words(), result.fundamental_gap_error or result.gap_error
-    if result.occupied_width is None:
-        title = (
-            "Kohn-Sham " + title + ("" if edges is None else ", " + "in" * (not edges.is_direct) + "direct")
-        )
-    by_spin = zip((bands.energies, bands.energies_down), result.basis.system.bands_filled, strict=False)
-    empty = [each[:, round(count)] for each, count in by_spin if each is not None and count < each.shape[1]]
-    if width is None or not empty or not result.gap or result.occupied_width is not None:
-        return replace(panel, title=title)
-    edge = (np.min(empty, axis=0) - bands.valence_top) / unit
-    error = np.full(len(edge), width / unit)
-    curve = Curve("the gap's error", panel.curves[0].x, edge, style=-1, error=error)
-    return replace(panel, title=title, curves=[*panel.curves, curve])
-
-
 def scan_panels(scan: Scan, chosen: float) -> list[Panel]:
     here = scan.epsilon == chosen
 
     def with_choice(x: np.ndarray, y: np.ndarray) -> list[Curve]:
-        choice = Curve(f"chosen: ε = {chosen:g}", x[here], y[here], marked=True, joined=False)
+        choice = Curve(f"chosen, ε = {power_of_ten(chosen)}", x[here], y[here], marked=True, joined=False)
         return [Curve("continuation in ε", x, y, marked=True), choice]
 
     change = "change of v_xc per e-fold (hartree)"
     return [
-        Panel("ε (a.u.)", change, with_choice(scan.epsilon, scan.change), "quasi-optimality", "xy"),
-        Panel(DISTANCE, "‖u‖ in X* (a.u.)", with_choice(scan.distance, scan.u_norm), "L-curve", "xy"),
+        Panel("ε (a.u.)", change, with_choice(scan.epsilon, scan.change), log="xy"),
+        Panel(DISTANCE, "‖u‖ in X* (a.u.)", with_choice(scan.distance, scan.u_norm), log="xy"),
     ]

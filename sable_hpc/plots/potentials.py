@@ -3,18 +3,25 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
+
+import numpy as np
 
 from sable_hpc.analysis.comparison import Comparison
 from sable_hpc.analysis.cuts import Cut
+from sable_hpc.basis.error_band import as_band
 from sable_hpc.basis.field import Field
-from sable_hpc.plots.chart import Chart, Map, power_of_ten
+from sable_hpc.model.rounding import with_error
+from sable_hpc.plots.chart import Chart, Map, Panel, power_of_ten
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.plots.cuts import CutView, SlabView
-from sable_hpc.plots.panels import View, density_unit, scan_panels
+from sable_hpc.plots.panels import View, density_unit, named, scan_panels
 from sable_hpc.records.inversion import Inversion
 from sable_hpc.records.vacuum import vacua
 from sable_hpc.solvers.results import GroundState, Result
+
+_OF_DIFFERENCES = 20, 11, 12  # styles that differ from those of the spins, so that one legend serves
 
 
 def view_of(result: Result, cut: Cut | None = None) -> Any:
@@ -44,62 +51,128 @@ def _centred(run: Inversion, fields: Sequence[Field]) -> list[Field]:
     return [each + (own - each).pair(rho) / (rho.integral or 1.0) for each, own, rho in weighted]
 
 
+def _where(panels: Sequence[Panel | Map]) -> str:
+    """What a caption says of the map."""
+    if not (maps := [each for each in panels if isinstance(each, Map)]):
+        return ""
+    plane = "the bonds, with dots at its atoms" if maps[0].atoms else "the first two lattice vectors"
+    is_masked = any(each.hidden is not None and each.hidden.any() for each in maps)
+    masked = " It is grey where the density does not determine the potential."
+    return f" The map is in a plane of {plane}." + masked * is_masked
+
+
 def _footnote(run: Inversion) -> str:
-    """One line, with what the band cannot show."""
+    """How the result was found, and what its confidence band cannot show."""
     basis = run.basis
+    method = f"The inversion has ε = {power_of_ten(run.epsilon)}"
+    method += "." if run.guide is None else f", and {run.guide} as its guide."
     if run.v_xc_band is None:
-        return "This result has no error band: see show."
-    caveats = [note for note in run.notes if not note.startswith(("chose ε", "the cell was", "assumed"))]
+        return f"{method} Its errors are not known."
     parts = ["the density's own error"]
     if basis.system.atoms:
-        whose = "" if run.guide is None else f", which follow the guide ({run.guide})"
-        parts.append(f"wavelengths under {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr{whose}")
-    return f"Not in the band: {' and '.join(parts)}." + f" {len(caveats)} note(s) in show." * bool(caveats)
+        parts.append(f"wavelengths under {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr")
+    return (
+        f"{method} A shade about a curve is its 90% confidence band, which may run off the panel. "
+        f"That leaves out {', and '.join(parts)}."
+    )
+
+
+def _quantity(main: Inversion, kind: str) -> tuple[str, str]:
+    """The symbol of what is left of v_s, and that in words."""
+    if main.foreign_term is not None:
+        return "v_s − v_ext − v_H", f"This is not v_xc, because {main.foreign_term.rstrip('.')}"
+    if kind in ("hartree-fock", "oep"):
+        return "v_x", "The exchange potential"
+    return "v_xc", "The exchange-correlation potential"
 
 
 def _potential_curves(
     main: Inversion, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
 ) -> dict[str, Field]:
     """v_xc, and beside it its parts, the functionals', or itself at larger ε."""
-    at, name = f"ε = {power_of_ten(main.epsilon)}", "v_x" if kind == "hartree-fock" else main.rest_name
+    symbol = name = _quantity(main, kind)[0]
     others = _named("v_x", main.by_spin("v_x")) | _named("v_c", main.by_spin("v_c"))
     if kind == "oep":
-        name, others = "OEP", _named("inverted Hartree-Fock", main.by_spin("v_x"))
+        name, others = "v_x, OEP", _named("v_x, inverted Hartree-Fock", main.by_spin("v_x"))
     for each in comparisons:
-        label = _title(each) + ", as resolved" * (not each.of_result) + ", inverted" * each.is_inverted
+        label = f"{symbol}, {_title(each)}"
         others |= _named(label + "′" * (label in others), _centred(main, each.resolved))
-    if others:
-        return _named(f"{name}, {at}", main.by_spin("v_rest")) | others
     larger = sorted(
         (run for run in siblings if run.converged and run is not main), key=lambda run: run.epsilon
     )
-    for run in larger[:: -(len(larger) // 4 + 1)] if main.v_spin is None else []:
-        others[f"ε = {power_of_ten(run.epsilon)}"] = run.v_rest
-    return _named(at, main.by_spin("v_rest")) | others
+    if larger and not others and main.v_spin is None:
+        runs = [main, *larger[:: -(len(larger) // 4 + 1)]]
+        return {f"{symbol}, ε = {power_of_ten(run.epsilon)}": run.v_rest for run in runs}
+    return _named(name, main.by_spin("v_rest")) | others
+
+
+def _with_spin_difference(
+    view: Any,
+    label: str,
+    fields: dict[str, Field],
+    fit: Result | None,
+    others: Sequence[Any],
+    difference: dict[str, Field],
+    band: Any = None,
+) -> list[Panel | Map]:
+    """The curves of both spins nearly coincide, so their `difference` gets a panel, and the map."""
+    if not difference:
+        return view.panels(label, fields, fit, others)
+    bands = [band, *[None] * (len(difference) - 1)]
+    apart = view.panels(named(next(iter(difference)), label), difference, fit, bands)
+    curves = [replace(each, style=style) for each, style in zip(apart[0].curves, cycle(_OF_DIFFERENCES))]
+    maps = [replace(each, is_difference=True) for each in apart if isinstance(each, Map)]
+    return [view.panels(label, fields, fit, others, 0)[0], replace(apart[0], curves=curves), *maps]
 
 
 def _density_chart(main: Result, view: Any) -> Chart:
+    caption = "The density."
     if isinstance(main, Inversion):
-        shown = _named(f"ρᵋ, ε = {power_of_ten(main.epsilon)}", main.by_spin("density"))
-        shown |= _named("ρ_ref", main.by_spin("reference"))
+        shown = _named("ρᵋ", main.by_spin("density")) | _named("ρ_ref", main.by_spin("reference"))
+        caption = f"The reference density ρ_ref, and the inversion's own at ε = {power_of_ten(main.epsilon)}."
     else:
         shown = _named("ρ", (main.density,) if main.magnetisation is None else main.spin_densities)
-    return Chart("density", "", view.panels(f"density ({density_unit(main.density)})", shown))
+    difference = {} if main.magnetisation is None else {"ρ↑ − ρ↓": main.magnetisation}
+    panels = _with_spin_difference(
+        view, f"density ({density_unit(main.density)})", shown, None, (), difference
+    )
+    return Chart("density", caption + _where(panels), panels)
 
 
 def _v_xc_chart(
     main: Inversion, view: Any, comparisons: Sequence[Comparison], siblings: Sequence[Inversion], kind: str
 ) -> Chart:
-    label = "exchange potential v_x (hartree)" if kind in ("hartree-fock", "oep") else "v_xc (hartree)"
-    if main.foreign_term is not None:
-        label = "v_s − v_ext − v_H, not v_xc (hartree)"
-    curves = _potential_curves(main, comparisons, siblings, kind)
+    (symbol, caption), curves = _quantity(main, kind), _potential_curves(main, comparisons, siblings, kind)
     # The functionals' and other results' curves come last, in their order.
     others = [band for each in comparisons for band in each.bands or (None,) * len(each.resolved)]
-    panels = view.panels(label, curves, main, others, main.basis.spin.channels)
-    if isinstance(view, SlabView):
-        panels.insert(1, view.density_panel(main))
-    return Chart(main.rest_name, "", panels, footnote=_footnote(main))
+    difference, band = {}, None
+    if main.v_spin is not None:
+        name = "v↑ − v↓" if main.foreign_term else f"{symbol}↑ − {symbol}↓"
+        difference = {name: 2 * main.v_spin}
+        for each in comparisons:
+            up, down = _centred(main, each.resolved)
+            difference[f"{name}, {_title(each)}"] = up - down
+        widths = [each.sample()[1] for each in main.spin_bands]
+        band = as_band(np.sum(widths, axis=0), main.basis.fields) if widths else None
+    panels = _with_spin_difference(view, f"{symbol} (hartree)", curves, main, others, difference, band)
+    caption += " of each spin, and their difference" * bool(difference and not main.foreign_term) + "."
+    caption += " No density fixes the constant in that difference." * bool(
+        difference and not main.spins_are_tied
+    )
+    caption += _of_comparisons(comparisons) + _where(panels)
+    return Chart(main.rest_name, caption, panels, footnote=_footnote(main))
+
+
+def _of_comparisons(comparisons: Sequence[Comparison]) -> str:
+    words = ""
+    for each in comparisons:
+        if each.is_inverted:
+            words += f" That of {_title(each)} is inverted from its own density."
+        elif not each.of_result:
+            words += (
+                f" That of {_title(each)} is at the same density, and filtered to the inversion's resolution."
+            )
+    return words
 
 
 def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None = None) -> Chart:
@@ -110,11 +183,35 @@ def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None 
             main, view, comparisons, (), "hartree-fock" * (main.determinant_energy is not None)
         )
     elif isinstance(main, GroundState) and main.v_x is not None:
-        curves = _named("OEP", main.exchange_potentials)
-        chart = Chart("v_x", "", view.panels("exchange potential v_x (hartree)", curves, main))
+        panels = view.panels("v_x (hartree)", _named("v_x, OEP", main.exchange_potentials), main)
+        caption = "The optimised effective potential of exchange, with its 90% confidence band."
+        chart = Chart("v_x", caption + _where(panels), panels)
     else:
         chart = _density_chart(main, view)
     return replace(chart, banner="NOT CONVERGED" * (not main.converged))
+
+
+def _surface_chart(main: Inversion, view: SlabView) -> Chart:
+    panels = [view.work_function_panel(main, _named("v_s", main.by_spin("v_s"))), view.density_panel(main)]
+    works = " and ".join(with_error(each, main.work_function_error) for each in main.work_functions)
+    caption = (
+        "Planar averages of (a) the potential, from the highest occupied level, and (b) the density. Below "
+        f"its floor the density does not determine the potential. The work function is {works} eV."
+    )
+    return Chart("surface", caption, panels, footnote=_footnote(main))
+
+
+def _comparison_chart(main: Inversion, view: Any, comparisons: Sequence[Comparison], symbol: str) -> Chart:
+    apart = {
+        name: field
+        for each in comparisons
+        for name, field in _named(f"{symbol} − {_title(each)}", each.resolved_difference).items()
+    }
+    bands = [band for each in comparisons for band in each.difference_bands or (None,) * len(each.v_xc)]
+    panels = view.panels(f"difference of {symbol} (hartree)", apart, main, bands)
+    panels = [replace(each, is_difference=True) if isinstance(each, Map) else each for each in panels]
+    caption = f"The inversion's {symbol} less another.{_of_comparisons(comparisons)}{_where(panels)}"
+    return Chart("comparison", caption, panels, footnote=_footnote(main))
 
 
 def field_charts(
@@ -122,32 +219,23 @@ def field_charts(
 ) -> Iterator[Chart]:
     """`siblings` differ from the run in ε alone, and `kind` is that of its reference."""
     if isinstance(view, SlabView) and isinstance(main, Inversion) and main.work_function is not None:
-        across = [
-            view.work_function_panel(main, _named("v_s", main.by_spin("v_s"))),
-            view.density_panel(main),
-        ]
-        yield Chart("surface", "", across, footnote=_footnote(main))
+        yield _surface_chart(main, view)
     yield _density_chart(main, view)
     parts = {"v_ext": main.v_ext, "v_H": main.v_h}
     if not isinstance(main, Inversion):
-        yield Chart("potentials", "", view.panels("potential (hartree)", parts))
+        panels = view.panels("potential (hartree)", parts)
+        yield Chart("potentials", "The external and the Hartree potential." + _where(panels), panels)
         if isinstance(main, GroundState) and main.v_x is not None:
             yield main_chart(main, ())
         return
-    parts = _named(f"v_s, ε = {power_of_ten(main.epsilon)}", main.by_spin("v_s")) | parts
-    yield Chart("potentials", "", view.panels("potential (hartree)", parts, main), footnote=_footnote(main))
+    panels = view.panels("potential (hartree)", _named("v_s", main.by_spin("v_s")) | parts, main)
+    caption = "The local Kohn-Sham potential, with its external and Hartree parts." + _where(panels)
+    yield Chart("potentials", caption, panels, footnote=_footnote(main))
     yield _v_xc_chart(main, view, comparisons, siblings, kind)
     if comparisons:
-        apart = {
-            name: field
-            for each in comparisons
-            for name, field in _named(f"less {_title(each)}", each.resolved_difference).items()
-        }
-        bands = [band for each in comparisons for band in each.difference_bands or (None,) * len(each.v_xc)]
-        panels = view.panels(
-            "v_xc less a functional's (hartree)", apart, main, bands, main.basis.spin.channels
-        )
-        panels = [replace(each, is_difference=True) if isinstance(each, Map) else each for each in panels]
-        yield Chart("comparison", "", panels, footnote=_footnote(main))
+        yield _comparison_chart(main, view, comparisons, _quantity(main, kind)[0])
     if main.scan is not None and len(main.scan.epsilon):
-        yield Chart("epsilon_choice", main.scan.reason, scan_panels(main.scan, main.epsilon))
+        caption = (
+            f"The choice of ε, by (a) the change of the potential and (b) the L-curve: {main.scan.reason}."
+        )
+        yield Chart("epsilon_choice", caption, scan_panels(main.scan, main.epsilon))

@@ -1,4 +1,4 @@
-"""A table of scores as a figure: one point for each functional, and our own error as a bar."""
+"""A table of scores as a figure: one point for each functional, and our own error as a bar or a shade."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,10 @@ from sable_hpc.plots.chart import Chart, Curve, Panel
 
 def scores_chart(table: Scores) -> Chart:
     rows = {name: row for name, row in table.items() if row.refused is None}
-    ticks = [(place, name + "*" * row.is_inverted) for place, (name, row) in enumerate(rows.items())]
+    ticks = [
+        (place, name.upper().replace("R2", "r2") + "*" * row.is_inverted)
+        for place, (name, row) in enumerate(rows.items())
+    ]
     ends = np.array([-0.5, len(rows) - 0.5])
 
     def panel(
@@ -20,25 +23,18 @@ def scores_chart(table: Scores) -> Chart:
         value: Callable[[Score], float | None],
         truth: float | None,
         error: Callable[[Score], float | None],
+        is_of_each: bool = False,
     ) -> list[Panel]:
         known = [(place, value(row), error(row) or 0.0) for place, row in enumerate(rows.values())]
         known = [each for each in known if each[1] is not None]
         if not known or truth is None:
             return []
         places, values, errors = np.array(known, dtype=float).T
-        points = Curve(
-            "functional, with our error",
-            places,
-            values / unit,
-            marked=True,
-            joined=False,
-            error=errors / unit,
-        )
-        return [
-            Panel(
-                "", label, [points, Curve("reference", ends, np.full(2, truth / unit), style=-1)], ticks=ticks
-            )
-        ]
+        own = errors / unit if is_of_each else None
+        points = Curve("functional", places, values / unit, marked=True, joined=False, error=own)
+        shared = None if is_of_each else np.full(2, errors.max() / unit)
+        reference = Curve("inversion", ends, np.full(2, truth / unit), style=-1, error=shared)
+        return [Panel("", label, [points, reference], ticks=ticks)]
 
     energy, gap = table.energy_unit, table.leading_gap
     panels = [
@@ -56,6 +52,7 @@ def scores_chart(table: Scores) -> Chart:
             lambda row: row.density_driven,
             0.0,
             lambda row: row.error,
+            is_of_each=True,
         ),
         *panel(
             f"functional-driven error ({energy})",
@@ -63,12 +60,13 @@ def scores_chart(table: Scores) -> Chart:
             lambda row: row.functional_driven,
             0.0,
             lambda row: row.error,
+            is_of_each=True,
         ),
     ]
-    inverted = "* has no local potential, so its own density was inverted."
+    inverted = "One with * has no local potential, so its own density was inverted."
     return Chart(
         "scores",
-        "Functionals against the inversion",
+        "Functionals against the inversion. Shades and bars are its error, which holds in nine cases of ten.",
         panels,
         banner="" if all(row.converged for row in rows.values()) else "NOT CONVERGED",
         footnote=inverted * any(row.is_inverted for row in rows.values()),

@@ -15,16 +15,19 @@ def spin_charts(result: Result) -> Iterator[Chart]:
     if result.magnetisation_vector is None:
         return
     view = CrystalView(result.basis.system)
-    panels: list[Panel | Map] = [view.arrows("magnetisation", "bohr⁻³", result.magnetisation_vector)]
-    if isinstance(result, Inversion) and result.b_xc is not None and result.torque is not None:
-        panels.append(view.arrows("b_xc", "hartree", result.b_xc, result))
-        panels.append(view.arrows("torque", "hartree bohr⁻³", result.torque, band=result.torque_band))
-        panels.append(view.components("b_xc (hartree)", result.b_xc, result.b_xc_band))
-    footnote = (
-        "Arrows lie in the plane, with lengths as the square root, and colours point out of it. A torque "
-        "within its band is left grey. The curves are Cartesian components."
+    arrows = "Arrows lie in the plane, with lengths that go as the square root. Colours point out of it."
+    panels: list[Panel | Map] = [view.arrows("m", "bohr⁻³", result.magnetisation_vector)]
+    if not isinstance(result, Inversion) or result.b_xc is None or result.torque is None:
+        yield Chart("spins", f"The magnetisation m. {arrows}", panels)
+        return
+    panels.append(view.arrows("b_xc", "hartree", result.b_xc, result))
+    panels.append(view.arrows("torque", "hartree bohr⁻³", result.torque, band=result.torque_band))
+    panels.append(view.components("b_xc (hartree)", result.b_xc, result.b_xc_band))
+    caption = (
+        "(a) The magnetisation m, (b) the field b_xc, and (c) its torque, which is grey where it lies within "
+        f"its error. {arrows} (d) The Cartesian components of b_xc, with their 90% confidence band."
     )
-    yield Chart("spins", "", panels, footnote=footnote)
+    yield Chart("spins", caption, panels)
 
 
 def splitting_panels(result: Result, bands: Bands, beside: Panel) -> list[Panel]:
@@ -37,5 +40,8 @@ def splitting_panels(result: Result, bands: Bands, beside: Panel) -> list[Panel]
         name: (bands.energies[:, n + 1] - bands.energies[:, n]) / units.ELECTRONVOLT
         for name, n in firsts.items()
     }
-    curves = [Curve(name, bands.distance, 1e3 * each) for name, each in splittings.items()]
+    curves = [
+        Curve(name, bands.distance, 1e3 * each, style, corners=bands.corners.tolist())
+        for style, (name, each) in enumerate(splittings.items(), 2)
+    ]
     return [replace(beside, y_label="spin splitting (meV)", curves=curves, title="", shaded=())]

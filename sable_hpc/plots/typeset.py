@@ -2,7 +2,7 @@
 
 import re
 
-_SUBSCRIPTED = re.compile(r"(?<![A-Za-z])([vρWFE])_(xc|ext|ref|[xcsHλ])(?![A-Za-z_])")
+_SUBSCRIPTED = re.compile(r"(?<![A-Za-z])([vbfρWFE])_(xc|ext|ref|emb|VBM|[xcsFHλ])(?![A-Za-z_])")
 _LETTERS = {"ρ": r"\rho", "λ": r"\lambda"}
 
 

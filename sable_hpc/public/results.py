@@ -43,21 +43,31 @@ class Methods(solved.Result):
         return []
 
     def plot(
-        self, compare: Any = None, ax: Any = None, *, line: Any = None, average: str | None = None
+        self,
+        compare: Any = None,
+        ax: Any = None,
+        *,
+        line: Any = None,
+        average: str | None = None,
+        unit: str | None = None,
     ) -> Any:
-        """A matplotlib `Figure` of the potential with its band; or, if it has none, of the density.
+        """A matplotlib `Figure` of the potential with its errors; or, if it has none, of the density.
+
+        Without `ax` it is as wide as a journal's column, and has a `caption`.
 
         Args:
             compare: What to draw beside an inversion: anything that `compare` takes, or a list of those.
             ax: Your own matplotlib axes, which get the curves alone.
             line: Two fractional points, between which to draw.
             average: Or "a", "b" or "c", the lattice vector along which to draw the planar average.
+            unit: Of its energies: "hartree", the default, or "eV".
         """
         # Matplotlib takes a third of a second to load, which a pickle or an export need not pay.
         from sable_hpc.plots.chart import draw_chart, draw_into
+        from sable_hpc.plots.energy_units import in_unit
         from sable_hpc.plots.potentials import main_chart
 
-        chart = main_chart(self, self._comparisons(compare), chosen_cut(self, line, average))
+        chart = in_unit(main_chart(self, self._comparisons(compare), chosen_cut(self, line, average)), unit)
         return draw_chart(chart) if ax is None else draw_into(ax, chart)
 
     def export(

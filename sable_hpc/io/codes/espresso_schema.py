@@ -162,7 +162,7 @@ class Schema:
             {"fermi_energy": max(levels)} if states.has_one_fermi_level else {"two_fermi_energies": levels}
         )
         highest = {} if self.result.temperature else {"highestOccupiedLevel": max(levels)}
-        head = self._spin | counts | {"nelec": float(self.system.electrons)}
+        head: dict[str, Any] = self._spin | counts | {"nelec": float(self.system.electrons)}
         head |= {"num_of_atomic_wfc": self._atomic_orbitals, "wf_collected": True, **fermi, **highest}
         head |= {"starting_k_points": self._mesh(), "nks": len(states.k)}
         head |= {"occupations_kind": "smearing" if self.result.temperature else "fixed", **self._smearing()}
