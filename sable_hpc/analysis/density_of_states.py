@@ -22,7 +22,7 @@ _FLAT = 0.01  # hartree: the broadening of levels that have no dispersion
 _ACCURACY = 1e-3  # of the orbitals; that of the levels is its square
 _APART = 1e-5  # hartree, by which the corners of a simplex are made to differ
 _TAILS = 4.0  # widths, beyond which a Gaussian has ended
-_NEARBY = 0.005  # hartree, over which the mesh's error is averaged, as it passes through zero by chance
+_NEARBY = 0.02  # hartree, over which the mesh's error is averaged, as it passes through zero by chance
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from sable_hpc.analysis.levels import in_batches, mesh_counts, on_host, require_levels, state_on
+from sable_hpc.basis.mesh import keys
 from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, integer
@@ -26,12 +28,14 @@ _ACCURACY = 1e-6  # of the orbitals
 _EMPTY_BANDS = 4  # by default
 _SAME_OCCUPATION = 0.01
 _NO_CONSTANT = 1e-8  # hartree
+Operation: TypeAlias = tuple[int, np.ndarray, np.ndarray]  # the sign of time, R and t
 
 
 @dataclass(frozen=True)
 class Point:
     """All of one k-point."""
 
+    place: int  # on the mesh
     k: np.ndarray  # (3,), in units of the reciprocal vectors
     m: np.ndarray  # (G, 3), which includes every wave within the cut-off
     orbitals: np.ndarray  # (spin, band, part, G): ψ, which with augmentation is orthonormal under S
@@ -95,10 +99,32 @@ class KohnShamSystem:
         self._levels = [each + self.constant for each in _fermi_levels(result)] if result.temperature else []
         self.has_one_fermi_level = basis.k.spins == 1 or len(self._levels) == 1
 
+    def _stars(self) -> dict[int, list[tuple[int, Operation]]]:
+        """By the place of each point that is solved for: those that follow from it, with their operations."""
+        basis, identity = self.result.basis, (1, np.eye(3, dtype=int), np.zeros(3))
+        operations = [identity, *basis.group.with_signs * (not basis.system.has_spinors)]
+        images = np.transpose([keys(sign * self.k @ rotation) for sign, rotation, _ in operations]).tolist()
+        left = {key: place for place, key in enumerate(keys(self.k).tolist())}
+        return {
+            place: [(left.pop(key), each) for key, each in zip(own, operations, strict=True) if key in left]
+            for place, own in enumerate(images)
+            if own[0] in left
+        }
+
+    def _image(self, point: Point, place: int, operation: Operation) -> Point:
+        """Of ψ(R x + t), which time reversal conjugates."""
+        sign, rotation, translation = operation
+        momenta = point.k + point.m
+        orbitals = point.orbitals * np.exp(2j * np.pi * momenta @ translation)
+        m = np.rint(sign * momenta @ rotation - self.k[place]).astype(int)
+        orbitals, v_xc = (each if sign > 0 else each.conj() for each in (orbitals, point.v_xc))
+        return Point(place, self.k[place], m, orbitals, point.energies, v_xc)
+
     def points(self) -> Iterator[Point]:
-        """Collective."""
-        basis, wanted = self.result.basis, iter(self.k)
-        for target in in_batches(basis, self.k):
+        """Star by star. Collective."""
+        basis, stars = self.result.basis, self._stars()
+        images = iter(stars.values())
+        for target in in_batches(basis, self.k[list(stars)]):
             with basis.working():
                 state, converged = state_on(self.result, target, self.bands, _ACCURACY)
                 if not converged:
@@ -109,9 +135,9 @@ class KohnShamSystem:
                 energies = on_host(target, state.energies[:, : self.bands]) + self.constant
                 psi = whole(overlap_power(-0.5, orbitals).stored())
             psi = psi.reshape(*energies.shape, basis.spin.parts, len(target.m))
-            for place, (folded, k) in enumerate(zip(target.k_fractional, wanted, strict=False)):
-                m = target.m + np.rint(folded - k).astype(int)
-                yield Point(k, m, psi[:, place], energies[:, place], v_xc[:, place])
+            for row, k in enumerate(target.k_fractional):
+                solved = Point(0, k, target.m, psi[:, row], energies[:, row], v_xc[:, row])
+                yield from (self._image(solved, *each) for each in next(images))
 
     def _smeared(self, levels: Array) -> Filling:
         """Where several Fermi levels give the count, as with cold smearing, it takes the result's."""

@@ -109,7 +109,7 @@ def draw_panel(axes: Any, panel: Panel) -> None:
         axes.secondary_xaxis("top").set_xticks(
             [at for at, _ in panel.marks], [typeset(name) for _, name in panel.marks]
         )
-    if not panel.log and not any(each.marked and each.joined for each in panel.curves):
+    if "x" not in panel.log and not any(each.marked and each.joined for each in panel.curves):
         axes.margins(x=0)
     axes.set_xlim(panel.x_range, auto=None)
     axes.set_ylim(panel.y_range, auto=None)

@@ -17,6 +17,7 @@ from sable_hpc.solvers.results import Result
 _DEEPEST = 0.7  # hartree under the highest occupied level, from which a solid's bands are semicore ones
 _HIGHEST = 0.3  # hartree above the lowest empty level, to which they are drawn
 _AT_THE_EDGE = 1e-3  # hartree
+_BLACK_CIRCLES = 48  # a style
 _SPINS = " ↑", " ↓"
 _SHADES = " Shades are 90% confidence bands, where those are wider than a line."
 
@@ -103,7 +104,7 @@ def _edge_curves(result: Result, bands: Bands) -> list[Curve]:
     met = [(full.argmax(), full.max(), 0.0), (empty.argmin(), empty.min(), bottom)]
     if points := [(x[place], level / unit) for place, level, edge in met if abs(level - edge) < _AT_THE_EDGE]:
         places, levels = np.transpose(points)
-        curves.append(Curve("_edges", places, levels, style=8, marked=True, joined=False))
+        curves.append(Curve("_edges", places, levels, style=_BLACK_CIRCLES, marked=True, joined=False))
     return curves
 
 

@@ -62,8 +62,8 @@ class SaveFolder:
         self.no_elements = getattr(result, "foreign_term", None)  # why there is no vxc.dat
         if result.basis.system.has_paw:
             self.no_elements = "v_xc within PAW's spheres is a functional's, and not the inversion's"
-        self._energies: list[np.ndarray] = []
-        self._sizes: list[int] = []
+        self._energies = np.zeros((result.basis.k.spins, len(states.k), states.bands))
+        self._sizes, self._elements = [0] * len(states.k), [""] * len(states.k)
         with files.writing(path):
             self.scratch = Path(tempfile.mkdtemp(".writing", ".", path.parent))
 
@@ -80,18 +80,15 @@ class SaveFolder:
                 )
 
     def add(self, point: Point) -> None:
-        m, number = self.waves.at(point.k), len(self._sizes) + 1
+        m, number = self.waves.at(point.k), point.place + 1
         places = lookup(point.m, np.arange(len(point.m)), m).real.astype(int)
         names = ["wfc"] if len(point.orbitals) == 1 else ["wfcup", "wfcdw"]
         with files.writing(self.path):
             for spin, name in enumerate(names):
                 stem = self.scratch / f"{name}{number}"
                 self.waves.write_orbitals(stem, number, point.k, spin, point.orbitals[spin][..., places])
-            if self.no_elements is None:
-                with (self.scratch / _ELEMENTS).open("a", encoding="ascii") as file:
-                    file.writelines(_element_lines(point))
-        self._energies.append(point.energies)
-        self._sizes.append(len(m))
+        self._energies[:, point.place], self._sizes[point.place] = point.energies, len(m)
+        self._elements[point.place] = "".join(_element_lines(point))
 
     def notes(self) -> list[str]:
         states = self.states
@@ -109,11 +106,13 @@ class SaveFolder:
         texts[_README] = (
             "\n\n".join(map(textwrap.fill, ["sable_hpc wrote this folder.", *self.notes()])) + "\n"
         )
+        if self.no_elements is None:
+            texts[_ELEMENTS] = "".join(self._elements)
         components = np.array([each.coefficients for each in result.density_components])
         if result.basis.spheres is not None:
             texts["paw.txt"] = spheres_text(result.basis.spheres, result.basis.system)
         schema = Schema(self.states, self.waves, self.files)
-        description = schema.text(path.stem, np.stack(self._energies, axis=1), self._sizes)
+        description = schema.text(path.stem, self._energies, self._sizes)
         self._check_place()
         with files.writing(path):
             self.waves.write_density(scratch / "charge-density", components)
