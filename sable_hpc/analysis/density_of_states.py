@@ -22,7 +22,7 @@ _FLAT = 0.01  # hartree: the broadening of levels that have no dispersion
 _ACCURACY = 1e-3  # of the orbitals; that of the levels is its square
 _APART = 1e-5  # hartree, by which the corners of a simplex are made to differ
 _TAILS = 4.0  # widths, beyond which a Gaussian has ended
-_NEARBY = 0.02  # hartree, over which the mesh's error is averaged, as it passes through zero by chance
+_NEARBY = 0.02  # hartree
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -138,6 +138,13 @@ def _energies(given: Any, levels: np.ndarray, width: float) -> np.ndarray:
     return found
 
 
+def _without_zeros(energies: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """An estimate has the error's size, but its zeros may lie elsewhere. So none is under the rms nearby."""
+    first, last = np.searchsorted(energies, [energies - _NEARBY, energies + _NEARBY], "right")
+    squares = np.pad(np.cumsum(sizes**2, axis=1), [(0, 0), (1, 0)])
+    return np.maximum(sizes, np.sqrt((squares[:, last] - squares[:, first]) / (last - first)))
+
+
 def density_of_states(
     result: Solved,
     *,
@@ -176,17 +183,15 @@ def density_of_states(
     summed = summing(fine)
     values = summed(levels)
     rough = summing(coarse)(spectrum(result, coarse.k, count, _ACCURACY).energies - top)
-    first, last = np.searchsorted(grid, [grid - _NEARBY, grid + _NEARBY], "right")
-    squares = np.pad(np.cumsum((values - rough) ** 2, axis=1), [(0, 0), (1, 0)])
     # The change from a mesh half as fine. Critical points keep the error from being much less than that.
-    of_mesh = np.sqrt((squares[:, last] - squares[:, first]) / (last - first))
+    of_mesh = _without_zeros(grid, np.abs(values - rough))
     errors = None
     if changes is not None and found.shifts is not None:
         moves = [
             np.maximum(*(np.abs(summed(levels + sign * shifts) - values) for sign in (1, -1)))
             for shifts in (*(COVERAGE * found.shifts), changes.uniform)
         ]
-        errors = np.hypot(np.linalg.norm(moves, axis=0), of_mesh)
+        errors = np.hypot(_without_zeros(grid, np.linalg.norm(moves, axis=0)), of_mesh)
     return DensityOfStates(
         energies=grid,
         values=values,

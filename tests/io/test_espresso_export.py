@@ -89,6 +89,7 @@ def test_the_density_and_loewdins_charges_are_those_of_pw_xs_own_run(name, progr
     (save, result), ours = inverted(name), tmp_path / "ks.save"
     result.export(ours)
     density = 2 * plotted(save, 0)
+    assert density.shape == result.source_grid
     assert np.abs(2 * plotted(ours, 0, program) - density).max() < 1e-4
     assert result.temperature or np.abs(of_orbitals(ours, program) - density).max() < 1e-4
     theirs, found = loewdin_charges(save), loewdin_charges(ours, program)
