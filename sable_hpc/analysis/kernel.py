@@ -19,6 +19,7 @@ from sable_hpc.errors import InputError
 from sable_hpc.records.inversion import Inversion
 
 _NO_PERTURBATION = 1e-9  # hartree
+_LINEAR = 0.25  # of the mean density: the most by which it may move anywhere
 _SIGNIFICANT = 2.0  # half-widths, by which a density must have moved for its reciprocal to mean anything
 
 
@@ -101,8 +102,13 @@ def _at(place: int, perturbed: Inversion, unperturbed: Inversion | None) -> Kern
     chi0 = fitted / v_s
     variances = [_variances(each, place, phase, chi0) for each in filter(None, (perturbed, unperturbed))]
     of_density, of_v_s = (COVERAGE * np.sqrt(np.sum(variances, axis=0))).tolist()
-    value, error = None, None
-    if abs(given) > _SIGNIFICANT * of_density:
+    moved = perturbed.density - (perturbed.density.mean if unperturbed is None else unperturbed.density)
+    value, error, withheld = None, None, None
+    if np.abs(np.asarray(moved)).max() > _LINEAR * perturbed.density.mean:
+        withheld = "the density is too far from the unperturbed one for linear response"
+    elif abs(given) <= _SIGNIFICANT * of_density:
+        withheld = "the density's response is lost in its error: perturb it more"
+    else:
         value = 1 / chi0 - push / given - interaction
         of_chi = push / (abs(given) - of_density) - push / abs(given)
         error = float(np.hypot(of_chi, of_v_s / fitted))
@@ -117,7 +123,7 @@ def _at(place: int, perturbed: Inversion, unperturbed: Inversion | None) -> Kern
         chi_error=of_density / push,
         chi0=chi0,
         chi0_error=abs(chi0 * of_v_s / v_s),
-        withheld="the density's response is lost in its error: perturb it more" if value is None else None,
+        withheld=withheld,
     )
 
 

@@ -98,7 +98,7 @@ class Changes:
     def __init__(self, result: Inversion, coefficients: np.ndarray, uniform: float) -> None:
         self.result, self.uniform = result, uniform
         basis = result.basis
-        self.vectors = basis.backend.to_device(to_hartley(coefficients).reshape(len(coefficients), -1))
+        self.vectors = [basis.backend.to_device(to_hartley(each).ravel()) for each in coefficients]
 
     @classmethod
     def of(cls, result: Solved) -> "Changes | None":
@@ -114,7 +114,7 @@ class Changes:
     def paired(self, derivative: Array) -> np.ndarray:
         """The moves of a number that has this derivative by the potential."""
         basis = self.result.basis
-        return basis.system.cell.volume * basis.backend.to_host(self.vectors @ derivative)
+        return basis.system.cell.volume * basis.backend.to_host(basis.xp.stack(self.vectors) @ derivative)
 
     def shifts(self, orbitals: Orbitals, rough: bool = True) -> np.ndarray:
         """⟨ψ|δv|ψ⟩ as (change, spin, k, band), less each spin's mean over its electrons. Collective."""

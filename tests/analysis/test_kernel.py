@@ -36,7 +36,7 @@ def test_a_large_epsilon_does_not_bias_the_kernel(cli, tmp_path):
     assert found["m"] == [2] and found["local_field_factor"] == pytest.approx(0.5, abs=1e-3)
     assert "f_xc = -0.1442" in cli("kernel", path).out and cli("kernel", path, "--wave", 1).status == 2
     k = state.basis.k_points + state.basis.m.T * np.pi / 4
-    filled = 1 / (1 + np.exp((k**2 / 2 - state.fermi_level) / 0.3))
+    filled = 1 / (1 + np.exp((k**2 / 2 + state.bands.min() - state.fermi_level) / 0.3))
     spacing = (k[:, 2:] ** 2 - k[:, :-2] ** 2) / 2
     is_level = np.abs(spacing) < 1e-9
     slopes = np.where(
@@ -67,6 +67,7 @@ def test_a_crystals_kernel_needs_its_unperturbed_state():
     before, after = (sb.invert(each.basis, each, epsilon=1e-7, **HOT) for each in states)
     (found,) = sb.kernel(after, before)
     assert abs(found.local_field_factor - 0.5) < found.local_field_factor_error < 0.02
+    assert all("linear response" in each.withheld for each in sb.kernel(after))
     with pytest.raises(sb.InputError, match="unperturbed"):
         sb.kernel(solved_silicon()[1])
 

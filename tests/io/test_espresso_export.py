@@ -194,7 +194,8 @@ def test_wannier90_interpolates_our_bands(tmp_path):
     sb.invert(sb.kohn_sham(silicon(4, 12), functional="pbe", stability=False)).save(tmp_path / "si.h5")
     command = [sys.executable, ROOT / "docs" / "examples" / "wannier.py"]
     done = execute("si.h5", 12, command=command, cwd=tmp_path, environment=ONE_CORE)
-    assert float(re.search(r"to (\S+) meV", done.stdout + done.stderr)[1]) < 10
+    print(done.stdout, done.stderr)
+    assert float(re.search(r"to (\S+) meV", done.stdout)[1]) < 10
 
 
 @pytest.mark.long
