@@ -8,6 +8,7 @@ from sable_hpc.cli.invert_flags import add_batch, add_invert
 from sable_hpc.cli.report_flags import add_reports
 from sable_hpc.version import __version__
 
+_OF_SEVERAL = "--column", "--dataset", "--points"
 _EXIT = (
     "The exit status is 0 if everything converged, 2 for bad input, 3 if something did not converge, "
     "and 75 if the run was stopped and can be resumed."
@@ -15,10 +16,10 @@ _EXIT = (
 
 
 def with_density_first(words: list[str]) -> list[str]:
-    """`--column rho FILE` must go on meaning one column, though the flag can take two."""
-    flags = [place for place, word in enumerate(words[:-2]) if word in ("--column", "--dataset")]
+    """`--column rho FILE` must go on meaning one column, though the flag can take two; and so on."""
+    flags = [place for place, word in enumerate(words[:-2]) if word in _OF_SEVERAL]
     for place in reversed(flags):
-        if Path(words[place + 2]).is_file():
+        if Path(words[place + 2]).exists() and not words[place + 2].isdecimal():
             words = [*words[:place], "=".join(words[place : place + 2]), *words[place + 2 :]]
     return words
 

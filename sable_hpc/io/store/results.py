@@ -265,7 +265,10 @@ def _alike(one: PlaneWaveBasis, other: PlaneWaveBasis) -> bool:
     """Results that were loaded, or came from other processes, each have a copy of the basis."""
     if one.k is other.k:
         return True
-    ours, theirs = encode_basis(one), encode_basis(other)
+    ours, theirs = (
+        {key: value for key, value in encode_basis(each).items() if not key.endswith("/packed_upf")}
+        for each in (one, other)
+    )
     close = ("v_ext", "g_cut", "e_cut", "/weights")  # these are worked out anew
     return ours.keys() == theirs.keys() and all(
         np.shape(ours[key]) == np.shape(theirs[key])
