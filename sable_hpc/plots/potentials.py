@@ -164,15 +164,10 @@ def _v_xc_chart(
 
 
 def _of_comparisons(comparisons: Sequence[Comparison]) -> str:
-    words = ""
-    for each in comparisons:
-        if each.is_inverted:
-            words += f" That of {_title(each)} is inverted from its own density."
-        elif not each.of_result:
-            words += (
-                f" That of {_title(each)} is at the same density, and filtered to the inversion's resolution."
-            )
-    return words
+    inverted = " and ".join(_title(each) for each in comparisons if each.is_inverted)
+    local = " and ".join(_title(each) for each in comparisons if not each.of_result)
+    filtered = f" For {local} it is taken at the same density, and filtered to the inversion's resolution."
+    return filtered * bool(local) + f" For {inverted} it is inverted from its own density." * bool(inverted)
 
 
 def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None = None) -> Chart:
