@@ -23,10 +23,15 @@ _UPRIGHT, _ACROSS = 30, 48  # letters that fit beside a panel, and above it
 
 
 def _wrapped(text: str, letters: int) -> str:
-    """A unit stays whole."""
+    """In the fewest lines, which are about equally long. A unit stays whole."""
     name, bracket, unit = text.rpartition(" (")
     kept = name + bracket + unit.replace(" ", "\xa0") if bracket else text
-    return typeset("\n".join(textwrap.wrap(kept, letters, break_on_hyphens=False)))
+    fitting = (
+        textwrap.wrap(kept, width, break_long_words=False, break_on_hyphens=False)
+        for width in range(letters, 1, -1)
+    )
+    lines = min(fitting, key=lambda each: (len(each), max(map(len, each), default=0)))
+    return typeset("\n".join(lines))
 
 
 def _logarithmic(axes: Any, name: str) -> None:

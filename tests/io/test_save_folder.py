@@ -80,13 +80,14 @@ def test_only_an_earlier_export_is_replaced(tmp_path):
 
 
 def test_a_upf_file_is_passed_on_whole_or_else_written_from_its_tables(tmp_path):
-    (tmp_path / "Al.upf").write_text(upf_2())
+    text = upf_2().replace("</UPF>", '<PP_CHI.1 l="1" occupation="1">\n</PP_CHI.1>\n</UPF>')
+    (tmp_path / "Al.upf").write_text(text)
     systems = (
         sb.System(lattice=7 * np.eye(3), atoms=[("Al_top", (0, 0, 0))], pseudopotentials=each)
         for each in (tmp_path / "Al.upf", read_upf(upf_2()))
     )
     whole, written = (upf_files(each)["Al_top"] for each in systems)
-    assert whole.text == upf_2() and whole.label == "Al1" and written.orbitals >= 4
+    assert (whole.text, whole.label, whole.orbitals) == (text, "Al1", 3) and written.orbitals >= 4
     ours, theirs = read_upf(written.text), read_upf(upf_2())
     momenta = np.array([[0.3, 0.5, 1.0], [0.9, -0.2, 0.1]])
     matrices = [

@@ -46,7 +46,7 @@ def _with_j(momenta: np.ndarray, totals: np.ndarray | None) -> list[tuple[int, f
 
 
 def _from_tables(own: Pseudopotential) -> str:
-    """With the orbitals of the free pseudo-atom, which its own format did not have."""
+    """With the orbitals of the free pseudo-atom, which its own file did not have."""
     atom, momenta, has_j = pseudo_atom(own), own.angular_momenta, own.total_momenta is not None
     projectors = _with_j(momenta, own.total_momenta)
     orbitals = _with_j(atom.angular_momenta, 0 * atom.angular_momenta if has_j else None)
@@ -82,11 +82,13 @@ def _from_tables(own: Pseudopotential) -> str:
 
 
 def _text(own: Pseudopotential) -> str:
-    if own.packed_upf is not None:
-        return zlib.decompress(own.packed_upf.tobytes()).decode()
-    if own.augmentation is not None:
+    """A file without atomic orbitals would not serve projwfc.x."""
+    text = None if own.packed_upf is None else zlib.decompress(own.packed_upf.tobytes()).decode()
+    if own.augmentation is None:
+        return text if text is not None and atomic_orbitals(text, False) else _from_tables(own)
+    if text is None:
         raise InputError(f"this result is too old to hold all of the data set {own.name}: run it again")
-    return _from_tables(own)
+    return text
 
 
 def upf_files(system: System) -> dict[str, UpfFile]:
