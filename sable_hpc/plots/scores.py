@@ -1,6 +1,7 @@
 """A table of scores as a figure: one point for each functional, and our own error as a bar or a shade."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,8 +38,12 @@ def scores_chart(table: Scores) -> Chart:
         return [Panel("", label, [points, reference], ticks=ticks)]
 
     energy, gap = table.energy_unit, table.leading_gap
+    sizes = panel(
+        "rms error of v_xc (mHa)", MILLIHARTREE, lambda row: row.rms, 0.0, lambda _: table.v_xc_error
+    )
+    largest = max([table.v_xc_error or 0.0, *(row.rms or 0.0 for row in rows.values())]) / MILLIHARTREE
     panels = [
-        *panel("rms error of v_xc (mHa)", MILLIHARTREE, lambda row: row.rms, 0.0, lambda _: table.v_xc_error),
+        *(replace(each, y_range=(0, 1.15 * largest)) for each in sizes),
         *panel(
             "Kohn-Sham gap" + " on the mesh" * (gap == "gap") + " (eV)",
             units.ELECTRONVOLT,
