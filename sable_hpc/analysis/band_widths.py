@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sable_hpc.analysis.levels import Changes, highest_level, require_levels, spectrum
+from sable_hpc.analysis.levels import Changes, highest_level, is_metal, require_levels, spectrum
 from sable_hpc.errors import InputError, integer
 from sable_hpc.observables.band_edges import dispersive_axes
 from sable_hpc.observables.extrema import Goal, Search
@@ -39,13 +39,15 @@ class BandWidth:
     spin: str | None
 
 
-def _groups(levels: np.ndarray, held: int, is_full: bool) -> list[tuple[int, int | None]]:
-    """Of the first `held` bands, as the mesh's levels (k, band) part them."""
-    gaps = levels[:, 1:].min(axis=0) - levels[:, :-1].max(axis=0)
-    ends: list[int | None] = [n for n in np.flatnonzero(gaps > _SEPARATE).tolist() if n < held - 1]
-    firsts = [0, *((n or 0) + 1 for n in ends)]
-    is_closed = is_full or gaps[held - 1 : held].max(initial=0) > _SEPARATE
-    return list(zip(firsts, [*ends, held - 1 if is_closed else None], strict=True))
+def _groups(levels: np.ndarray, held: int, is_metallic: bool) -> list[tuple[int, int | None]]:
+    """Of the first `held` bands, as the mesh's levels (k, band) part them.
+
+    A metal's are followed by all the rest as one, since those may join them between the points of the mesh.
+    """
+    parted = np.flatnonzero(levels[:, 1:].min(axis=0) - levels[:, :-1].max(axis=0) > _SEPARATE).tolist()
+    ends = [n for n in parted if n < held - 1]
+    ends += [n for n in parted if n >= held - 1][:1] if is_metallic else [held - 1]
+    return list(zip([0, *(n + 1 for n in ends)], [*ends, *[None] * is_metallic], strict=False))
 
 
 def _wanted(result: Solved, bands: Sequence[int] | None) -> list[tuple[int, int, int | None]]:
@@ -59,9 +61,8 @@ def _wanted(result: Solved, bands: Sequence[int] | None) -> list[tuple[int, int,
     by_spin, top = np.split(result.bands, basis.k.spins), highest_level(result)
     found = []
     for spin, (levels, count) in enumerate(zip(by_spin, basis.system.bands_filled, strict=True)):
-        held = int((levels.min(axis=0) <= top + 1e-9).sum())
-        is_full = held == round(count) and levels[:, held - 1].max() <= top + 1e-9 and bool(result.gap)
-        found += [(spin, *each) for each in _groups(levels, held, is_full)] if held else []
+        held = int((levels.min(axis=0) <= top + 1e-9).sum()) if is_metal(result) else round(count)
+        found += [(spin, *each) for each in _groups(levels, held, is_metal(result))] if held else []
     return found
 
 
@@ -101,7 +102,7 @@ def band_widths(result: Solved, *, bands: Sequence[int] | None = None) -> tuple[
                 changes.of_highest_level()[:, bottom.spin] if top is None else changes.paired(top.derivative)
             )
             of_potential = float(changes.half_widths(upper - changes.paired(bottom.derivative)))
-            return math.hypot(of_potential, bottom.error, 0.0 if top is None else top.error)
+            return math.hypot(of_potential, bottom.error, changes.of_zero if top is None else top.error)
 
         return tuple(
             BandWidth(
@@ -114,4 +115,5 @@ def band_widths(result: Solved, *, bands: Sequence[int] | None = None) -> tuple[
                 spin=("up", "down")[spin] if basis.k.spins == 2 else None,
             )
             for spin, first, last, bottom, top in spans
+            if top is not None or bottom.value < zero
         )

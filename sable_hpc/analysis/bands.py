@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sable_hpc.analysis.levels import ACCURACY, Changes, require_levels, spectrum
+from sable_hpc.analysis.levels import ACCURACY, Changes, highest_level, is_metal, require_levels, spectrum
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError, finite_array, integer
 from sable_hpc.model.lattice import Lattice
@@ -142,7 +142,11 @@ def bands_to(
     count = min(basis.occupied + integer("empty", empty, least=0), basis.fewest_waves)
     found = spectrum(result, route["k"], count, accuracy, changes)
     energies = found.energies
-    errors: Any = [] if changes is None or found.shifts is None else changes.half_widths(found.shifts)
+    errors: Any = (
+        []
+        if changes is None or found.shifts is None
+        else np.hypot(changes.half_widths(found.shifts), changes.of_zero)
+    )
     filled = [
         each[:, round(n) - 1].max()
         for each, n in zip(energies, basis.system.bands_filled, strict=True)
@@ -151,6 +155,8 @@ def bands_to(
     top = float(max(*filled, band_edges(basis, result.bands)[0].max()))
     if result.gap == 0 and (bool(basis.system.atoms) or basis.system.electrons % 2 == 1):
         top = result.fermi_level
+    elif basis.system.atoms and is_metal(result):  # whose bands overlap between the points of the mesh
+        top = highest_level(result)
     elif isinstance(result, Inversion) and result.band_edges is not None:
         top = max(top, result.band_edges.valence_level)
     return Bands(

@@ -189,7 +189,7 @@ def density_of_states(
     if changes is not None and found.shifts is not None:
         moves = [
             np.maximum(*(np.abs(summed(levels + sign * shifts) - values) for sign in (1, -1)))
-            for shifts in (*(COVERAGE * found.shifts), changes.uniform)
+            for shifts in (*(COVERAGE * found.shifts), math.hypot(changes.uniform, changes.of_zero))
         ]
         errors = np.hypot(_without_zeros(grid, np.linalg.norm(moves, axis=0)), of_mesh)
     return DensityOfStates(

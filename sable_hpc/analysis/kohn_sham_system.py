@@ -7,7 +7,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sable_hpc.analysis.levels import in_batches, mesh_counts, on_host, require_levels, state_on
+from sable_hpc.analysis.levels import (
+    highest_level,
+    in_batches,
+    is_metal,
+    mesh_counts,
+    on_host,
+    require_levels,
+    state_on,
+)
 from sable_hpc.basis.mesh import keys
 from sable_hpc.basis.overlap_operator import overlap_power
 from sable_hpc.basis.spin import SpinField
@@ -45,8 +53,8 @@ class Point:
 
 def _constant(result: Solved, v_xc: SpinField) -> tuple[float, str]:
     """What is added to v_xc and the levels, and why. GW's one step needs levels near the true ones."""
-    if abs(v_xc.scalar.mean) > _NO_CONSTANT:
-        return 0.0, "as in the result"
+    if abs((result.v_rest if isinstance(result, Inversion) else v_xc.scalar).mean) > _NO_CONSTANT:
+        return 0.0, "since its v_xc has a constant of its own"
     if isinstance(result, Inversion) and result.surface and result.surface.highest_level is not None:
         return result.surface.highest_level - result.highest_level, "such that v_xc vanishes far away"
     basis, density = result.basis, result.density_components
@@ -120,6 +128,13 @@ class KohnShamSystem:
         orbitals, v_xc = (each if sign > 0 else each.conj() for each in (orbitals, point.v_xc))
         return Point(place, self.k[place], m, orbitals, point.energies, v_xc)
 
+    def _check_the_rest_is_empty(self, levels: np.ndarray) -> None:
+        """They are the eigensolver's buffer, which lies above the true levels."""
+        if is_metal(self.result) and (held := int((levels < highest_level(self.result)).sum(axis=2).max())):
+            raise InputError(
+                f"bands = {self.bands} leaves out occupied states: give {self.bands + held} or more"
+            )
+
     def points(self) -> Iterator[Point]:
         """Star by star. Collective."""
         basis, stars = self.result.basis, self._stars()
@@ -127,6 +142,7 @@ class KohnShamSystem:
         for target in in_batches(basis, self.k[list(stars)]):
             with basis.working():
                 state, converged = state_on(self.result, target, self.bands, _ACCURACY)
+                self._check_the_rest_is_empty(on_host(target, state.energies)[..., self.bands :])
                 if not converged:
                     raise InputError(f"the {self.bands} bands did not converge: ask for a few more or fewer")
                 orbitals = state.orbitals.first(self.bands)

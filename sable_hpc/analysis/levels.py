@@ -53,12 +53,20 @@ def mesh_counts(result: Solved, mesh: Any) -> tuple[int, ...]:
     return found
 
 
+def is_metal(result: Solved) -> bool:
+    """Whether its bands overlap or are partly filled; off the mesh too, where that was searched."""
+    if isinstance(result, Inversion) and result.fundamental_gap is not None:
+        return result.fundamental_gap <= 0 and (bool(result.basis.system.atoms) or result.gap == 0)
+    return result.gap <= 4 * result.temperature
+
+
 def highest_level(result: Solved) -> float:
     """The top of the valence bands, or a metal's Fermi level. For a ground state it is the mesh's."""
-    if isinstance(result, Inversion):
+    if not isinstance(result, Inversion):
+        return result.fermi_level if is_metal(result) and result.temperature else result.homo
+    if result.band_edges is None or is_metal(result):
         return result.highest_level
-    is_metal = result.gap <= 4 * result.temperature
-    return result.fermi_level if is_metal and result.temperature else result.homo
+    return result.band_edges.valence_level
 
 
 def on_host(basis: PlaneWaveBasis, blocks: Array) -> np.ndarray:
@@ -97,6 +105,9 @@ class Changes:
 
     def __init__(self, result: Inversion, coefficients: np.ndarray, uniform: float) -> None:
         self.result, self.uniform = result, uniform
+        # If the mesh has missed an overlap of the bands, the Fermi level lies somewhere within that.
+        is_missed = is_metal(result) and not result.has_fermi_level
+        self.of_zero = -(result.fundamental_gap or 0.0) / 2 * is_missed
         basis = result.basis
         self.vectors = [basis.backend.to_device(to_hartley(each).ravel()) for each in coefficients]
 
@@ -138,7 +149,7 @@ class Changes:
         """
         result, basis = self.result, self.result.basis
         spins, edges = basis.k.spins, result.band_edges
-        if not result.has_fermi_level and edges is not None:
+        if edges is not None and not (is_metal(result) and result.has_fermi_level):
             spin = int(edges.valence_spin == "down")
             count = round(basis.system.bands_filled[spin])
             (target,) = in_batches(basis, np.array([edges.valence]))

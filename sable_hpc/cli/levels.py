@@ -14,6 +14,7 @@ from sable_hpc.analysis.density_of_states import density_of_states
 from sable_hpc.analysis.fourier import chi0, fourier_components
 from sable_hpc.analysis.kernel import Kernel
 from sable_hpc.analysis.kernel import kernel as kernel_of
+from sable_hpc.analysis.levels import is_metal
 from sable_hpc.analysis.masses import EffectiveMass, effective_masses
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
 from sable_hpc.cli.reports import chosen_result, warn, writer_for
@@ -83,7 +84,8 @@ def levels(arguments: Namespace, comm: Communicator) -> int:
         "directions": arguments.direction,
     }
     unit, name = _unit(result)
-    lines = [f"Band widths in {name}, with their ends from the highest occupied level:"]
+    zero = "Fermi level" if is_metal(result) else "highest occupied level"
+    lines = [f"Band widths in {name}, with their ends from the {zero}:"]
     lines += [_width_line(each, unit) for each in widths]
     masses: tuple[EffectiveMass, ...] = ()
     withheld = {}
@@ -112,7 +114,7 @@ def dos(arguments: Namespace, comm: Communicator) -> int:
         "tetrahedra" if found.broadening is None else f"Gaussians of {found.broadening / unit:.3g} {name}"
     )
     lines = [f"The density of states by {method}, on {'×'.join(map(str, found.mesh))} k-points."]
-    if result.gap <= 4 * result.temperature:
+    if is_metal(result):
         value, error = (
             None if each is None else float(np.interp(0, found.energies, each.sum(axis=0)))
             for each in (found.values, found.errors)
@@ -120,6 +122,8 @@ def dos(arguments: Namespace, comm: Communicator) -> int:
         lines.append(
             f"At the Fermi level: {with_error(value or 0.0, error, 1 / unit)} states per {name} and cell"
         )
+    if found.errors is None or 2 * found.mesh_errors.sum() > found.errors.sum():
+        lines.append("Most of its error is that mesh's: raise --mesh to lessen it.")
     if arguments.output is not None:
         from sable_hpc.plots.chart import save_charts
         from sable_hpc.plots.energy_units import in_unit

@@ -112,7 +112,9 @@ def draw_into(axes: Any, chart: Chart) -> Any:
 def _fitted_legend(owner: Any, entries: dict[str, Any], inches: float, **place: Any) -> float:
     """In as many columns as that width holds. It returns its height."""
     for columns in range(len(entries), 0, -1):
-        legend = owner.legend(entries.values(), entries, ncols=columns, **place)
+        # Matplotlib fills the columns first, and a reader takes the rows.
+        labels = [label for column in range(columns) for label in list(entries)[column::columns]]
+        legend = owner.legend([entries[each] for each in labels], labels, ncols=columns, **place)
         width, height = legend.get_window_extent().size / legend.figure.dpi
         if width <= inches or columns == 1:
             break

@@ -18,6 +18,7 @@ _SHADES = ("0.9", "#FBEFD5")
 _MARKERS = "os^Dv<>P"
 _ARROW_STEP = 6  # points of a map
 _USUAL = 0.6  # the share of a confidence band's points that a panel holds whole
+_WELL = 0.02  # the share of a map that may lie below its scale
 _SMOOTH = 4  # points that are drawn for each step of a smooth curve
 _UPRIGHT, _ACROSS = 30, 48  # letters that fit beside a panel, and above it
 
@@ -34,6 +35,11 @@ def _wrapped(text: str, letters: int) -> str:
     return typeset("\n".join(lines))
 
 
+def _tick(value: float) -> str:
+    digits, mark, exponent = f"{value:g}".partition("e")
+    return f"{digits}×{power_of_ten(10.0 ** int(exponent))}".removeprefix("1×") if mark else digits
+
+
 def _logarithmic(axes: Any, name: str) -> None:
     getattr(axes, f"set_{name}scale")("log")
     axis = getattr(axes, f"{name}axis")
@@ -41,7 +47,7 @@ def _logarithmic(axes: Any, name: str) -> None:
     # Plain text, since typesetting the labels would take most of the time.
     narrow = high < 100 * low
     axis.set_major_locator(LogLocator(numticks=7, subs=(1.0, 2.0, 5.0) if narrow else (1.0,)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" if narrow else power_of_ten(value)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value) if narrow else power_of_ten(value)))
     axis.set_minor_formatter(NullFormatter())
     axis.set_minor_locator(NullLocator())
 
@@ -136,16 +142,21 @@ def _draw_arrows(axes: Any, picture: Map, hidden: np.ndarray, largest: float) ->
 def draw_map(axes: Any, picture: Map) -> None:
     values = np.ma.masked_array(picture.values, False if picture.hidden is None else picture.hidden)
     colours: dict[str, Any] = {"cmap": "viridis"}
-    largest = 0.0
+    largest, ends = 0.0, "neither"
     if picture.hidden is not None and picture.hidden.any():
         axes.set_facecolor("0.75")  # since white may mean zero
     if picture.is_difference and values.count():
         lengths = 0.0 if picture.arrows is None else np.hypot(*picture.arrows)
         largest = float(np.hypot(values, lengths).max())
         colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+    elif (
+        values.count()
+        and 2 * (values.max() - (low := np.quantile(values.compressed(), _WELL))) < values.ptp()
+    ):
+        colours, ends = colours | {"vmin": low}, "min"  # or one deep well would take all the colours
     mesh = axes.pcolormesh(picture.x, picture.y, values, shading="nearest", rasterized=True, **colours)
     axes.figure.colorbar(
-        mesh, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=_wrapped(picture.label, _UPRIGHT)
+        mesh, cax=axes.inset_axes((1.04, 0, 0.05, 1)), extend=ends, label=_wrapped(picture.label, _UPRIGHT)
     )
     if picture.arrows is not None and values.count():
         _draw_arrows(axes, picture, np.ma.getmaskarray(values), largest)

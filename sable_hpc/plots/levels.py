@@ -3,12 +3,16 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from sable_hpc.analysis.bands import Bands
 from sable_hpc.analysis.density_of_states import DensityOfStates
+from sable_hpc.analysis.levels import is_metal
 from sable_hpc.model import units
+from sable_hpc.model.rounding import with_error
+from sable_hpc.observables.levels import Solved
 from sable_hpc.plots.chart import Chart, Curve, Panel
 from sable_hpc.plots.spins import splitting_panels
 from sable_hpc.records.inversion import Inversion
@@ -27,13 +31,13 @@ def energy_unit(result: Result) -> tuple[float, str]:
 
 
 def _is_metal(result: Result) -> bool:
-    if isinstance(result, Inversion) and (result.occupied_width is not None or result.band_edges):
-        return result.occupied_width is not None
-    return bool(result.basis.system.atoms) and result.gap <= 4 * result.temperature
+    """A model that fills whole bands is drawn from their top, even if they overlap the next."""
+    system = result.basis.system
+    return is_metal(cast(Solved, result)) and (bool(system.atoms) or system.electrons % 2 == 1)
 
 
-def _energy_label(is_metal: bool, unit: str) -> str:
-    return f"E − {'E_F' if is_metal else 'E_VBM'} ({unit})"
+def _energy_label(metal: bool, unit: str) -> str:
+    return f"E − {'E_F' if metal else 'E_VBM'} ({unit})"
 
 
 def _along(bands: Bands) -> np.ndarray:
@@ -117,34 +121,37 @@ def _first_drawn(result: Result) -> int:
 def _gap_sentence(result: Result) -> str:
     if not isinstance(result, Inversion):
         return ""
-    words, edges = result.gap_in_words(), result.band_edges
+    unit, name = energy_unit(result)
     if _is_metal(result):
-        return f" The system is {words}." if result.occupied_width is not None else ""
-    return (
-        f" Kohn-Sham {words}"
-        + ("" if edges is None else ", " + "in" * (not edges.is_direct) + "direct")
-        + "."
-    )
+        if result.occupied_width is None:
+            return ""
+        width = with_error(result.occupied_width, result.occupied_width_error, unit)
+        return f" The occupied width is {width} {name}, with the Fermi level of the density's own mesh."
+    if (edges := result.band_edges) is None or result.fundamental_gap is None:
+        return f" Kohn-Sham {result.gap_in_words()}."
+    gap = with_error(result.fundamental_gap, result.fundamental_gap_error, unit)
+    jumps = ", whose error includes the jumps of a band as plane waves cross the cut-off"
+    kind = "direct" if edges.is_direct else "indirect"
+    return f" The {kind} Kohn-Sham gap is {gap} {name}{jumps * bool(result.basis.system.atoms)}."
 
 
 def bands_chart(result: Result, structures: Mapping[str, Bands]) -> Chart:
     """The last of the `structures` is the result's own."""
-    own, is_metal, has_atoms = (
+    own, metal, has_atoms = (
         list(structures.values())[-1],
         _is_metal(result),
         bool(result.basis.system.atoms),
     )
-    panel = band_panel(structures, _first_drawn(result), has_atoms, is_metal)
+    panel = band_panel(structures, _first_drawn(result), has_atoms, metal)
     edges, limits = _edge_curves(result, own), None
     if has_atoms:
         levels = np.concatenate([each.y.ravel() for each in panel.curves])
         lowest_empty = max(
-            0.0 if is_metal else each.y[each.y > _AT_THE_EDGE].min(initial=levels.max())
-            for each in panel.curves
+            0.0 if metal else each.y[each.y > _AT_THE_EDGE].min(initial=levels.max()) for each in panel.curves
         )
         high = min(levels.max(), max(lowest_empty, edges[0].y.max()) + _HIGHEST / units.ELECTRONVOLT)
         limits = levels.min() - 0.04 * (high - levels.min()), high
-    zero = "the Fermi level" if is_metal else "the top of the valence bands"
+    zero = "the Fermi level" if metal else "the top of the valence bands"
     caption = f"{' and '.join(structures)} bands, from {zero}.{_gap_sentence(result)}"
     caption += " Circles mark the band edges." * (len(edges) > 1) + _SHADES * (own.errors is not None)
     splittings = splitting_panels(result, own, panel)
@@ -155,19 +162,18 @@ def bands_chart(result: Result, structures: Mapping[str, Bands]) -> Chart:
 
 
 def states_chart(result: Result, states: DensityOfStates) -> Chart:
-    (unit, name), is_metal = energy_unit(result), _is_metal(result)
+    (unit, name), metal = energy_unit(result), _is_metal(result)
     x, errors = states.energies / unit, states.mesh_errors if states.errors is None else states.errors
     names = [f"spin{each}" for each in _SPINS] if len(states.values) == 2 else ["density of states"]
     curves = [
-        Curve(label, x, values * unit, error=error * unit)
-        for label, values, error in zip(names, states.values, errors, strict=True)
+        Curve(label, x, sign * values * unit, error=error * unit)
+        for label, values, error, sign in zip(names, states.values, errors, (1, -1), strict=False)
     ]
     low = (result.bands[:, _first_drawn(result)].min() - states.valence_top - 0.03) / unit
     span = max(low, x[0]), min(x[-1], (result.gap + _HIGHEST) / unit if result.basis.system.atoms else np.inf)
     top = 1.1 * unit * states.values[:, x >= min(span)].max()
-    curves.append(
-        Curve("Fermi level" if is_metal else "valence band's top", np.zeros(2), np.array([0, top]), -1)
-    )
+    limits = -top * (len(curves) - 1), top
+    curves.append(Curve("Fermi level" if metal else "valence band's top", np.zeros(2), np.array(limits), -1))
     method = (
         "linear tetrahedra"
         if states.broadening is None
@@ -177,7 +183,8 @@ def states_chart(result: Result, states: DensityOfStates) -> Chart:
         f"The Kohn-Sham density of states, by {method} on {'×'.join(map(str, states.mesh))} k-points. "
         f"The shade is the error from that mesh{' and from the potential' * (states.errors is not None)}."
     )
+    caption += " Spin down is drawn downwards." * (len(states.values) == 2)
     panel = Panel(
-        _energy_label(is_metal, name), f"states per {name} and cell", curves, x_range=span, y_range=(0, top)
+        _energy_label(metal, name), f"states per {name} and cell", curves, x_range=span, y_range=limits
     )
     return Chart("dos", caption, [panel], banner="NOT CONVERGED" * (not states.converged))

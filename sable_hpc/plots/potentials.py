@@ -65,7 +65,7 @@ def _footnote(run: Inversion) -> str:
     """How the result was found, and what its confidence band cannot show."""
     basis = run.basis
     method = f"The inversion has ε = {power_of_ten(run.epsilon)}"
-    method += "." if run.guide is None else f", and {run.guide} as its guide."
+    method += "." if run.guide is None else f", and {run.guide.upper()} as its guide."
     if run.v_xc_band is None:
         return f"{method} Its errors are not known."
     parts = ["the density's own error"]
@@ -156,6 +156,7 @@ def _v_xc_chart(
         band = as_band(np.sum(widths, axis=0), main.basis.fields) if widths else None
     panels = _with_spin_difference(view, f"{symbol} (hartree)", curves, main, others, difference, band)
     caption += " of each spin, and their difference" * bool(difference and not main.foreign_term) + "."
+    caption += " Its mean over the cell is zero." * (abs(main.v_rest.mean) < 1e-9)
     caption += " No density fixes the constant in that difference." * bool(
         difference and not main.spins_are_tied
     )
@@ -230,7 +231,5 @@ def field_charts(
     if comparisons:
         yield _comparison_chart(main, view, comparisons, _quantity(main, kind)[0])
     if main.scan is not None and len(main.scan.epsilon):
-        caption = (
-            f"The choice of ε, by (a) the change of the potential and (b) the L-curve: {main.scan.reason}."
-        )
+        caption = "The choice of ε, by (a) the change of the potential and (b) the L-curve."
         yield Chart("epsilon_choice", caption, scan_panels(main.scan, main.epsilon))

@@ -60,6 +60,15 @@ def test_free_electrons_have_mass_one_and_none_where_bands_cross():
     assert states.values[0] == pytest.approx(4.0 * 3.6 / np.pi, rel=0.02)
 
 
+def test_the_error_of_a_coarse_mesh_holds_the_density_of_states_of_a_fine_one():
+    state = free(sheet(g_cut=2.2))
+    fine = sb.density_of_states(state, mesh=48, empty=2)
+    coarse = sb.density_of_states(state, mesh=12, empty=2, energies=fine.energies[:-20])
+    apart, has_states = np.abs(coarse.values - fine.values[:, :-20]), fine.values[:, :-20] > 0
+    assert (apart <= coarse.mesh_errors)[has_states].mean() > 0.9
+    assert np.median(coarse.mesh_errors[has_states]) < 10 * np.median(apart[has_states])
+
+
 def test_a_masss_axes_are_those_of_its_tensor():
     state = free(sheet())
     first, second = sb.effective_masses(state, k=[0.1, 0.2], band=0)
@@ -91,6 +100,21 @@ def test_silicon_from_its_file_and_the_command_line(cli, tmp_path):
     for words in (["--k", 0, 0, 0], ["--bands", 3, 2], ["--k", 0, "--band", 1], ["--direction", 0, 0, 0]):
         assert cli("levels", path, *words).status == 2
     assert cli("dos", path, "--mesh", 99, "--json").status == cli("dos", path).status == 2
+
+
+@pytest.mark.slow
+def test_a_metal_whose_mesh_shows_a_gap_is_measured_from_its_fermi_level(tmp_path):
+    """Two nearly free electrons in a cube, whose bands overlap everywhere but on this mesh."""
+    system = {"atoms": [("Si", (0, 0, 0))], "electrons": 2}
+    hot = {"temperature": 0.03, "aufbau": "global"}
+    basis = silicon(2, 3, 6 * np.eye(3), system=system, shift=True)
+    result = sb.invert(sb.kohn_sham(basis, stability=False, **hot), guide="none")
+    assert result.fundamental_gap < 0 < result.gap
+    at_gamma, (width,) = sb.bands(result, path=[[0, 0, 0], [0.5, 0.5, 0.5]], points=1), sb.band_widths(result)
+    assert at_gamma.valence_top - at_gamma.energies.min() == pytest.approx(result.occupied_width, abs=1e-5)
+    assert width.last is None and width.value == pytest.approx(result.occupied_width, abs=1e-5)
+    with pytest.raises(sb.InputError, match="occupied states"):
+        result.export(tmp_path / "ks.save", mesh=2, bands=1)
 
 
 def test_a_file_from_before_the_errors_were_kept_has_none():

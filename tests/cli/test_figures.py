@@ -71,7 +71,7 @@ def test_bands_have_their_errors_and_their_edges():
     assert bands.error == pytest.approx(structure.errors / ELECTRONVOLT)
     assert lines.y[0] == pytest.approx([0, result.fundamental_gap / ELECTRONVOLT], abs=1e-3)
     assert points.x[0] == 0 and 0.7 < points.x[1] / structure.distance[-1] < 1
-    metal = replace(result, occupied_width=0.4)
+    metal = replace(result, fundamental_gap=-0.01)
     assert bands_chart(metal, {"Kohn-Sham": structure}).panels[0].curves[-1].label == "Fermi level"
 
 

@@ -190,8 +190,9 @@ def test_the_density_of_states_is_dos_xs_within_its_error(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.skipif(not shutil.which("wannier90.x"), reason="needs Wannier90")
-def test_wannier90_interpolates_our_bands(tmp_path):
-    sb.invert(sb.kohn_sham(silicon(4, 12), functional="pbe", stability=False)).save(tmp_path / "si.h5")
+def test_wannier90_interpolates_our_bands(solids, tmp_path):
+    basis = silicon(4, 12, system={"pseudopotentials": solids / "pseudos" / "pbe" / "Si.upf"})
+    sb.invert(sb.kohn_sham(basis, functional="pbe", stability=False)).save(tmp_path / "si.h5")
     command = [sys.executable, ROOT / "docs" / "examples" / "wannier.py"]
     done = execute("si.h5", 12, command=command, cwd=tmp_path, environment=ONE_CORE)
     print(done.stdout, done.stderr)

@@ -1,6 +1,7 @@
 """What an exported pw.x folder holds and may replace; and the grids of the other exports."""
 
 import re
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -39,7 +40,9 @@ def test_a_metals_unfolded_orbitals_have_its_density(tmp_path):
 
 def test_the_levels_less_v_xc_do_not_depend_on_its_constant(cli, tmp_path):
     state, result = solved_silicon()
-    result.save(tmp_path / "si.h5")
+    # A count that is slightly off, as an ultrasoft density's is, gives v_s a constant that v_xc lacks.
+    shifted = replace(result, v_s_components=result.v_s_components.with_scalar(result.v_s + 0.01))
+    shifted.save(tmp_path / "si.h5")
     done = cli("export", tmp_path / "si.h5", "-o", tmp_path / "ks.save", "--mesh", 1, 1, 2, "--bands", 5)
     assert done.status == 0 and "names no functional" in done.out
     state.export(tmp_path / "lda.save", mesh=(1, 1, 2), bands=5)

@@ -70,8 +70,10 @@ class SaveFolder:
     def _check_place(self) -> None:
         path, writer = self.path, self.writer
         with files.writing(path):
-            if not path.parent.is_dir() or (path.exists() and not path.is_dir()):
-                raise InputError(f"cannot write the folder {path}: it is a file, or its parent is no folder")
+            if not path.parent.is_dir():
+                raise InputError(f"cannot write the output {path}: there is no folder {path.parent}")
+            if path.exists() and not path.is_dir():
+                raise InputError(f"the output {path} is a file, and not a folder")
             if (path / SCHEMA).exists():
                 writer.check(path / SCHEMA, _SCHEMA)
             elif path.exists() and any(path.iterdir()) and not writer.force:
