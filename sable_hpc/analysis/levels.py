@@ -64,9 +64,10 @@ def highest_level(result: Solved) -> float:
     """The top of the valence bands, or a metal's Fermi level. For a ground state it is the mesh's."""
     if not isinstance(result, Inversion):
         return result.fermi_level if is_metal(result) and result.temperature else result.homo
-    if result.band_edges is None or is_metal(result):
+    if (edges := result.band_edges) is None or (is_metal(result) and result.has_fermi_level):
         return result.highest_level
-    return result.band_edges.valence_level
+    # Where the mesh has missed an overlap of the bands, it is the middle of that, as for `occupied_width`.
+    return (edges.valence_level + edges.conduction_level) / 2 if is_metal(result) else edges.valence_level
 
 
 def on_host(basis: PlaneWaveBasis, blocks: Array) -> np.ndarray:
