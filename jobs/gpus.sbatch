@@ -12,8 +12,7 @@
 
 # Load your modules and activate your Python environment here.
 export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
-# It must match the MPI library: pmix for Open MPI, pmi2 for MPICH.
-export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
+# srun takes the site's kind of MPI. If that does not match your library, set SLURM_MPI_TYPE here.
 
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" sable-hpc run "$1" -o "$2" --backend cupy "${@:3}"
 status=$?

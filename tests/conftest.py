@@ -39,7 +39,8 @@ def device(monkeypatch):
     from support import load_standin
 
     monkeypatch.setitem(sys.modules, "cupy", load_standin())
-    return sys.modules["cupy"]
+    yield sys.modules["cupy"]
+    sys.modules.pop("cupyx.scipy.linalg", None)
 
 
 @pytest.fixture

@@ -60,7 +60,7 @@ class Layout:
     def overlap_with(self, right: Array) -> Callable[[Array], Array]:
         """`overlap`, for rows that are used again. A device keeps their adjoint, unless that is large."""
         if self.backend.is_bound_by_launches and not self.basis.settings.has_large_blocks:
-            adjoint = dagger(right)
+            adjoint = self.xp.ascontiguousarray(dagger(right))  # or each batched product would copy it
             return lambda left: left @ adjoint
         return lambda left: self.overlap(left, right)
 

@@ -62,7 +62,7 @@ class PlaneWaveBasis(FieldVectors):
         shift: Moves the mesh by half a step: one flag, or one per direction.
         symmetry: Whether to use the space group of the atoms, which changes no number.
         matrix_free: Overrides the choice by size between dense matrices and FFT-only operators.
-        backend: "auto", "numpy" or "cupy".
+        backend: "numpy", "cupy", or "auto", which takes a GPU if one works and the basis is large enough.
         comm: An mpi4py communicator whose ranks share the k-points, or a large cell's plane waves.
             Solvers are then collective.
 
@@ -102,14 +102,9 @@ class PlaneWaveBasis(FieldVectors):
         self.settings = Settings.of(system, self.occupied)
         self.comm = as_communicator(comm)
         self.backend = select_backend(backend, self.comm)
-        self.xp = self.backend.xp
-        self.spin = spin_of(system, self.backend)
+        radius, parts = self.g_cut * unit, 1 + system.has_spinors
         sizes.check_orbitals_fit(
-            cell,
-            self.g_cut * unit,
-            self.occupied * self.spin.parts,
-            self.comm.size,
-            *self.backend.memory(self.comm),
+            cell, radius, self.occupied * parts, self.comm.size, *self.backend.memory(self.comm)
         )
         self.applications = Tally()  # of a Hamiltonian to one orbital, on this rank
         self.mesh, self.group = (
@@ -122,6 +117,14 @@ class PlaneWaveBasis(FieldVectors):
         else:
             self._prepare_model(density_cut, symmetry, matrix_free)
         self.settings = replace(self.settings, spares_transforms=self.matrix_free and system.dimension == 3)
+        # Each rank's share of the occupied orbitals, at about so many irreducible k-points.
+        points = len(self.mesh.points)
+        orbitals = math.ceil(points / (2 * len(self.group.point_group))) * sum(system.bands_filled) * parts
+        self.backend = self.backend.suited(
+            orbitals * sizes.plane_waves(cell, radius) / self.comm.size,
+            self.matrix_free * points * self.occupied,
+        )
+        self.xp, self.spin = self.backend.xp, spin_of(system, self.backend)
         self.spheres: Spheres | None = None
         self._cache_of_fields: dict[Any, Any] = {}
         self._make_grids()
@@ -341,7 +344,7 @@ class PlaneWaveBasis(FieldVectors):
 
     def check_memory(self, ranks: int | None = None) -> None:
         """Refuse a calculation that will not fit, with its k-points on `ranks`; by default on all."""
-        self.size_on(ranks or self.comm.size).check_fits(*self.backend.memory(self.comm))
+        self.size_on(ranks or self.comm.size).check_fits(self.backend, self.comm)
 
     def size_on(self, ranks: int) -> sizes.Size:
         system = self.system
@@ -357,6 +360,7 @@ class PlaneWaveBasis(FieldVectors):
             has_atoms=bool(system.atoms),
             has_large_blocks=self.settings.has_large_blocks,
             team=max(1, ranks // self.k.count),
+            block_bytes=self.backend.block_bytes * self.backend.is_bound_by_launches,
         )
 
     @contextmanager

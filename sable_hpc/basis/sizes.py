@@ -7,11 +7,14 @@ import numpy as np
 
 from sable_hpc.errors import InputError
 from sable_hpc.model.lattice import Lattice
+from sable_hpc.runtime.backend import Backend
+from sable_hpc.runtime.comm import Communicator
 
 MAX_PLANE_WAVES = 500_000
 MAX_K_POINTS = 100_000
 MAX_GRID_POINTS = 2**26
 KEPT_PROJECTOR_BYTES = 2**25  # past this, projectors are formed anew for each block of k-points
+_GRID_COPIES = 8
 _PROGRAM_BYTES = 140e6  # Python with its libraries
 KEPT_GRID_BYTES = 2**29  # up to this, exchange holds every occupied orbital on the grid
 # The largest bases that take dense matrices unasked. The response has 2^d times their order.
@@ -23,7 +26,7 @@ def index_reach(cell: Lattice, radius: float) -> np.ndarray:
     return np.floor(radius * np.linalg.norm(cell.vectors, axis=1) / (2 * np.pi) + 1e-9)
 
 
-def _plane_waves(cell: Lattice, radius: float) -> float:
+def plane_waves(cell: Lattice, radius: float) -> float:
     d = cell.dimension
     return cell.volume * (2, np.pi, 4 * np.pi / 3)[d - 1] * (min(radius, 1e30) / (2 * np.pi)) ** d
 
@@ -31,7 +34,7 @@ def _plane_waves(cell: Lattice, radius: float) -> float:
 def check_limits(cell: Lattice, radius: float, n_bvk: tuple[int, ...], cutoff_key: str) -> None:
     if math.prod(n_bvk) > MAX_K_POINTS:
         raise InputError(f"n_bvk gives {math.prod(n_bvk):,} k-points; the limit is {MAX_K_POINTS:,}")
-    estimate = _plane_waves(cell, radius)
+    estimate = plane_waves(cell, radius)
     if estimate > MAX_PLANE_WAVES:
         raise InputError(
             f"{cutoff_key} gives about {estimate:.3g} plane waves; the limit is {MAX_PLANE_WAVES:,}"
@@ -47,7 +50,7 @@ def check_orbitals_fit(
     cell: Lattice, radius: float, bands: int, ranks: int, available: float, where: str
 ) -> None:
     """A first refusal, of what is far too large, before anything that grows with the atoms is made."""
-    needed = 16 * bands * _plane_waves(cell, radius) / ranks
+    needed = 16 * bands * plane_waves(cell, radius) / ranks
     if needed > available:
         raise InputError(
             f"its {bands:,} orbitals alone need about {needed / 1e9:.3g} GB per rank, but {where} has "
@@ -73,6 +76,7 @@ class Size:
     has_atoms: bool
     has_large_blocks: bool = False
     team: int = 1  # ranks that share a block
+    block_bytes: int = 0  # of the batches in which a GPU works; 0 on the host
 
     @property
     def peak_bytes(self) -> float:
@@ -82,7 +86,12 @@ class Size:
     @property
     def bytes(self) -> float:
         """An estimate of the peak of its arrays."""
-        return self._of_large_blocks() if self.has_large_blocks else self._of_batches()
+        held = self._of_large_blocks() if self.has_large_blocks else self._of_batches()
+        # A GPU takes as many orbitals to the grid at once as a batch allows, with copies and FFT work areas.
+        blocks = 1 if self.has_large_blocks else self.local_k_points
+        return held + _GRID_COPIES * min(
+            self.block_bytes, 16 * self.grid_points * self.bands * blocks / self.team
+        )
 
     def _of_large_blocks(self) -> float:
         orbitals = 16 * self.bands * self.plane_waves
@@ -107,11 +116,17 @@ class Size:
             return total + 8 * 6 * self.components**2 + 16 * 12 * self.plane_waves**2
         return total + 20 * orbital + 8 * 800 * self.components
 
-    def check_fits(self, available: float, where: str) -> None:
-        if self.bytes > available:
-            hint = ", or set matrix_free = true" if self.dense else ""
-            raise InputError(
-                f"this needs about {self.bytes / 1e9:.3g} GB per rank, but {where} has "
-                f"{available / 1e9:.3g} GB for each. Lower g_cut (or e_cut), n_bvk or electrons{hint}; "
-                "or use more nodes"
-            )
+    def check_fits(self, backend: Backend, comm: Communicator) -> None:
+        """Beside a GPU the host must hold the result: the orbitals of every k-point, and the fields."""
+        needs = [(self.bytes, *backend.memory(comm))]
+        if self.block_bytes:
+            result = 2 * 16 * self.bands * self.plane_waves * self.k_points / self.team
+            needs.append((result + 8 * 100 * self.components, *Backend().memory(comm)))
+        for needed, available, where in needs:
+            if needed > available:
+                hint = ", or set matrix_free = true" if self.dense else ""
+                raise InputError(
+                    f"this needs about {needed / 1e9:.3g} GB per rank, but {where} has "
+                    f"{available / 1e9:.3g} GB for each. Lower g_cut (or e_cut), n_bvk or electrons{hint}; "
+                    "or use more nodes"
+                )

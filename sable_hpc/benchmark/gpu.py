@@ -33,8 +33,10 @@ def gpu(setting: Setting) -> Rows:
     }
     for work, text in cases.items():
         costs, gaps = [], []
-        for each in ("cupy", "numpy"):
+        for each in ("cupy", "cupy", "numpy"):  # the first run compiles the kernels
             costs.append(replace(setting, backend=each).run(text))
             gaps.append(Results.verified(setting.scratch / "out.h5").inversion(-1).gap)
-        gain = f"{costs[1].seconds / costs[0].seconds:.1f} times as fast as one core"
-        yield work, f"{gain}: {costs[0]} against {costs[1]}; the gaps differ by {np.ptp(gaps):.0e} hartree"
+        cold, warm, core = costs
+        gain = f"{core.seconds / warm.seconds:.1f} times as fast as one core"
+        apart = f"the gaps differ by {np.ptp(gaps):.0e} hartree"
+        yield work, f"{gain}: {warm} against {core}; {cold.seconds:.1f} s the first time; {apart}"

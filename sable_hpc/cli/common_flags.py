@@ -27,7 +27,7 @@ def add_backend(command: Any) -> None:
         "--backend",
         choices=("auto", "numpy", "cupy"),
         default="auto",
-        help="Compute with NumPy on the CPU or CuPy on a GPU. auto takes a GPU if one works.",
+        help="Compute with NumPy on the CPU or CuPy on a GPU. auto takes a GPU if one works and would gain.",
     )
     command.add_argument(
         "--alone",

@@ -1,5 +1,6 @@
 """The commands about this machine: what it has, whether it computes rightly, and how fast."""
 
+import math
 import platform
 import sys
 import time
@@ -25,7 +26,7 @@ def info(arguments: Namespace, comm: Communicator) -> int:
         gpu = select_backend("cupy", comm).description
     except InputError as error:
         gpu = f"none ({str(error).partition(': ')[2].partition('. ')[0]})"
-    backends = comm.gather(select_backend("auto", comm).description)
+    backends = comm.gather(select_backend("auto", comm).suited(math.inf).description)
     blas = ", ".join(f"{each['internal_api']} {each['version']}" for each in threadpool_info()) or "unknown"
     writer = "parallel (mpio driver)" if h5py.get_config().mpi else "serial (one rank writes)"
     lines = {
@@ -45,7 +46,7 @@ def info(arguments: Namespace, comm: Communicator) -> int:
 def selftest(arguments: Namespace, comm: Communicator) -> int:
     from sable_hpc.workflow.selftest import CHECKS
 
-    backend, failures = comm.together(lambda: select_backend(arguments.backend, comm)), 0
+    backend, failures = comm.together(lambda: select_backend(arguments.backend, comm).suited(math.inf)), 0
     say = print if comm.rank == 0 else lambda *words, **options: None
     say(f"{backend.description}; {comm.size} rank(s)")
     with reporting(speaks=False):

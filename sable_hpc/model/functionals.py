@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array
+from sable_hpc.runtime.fusion import fused
 
 Derivatives: TypeAlias = tuple[Array, Array, Array]
 
@@ -28,50 +29,41 @@ _KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi*
 _MU = _BETA * math.pi**2 / 3
 
 
-def _stepped(function: Callable[[Array], Array], slope: Callable[[Array, Array], Array], x: Array) -> Array:
+def _stepped(xp: Any, function: Callable[[Array], Array], slope: Callable[..., Array], x: Array) -> Array:
     """A function of x, which may carry a complex step. Its `slope` takes x and the function's value there.
 
     That is many times faster than the complex function.
     """
     if x.dtype.kind != "c":
         return function(x)
-    value = function(x.real)
-    return value + 1j * (x.imag * slope(x.real, value))
+    value = function(real := xp.real(x))
+    return value + 1j * (xp.imag(x) * slope(real, value))
 
 
-def _power(x: Array, exponent: float) -> Array:
-    return _stepped(lambda real: real**exponent, lambda real, value: exponent * value / real, x)
+def _power(xp: Any, x: Array, exponent: float) -> Array:
+    return _stepped(xp, lambda real: real**exponent, lambda real, value: exponent * value / real, x)
 
 
 def _log(xp: Any, x: Array) -> Array:
-    return _stepped(xp.log, lambda real, _: 1 / real, x)
+    return _stepped(xp, xp.log, lambda real, _: 1 / real, x)
 
 
 def _exp(xp: Any, x: Array) -> Array:
-    return _stepped(xp.exp, lambda _, value: value, x)
-
-
-def _exchange(xp: Any, rho: Array, sigma: Array | None) -> Array:
-    """Of one spin."""
-    fermi = _power(6 * math.pi**2 * rho, 1 / 3)
-    uniform = -0.75 / math.pi * fermi * rho
-    if sigma is None:
-        return uniform
-    return uniform * (1 + _KAPPA - _KAPPA / (1 + _MU / _KAPPA * sigma / (2 * fermi * rho) ** 2))
+    return _stepped(xp, xp.exp, lambda _, value: value, x)
 
 
 def _correlation(xp: Any, up: Array, down: Array, sigma: Array | None) -> Array:
     rho = up + down
-    root = _power(0.75 / math.pi / rho, 1 / 6)  # of r_s
+    root = _power(xp, 0.75 / math.pi / rho, 1 / 6)  # of r_s
     paired, polarised, stiffness = (
         -2
         * a
-        * (1 + a1 * root**2)
+        * (1 + a1 * root * root)
         * _log(xp, 1 + 0.5 / (a * root * (b1 + root * (b2 + root * (b3 + root * b4)))))
         for a, a1, b1, b2, b3, b4 in _PERDEW_WANG
     )
-    plus, minus = _power(2 * up / rho, 2 / 3), _power(2 * down / rho, 2 / 3)
-    spin = (plus**2 + minus**2 - 2) / (2 ** (4 / 3) - 2)
+    plus, minus = _power(xp, 2 * up / rho, 2 / 3), _power(xp, 2 * down / rho, 2 / 3)
+    spin = (plus * plus + minus * minus - 2) / (2 ** (4 / 3) - 2)
     # By products: CuPy takes a complex power as exp(y log z), which loses the step where z < 0.
     zeta = (up - down) / rho
     fourth = (zeta * zeta) * (zeta * zeta)
@@ -79,48 +71,56 @@ def _correlation(xp: Any, up: Array, down: Array, sigma: Array | None) -> Array:
     if sigma is None:
         return rho * uniform
     phi = (plus + minus) / 2
-    t_squared = sigma * math.pi / (16 * phi**2 * _power(3 * math.pi**2 * rho, 1 / 3) * rho**2)
-    scaled = _BETA / _GAMMA / (_exp(xp, -uniform / (_GAMMA * phi**3)) - 1) * t_squared
+    cube = phi * phi * phi
+    t_squared = sigma * math.pi / (16 * phi * phi * _power(xp, 3 * math.pi**2 * rho, 1 / 3) * rho * rho)
+    scaled = _BETA / _GAMMA / (_exp(xp, -uniform / (_GAMMA * cube)) - 1) * t_squared
     gradient = _log(xp, 1 + _BETA / _GAMMA * t_squared * (1 + scaled) / (1 + scaled + scaled * scaled))
-    return rho * (uniform + _GAMMA * phi**3 * gradient)
+    return rho * (uniform + _GAMMA * cube * gradient)
+
+
+@fused
+def _with_step(own: Array, other: Array, sigma: Array, *, xp: Any, by: str, gradients: bool) -> Array:
+    """Correlation, with its derivative `by` the own spin's density or by σ in the imaginary part."""
+    own, other = xp.maximum(own, EMPTY**2), xp.maximum(other, EMPTY**2)
+    if by == "sigma":
+        return _correlation(xp, own, other, sigma + 1j * _STEP)
+    return _correlation(xp, own + 1j * _STEP, other, sigma if gradients else None)
+
+
+@fused
+def _becke_exchange(
+    rho: Array, sigma: Array, scale: float, mu: float, kappa: float, *, xp: Any
+) -> Derivatives:
+    """Of one spin."""
+    spin = xp.maximum(rho, EMPTY**2)
+    fermi = (6 * math.pi**2 * spin) ** (1 / 3)
+    uniform = -0.75 / math.pi * fermi * spin * scale
+    per_sigma = (rho > EMPTY / 2) / (2 * fermi * spin) ** 2
+    scaled = sigma * per_sigma * mu
+    damping = 1 / (1 + scaled / kappa)
+    enhancement = 1 + scaled * damping
+    by_rho = uniform / spin * (4 * enhancement - 8 * scaled * damping**2) / 3
+    return uniform * enhancement, by_rho, uniform * mu * damping**2 * per_sigma
+
+
+def _exchange(xp: Any, rho: Array, sigma: Array, scale: float, mu: float, kappa: float = 1.0) -> Derivatives:
+    """`scale` times Slater's exchange, with Becke's enhancement 1 + μs² / (1 + μs² / κ), as in PBE."""
+    by_sigma = xp.zeros_like(sigma)
+    energy, by_rho, by_sigma[::2] = _becke_exchange(rho, sigma[::2], scale, mu, kappa, xp=xp)
+    return energy.sum(axis=0), by_rho, by_sigma
 
 
 def _built_in(xp: Any, rho: Array, sigma: Array, gradients: bool, share: float = 1.0) -> Derivatives:
     """With a `share` of its exchange."""
-    spins, total = xp.maximum(rho, EMPTY**2), sigma[0] + 2 * sigma[1] + sigma[2] if gradients else None
-    exchange = share * _exchange(xp, spins + 1j * _STEP, sigma[::2] if gradients else None)
-    up = _correlation(xp, spins[0] + 1j * _STEP, spins[1], total)
-    is_paired = bool((spins[0] == spins[1]).all())
-    down = up if is_paired else _correlation(xp, spins[0], spins[1] + 1j * _STEP, total)
-    by_sigma = xp.zeros_like(sigma)
-    if total is not None:
-        by_total = _correlation(xp, spins[0], spins[1], total + 1j * _STEP).imag
-        by_sigma[1] = 2 * by_total
-        by_sigma[::2] = by_total + share * _exchange(xp, spins, sigma[::2] + 1j * _STEP).imag * (
-            rho > EMPTY / 2
-        )
-    return (
-        exchange.real.sum(axis=0) + up.real,
-        (exchange + xp.stack([up, down])).imag / _STEP,
-        by_sigma / _STEP,
-    )
-
-
-def _model_exchange(
-    xp: Any, rho: Array, sigma: Array, scale: float, mu: float, kappa: float = 1.0
-) -> Derivatives:
-    """`scale` times Slater's exchange, with Becke's enhancement 1 + μs² / (1 + μs² / κ) of 1986."""
-    spins = xp.maximum(rho, EMPTY**2)
-    fermi = (6 * math.pi**2 * spins) ** (1 / 3)
-    uniform = -0.75 * scale / math.pi * fermi * spins
-    per_sigma = (rho > EMPTY / 2) / (2 * fermi * spins) ** 2
-    s_squared = sigma[::2] * per_sigma
-    damping = 1 / (1 + mu * s_squared / kappa)
-    enhancement = 1 + mu * s_squared * damping
-    by_sigma = xp.zeros_like(sigma)
-    by_sigma[::2] = uniform * mu * damping**2 * per_sigma
-    by_rho = uniform / spins * (4 * enhancement - 8 * mu * s_squared * damping**2) / 3
-    return (uniform * enhancement).sum(axis=0), by_rho, by_sigma
+    energy, by_rho, by_sigma = _exchange(xp, rho, sigma, share, _MU * gradients, _KAPPA)
+    total, stepped = sigma[0] + 2 * sigma[1] + sigma[2], partial(_with_step, xp=xp, gradients=gradients)
+    up = stepped(rho[0], rho[1], total, by="density")
+    down = up if bool((rho[0] == rho[1]).all()) else stepped(rho[1], rho[0], total, by="density")
+    if gradients:
+        by_total = stepped(rho[0], rho[1], total, by="sigma").imag / _STEP
+        by_sigma += by_total
+        by_sigma[1] += by_total
+    return energy + up.real, by_rho + xp.stack([up, down]).imag / _STEP, by_sigma
 
 
 @dataclass(frozen=True)
@@ -146,11 +146,11 @@ class Functional:
 
 
 # Starts and error estimates use these three. Nobody makes a density with them, so they know no answer.
-SLATER_START = Functional("Xα", False, partial(_model_exchange, scale=1.15, mu=0.0))
-MILD_GGA = Functional("a mild GGA", True, partial(_model_exchange, scale=1.0, mu=0.17, kappa=0.967))
-STEEP_GGA = Functional("a steep GGA", True, partial(_model_exchange, scale=1.0, mu=0.17, kappa=4.0))
+SLATER_START = Functional("Xα", False, partial(_exchange, scale=1.15, mu=0.0))
+MILD_GGA = Functional("a mild GGA", True, partial(_exchange, scale=1.0, mu=0.17, kappa=0.967))
+STEEP_GGA = Functional("a steep GGA", True, partial(_exchange, scale=1.0, mu=0.17, kappa=4.0))
 
-LDA_X = Functional("lda_x", False, partial(_model_exchange, scale=1.0, mu=0.0))
+LDA_X = Functional("lda_x", False, partial(_exchange, scale=1.0, mu=0.0))
 LDA = Functional("lda", False, partial(_built_in, gradients=False))
 PBE = Functional("pbe", True, partial(_built_in, gradients=True))
 PBE0 = Functional(

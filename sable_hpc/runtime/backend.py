@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, reduce
+from importlib import import_module
 from operator import add
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -27,7 +28,9 @@ BACKENDS = ("auto", "numpy", "cupy")
 _THREADS = "sable_hpc"
 _TALLY_LOCK = threading.Lock()
 _SHARED_PRODUCT = 2**23  # multiplications; handing a share to a thread costs about a tenth of that
-_BATCHED_EIGH_ORDER = 128  # past this, CuPy's batched Jacobi gives way to one syevd per matrix
+# These two are guesses from others' reports and from counts of kernels. tools/gpu-check measures them.
+BATCHED_ORDER = 32  # past this, a GPU factorises matrices one by one
+GPU_WORK = 3e5  # coefficients of the occupied orbitals, from which a GPU beats one core
 
 
 @cache
@@ -108,6 +111,10 @@ class Backend:
         self.threads = max(1, min(cores, allowed))
         self.block_bytes = 2**20
         self.description = f"numpy, {self.threads} thread{'s' * (self.threads > 1)}{reason}"
+
+    def suited(self, coefficients: float, pairs: float = 1.0) -> "Backend":
+        """For a job with so many coefficients of orbitals, which in exchange each have so many `pairs`."""
+        return self
 
     def to_device(self, array: np.ndarray) -> Array:
         return self.xp.asarray(array)
@@ -223,6 +230,11 @@ class Backend:
         )
 
 
+def _is_for_batches(matrices: Array) -> bool:
+    """CuPy sends every stack to its batched routines, which are far slower for one matrix, or large ones."""
+    return len(matrices) > 1 and matrices.shape[-1] <= BATCHED_ORDER
+
+
 class CupyBackend(Backend):
     """CuPy on one GPU. Blocks of work are sized for its memory."""
 
@@ -230,7 +242,8 @@ class CupyBackend(Backend):
     longest_matrix_transform = 0
     is_bound_by_launches = True  # in a small cell: the number of kernels sets the time, and not their size
 
-    def __init__(self, node_rank: int, reason: str = "", neighbours: Sequence[str] = ()) -> None:
+    def __init__(self, node_rank: int, reason: str = "", sharers: int = 1) -> None:
+        """`sharers` is the number of the node's ranks that take this GPU."""
         try:
             import cupy
 
@@ -251,10 +264,7 @@ class CupyBackend(Backend):
         self.xp, self._checking = cupy, True
         self._device = node_rank % devices
         with cupy.cuda.Device(self._device):
-            free = int(cupy.cuda.runtime.memGetInfo()[0])
-        # Ranks of a node that see the same GPUs take them in turn, and may have to share one.
-        same = [rank for rank, seen in enumerate(neighbours) if seen == neighbours[node_rank]]
-        self._free = free // max(1, sum(rank % devices == self._device for rank in same))
+            self._free = int(cupy.cuda.runtime.memGetInfo()[0]) // sharers
         self._try_out()
         # A block has about a dozen temporaries of its own size.
         self.block_bytes = self._free // 32
@@ -318,7 +328,7 @@ class CupyBackend(Backend):
         xp = self.xp
         if matrices.size == 0:
             return xp.linalg.eigh(matrices)
-        if matrices.shape[-1] <= _BATCHED_EIGH_ORDER:
+        if _is_for_batches(matrices):
             values, vectors = xp.linalg.eigh(matrices)
             if not self._checking or self._solves(matrices, values, vectors):
                 return values, vectors
@@ -338,7 +348,13 @@ class CupyBackend(Backend):
     def inverse_cholesky(self, matrices: Array) -> Array:
         """CuPy's `cholesky` fails in silence: so check."""
         xp = self.xp
-        inverse = xp.linalg.inv(xp.linalg.cholesky(matrices))
+        if _is_for_batches(matrices) or not matrices.size:
+            inverse = xp.linalg.inv(xp.linalg.cholesky(matrices))
+        else:
+            solve = import_module("cupyx.scipy.linalg").solve_triangular
+            identity = xp.eye(matrices.shape[-1], dtype=matrices.dtype)
+            factors = (xp.linalg.cholesky(matrices[i]) for i in range(len(matrices)))
+            inverse = xp.stack([solve(each, identity, lower=True) for each in factors])
         if (
             self._checking
             and not largest(xp.abs(inverse @ matrices @ dagger(inverse) - xp.eye(matrices.shape[-1]))) < 1e-2
@@ -355,6 +371,9 @@ class CupyBackend(Backend):
             with self.xp.cuda.Device(self._device):
                 small = self.fft(self.to_device(np.eye(4, dtype=complex)), 1)
                 self.eigh((small @ dagger(small))[None])
+                self.inverse_cholesky((small @ dagger(small))[None])
+                # By default the work areas of FFT plans are kept without a limit.
+                self.xp.fft.config.get_plan_cache().set_memsize(self._free // 4)
         except Exception as error:  # each missing library fails in its own way
             raise InputError(
                 f"backend cupy: a trial on the GPU failed ({type(error).__name__}: {error}). CuPy needs the "
@@ -362,16 +381,31 @@ class CupyBackend(Backend):
             ) from None
 
 
+class Automatic(Backend):
+    """NumPy, until a job is known to be large enough for a GPU to gain. The description says why."""
+
+    def __init__(self, comm: Communicator, has_exchange: bool = False) -> None:
+        super().__init__(comm.cores, " (auto)")
+        self._comm, self._has_exchange = comm, has_exchange
+
+    def with_exchange(self) -> "Automatic":
+        return Automatic(self._comm, has_exchange=True)
+
+    def suited(self, coefficients: float, pairs: float = 1.0) -> Backend:
+        comm = self._comm
+        # An iteration applies H about ten times, and builds exchange once.
+        if coefficients * (1 + self._has_exchange * pairs / 10) < GPU_WORK * self.threads**0.5:
+            return Backend(comm.cores, " (auto: the job is too small for a GPU to gain)")
+        try:
+            return CupyBackend(comm.node_rank, " (auto)", comm.gpu_sharers)
+        except InputError as error:
+            cause = str(error).partition(": ")[2].partition(". ")[0]
+            return Backend(comm.cores, f" (auto: {cause})")
+
+
 def select_backend(name: str | Backend, comm: Communicator) -> Backend:
-    """The backend called `name`; "auto" takes a GPU if there is one, and its description says why."""
     if isinstance(name, Backend):
         return name
-    if choice("backend", name, BACKENDS) == "numpy":
-        return Backend(comm.cores)
-    if name == "cupy":
-        return CupyBackend(comm.node_rank, "", comm.visible_gpus)
-    try:
-        return CupyBackend(comm.node_rank, " (auto)", comm.visible_gpus)
-    except InputError as error:
-        cause = str(error).partition(": ")[2].partition(". ")[0]
-        return Backend(comm.cores, f" (auto: {cause})")
+    if choice("backend", name, BACKENDS) == "cupy":
+        return CupyBackend(comm.node_rank, "", comm.gpu_sharers)
+    return Backend(comm.cores) if name == "numpy" else Automatic(comm)

@@ -26,6 +26,16 @@ def _allowed_cpus() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
+def _gpu_address(node_rank: int) -> str:
+    """On the PCI bus. Its number will not do: SLURM may show each task its own GPU as number 0."""
+    try:
+        import cupy
+
+        return cupy.cuda.runtime.deviceGetPCIBusId(node_rank % cupy.cuda.runtime.getDeviceCount())
+    except (ImportError, RuntimeError, ZeroDivisionError):
+        return ""
+
+
 def shares(count: int, ranks: int) -> list[slice]:
     return [slice(count * rank // ranks, count * (rank + 1) // ranks) for rank in range(ranks)]
 
@@ -37,7 +47,7 @@ class Communicator:
         self.rank, self.size = 0, 1
         self.node_rank, self.node_size = 0, 1
         self.cores = len(_allowed_cpus())
-        self.visible_gpus = [os.environ.get("CUDA_VISIBLE_DEVICES", "")]  # by rank on this node
+        self.gpu_sharers = 1  # the ranks of this node that would take the same GPU
         self.mpi: Any = None
         self.traffic: Counter[str] = Counter()  # "bytes" and "messages" of the array collectives
         self._teams: dict[int, Communicator] = {}
@@ -132,13 +142,14 @@ class MpiCommunicator(Communicator):
         self._exit = _exit_channel(mpi)
         if parent is not None:
             self.node_rank, self.node_size, self.cores = parent.node_rank, parent.node_size, parent.cores
-            self.visible_gpus, self.traffic = parent.visible_gpus, parent.traffic
+            self.gpu_sharers, self.traffic = parent.gpu_sharers, parent.traffic
             return
         node = mpi.Split_type(MPI.COMM_TYPE_SHARED)
         self.node_rank, self.node_size = node.Get_rank(), node.Get_size()
         mine = _allowed_cpus()
         everyone = node.allgather(mine)
-        self.visible_gpus = node.allgather(self.visible_gpus[0])
+        if self.node_size > 1:
+            self.gpu_sharers = node.allgather(own := _gpu_address(self.node_rank)).count(own)
         node.Free()
         # Each core is divided among the ranks that may run on it, whether or not they are pinned.
         self.cores = max(1, int(sum(1 / sum(cpu in cpus for cpus in everyone) for cpu in mine) + 1e-9))
@@ -146,6 +157,7 @@ class MpiCommunicator(Communicator):
     @staticmethod
     def _wait(request: Any) -> None:
         # Blocking MPI calls spin, which starves the working ranks when they outnumber the cores.
+        # But MPICH moves only 8 KiB for each test. So ranks meet here, and block for a large transfer.
         start = time.perf_counter()
         while not request.Test():
             if time.perf_counter() - start > 0.02 or not hasattr(os, "sched_yield"):
@@ -156,9 +168,11 @@ class MpiCommunicator(Communicator):
     def sum(self, array: np.ndarray) -> np.ndarray:
         mine = np.array(array, order="C")
         total = np.empty_like(mine)
-        if total.nbytes > 2**16:  # meet first: a rank that has begun to doze would slow the transfer
+        if total.nbytes > 2**16:
             self._wait(self.mpi.Ibarrier())
-        self._wait(self.mpi.Iallreduce(mine, total))
+            self.mpi.Allreduce(mine, total)
+        else:
+            self._wait(self.mpi.Iallreduce(mine, total))
         self.traffic.update(bytes=total.nbytes, messages=1)
         return total
 
@@ -168,7 +182,8 @@ class MpiCommunicator(Communicator):
         self._wait(self.mpi.Iallgather(mine, counts))
         rows = np.ascontiguousarray(rows)
         whole = np.empty((int(counts.sum()), *rows.shape[1:]), dtype=rows.dtype)
-        self._wait(self.mpi.Iallgatherv(rows, (whole, (counts * int(np.prod(rows.shape[1:]))).tolist())))
+        request = self.mpi.Iallgatherv(rows, (whole, (counts * int(np.prod(rows.shape[1:]))).tolist()))
+        request.Wait() if whole.nbytes > 2**16 else self._wait(request)
         self.traffic.update(bytes=whole.nbytes, messages=1)
         return whole
 
@@ -176,7 +191,7 @@ class MpiCommunicator(Communicator):
         sent, sizes = np.concatenate([each.ravel() for each in parts]), [n * m for n, m in shapes]
         received = np.empty(sum(sizes), sent.dtype)
         self._wait(self.mpi.Ibarrier())
-        self._wait(self.mpi.Ialltoallv((sent, [each.size for each in parts]), (received, sizes)))
+        self.mpi.Alltoallv((sent, [each.size for each in parts]), (received, sizes))
         self.traffic.update(bytes=sent.nbytes, messages=1)
         pieces = np.split(received, np.cumsum(sizes)[:-1])
         return [each.reshape(shape) for each, shape in zip(pieces, shapes, strict=True)]

@@ -11,8 +11,10 @@ from support import (
     CASE_NAMES,
     CASES,
     FEATURES,
+    ROOT,
     assert_matches,
     chain,
+    execute,
     load_standin,
     matrix_free_case,
     sheet,
@@ -20,8 +22,12 @@ from support import (
 )
 
 import sable_hpc as sb
+from sable_hpc.benchmark.measure import example
+from sable_hpc.io.case.case import read_case
+from sable_hpc.io.case.setup import set_up
 from sable_hpc.response.known import KnownResponses
-from sable_hpc.runtime.backend import CupyBackend
+from sable_hpc.runtime.backend import Automatic, CupyBackend
+from sable_hpc.runtime.comm import Communicator
 from sable_hpc.terms.local_axes import local_axes
 
 
@@ -132,6 +138,41 @@ def test_a_wrong_batched_eigensolver_is_caught(device):
         backend.eigh(backend.to_device(matrices))
 
 
+@pytest.mark.parametrize(("shape", "calls"), [((5, 32), 1), ((5, 33), 5), ((1, 8), 1)])
+def test_only_stacks_of_small_matrices_go_to_the_batched_routines(shape, calls, device):
+    backend, dimensions = CupyBackend(0), []
+    factors = np.random.default_rng(0).standard_normal((*shape, 4 * shape[1])).view(complex)
+    matrices = factors @ factors.conj().swapaxes(1, 2)
+    device.observers.append(
+        lambda name, arrays, _: dimensions.extend(each.ndim for each in arrays if "linalg" in name)
+    )
+    backend.eigh(backend.to_device(matrices))
+    inverse = backend.inverse_cholesky(backend.to_device(matrices)).get()
+    assert inverse == pytest.approx(np.linalg.inv(np.linalg.cholesky(matrices)), abs=1e-12)
+    assert dimensions == ([3] * 3 if shape == (5, 32) else [2] * 2 * calls)
+    assert device.plan_limits == [2**33 // 4]
+
+
+def test_auto_takes_the_gpu_only_for_a_job_that_is_large_enough(device, tmp_path):
+    assert chain(n_bvk=9, backend="auto").backend.name == "numpy" and not device.launches
+    assert chain(n_bvk=40_001, g_cut=60, backend="auto").backend.name == "cupy"
+    for name, expected in (("dft", "numpy"), ("hartree-fock", "cupy")):
+        (path := tmp_path / "case.toml").write_text(
+            example("silicon", n_bvk=6, e_cut=10, kind=f'"{name}"').replace("\nfunctional =", "\n#")
+        )
+        assert (
+            set_up(read_case(path), Automatic(Communicator()), Communicator()).basis.backend.name == expected
+        )
+
+
+def test_the_hosts_memory_is_checked_beside_the_gpus(device, monkeypatch):
+    basis = chain(n_bvk=101, backend="cupy")
+    basis.check_memory()
+    monkeypatch.setattr("sable_hpc.runtime.backend.host_bytes", lambda: 10**5)
+    with pytest.raises(sb.InputError, match="this machine has"):
+        basis.check_memory()
+
+
 def test_wrong_vectors_reach_neither_the_error_estimates_nor_a_magnets_axis(device):
     basis, honest = chain(backend="cupy"), device.linalg.eigh
     rows = basis.backend.to_device(np.random.default_rng(0).standard_normal((3, len(basis.g_squared))))
@@ -174,6 +215,17 @@ def test_every_call_exists_in_the_installed_cupy(monkeypatch, tmp_path):
             assert all(keyword in function.__doc__ for keyword in keywords), name
             continue
         signature.bind(*range(positional + name.startswith("ndarray.")), **dict.fromkeys(keywords))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_gpu_check_runs_to_its_end_on_the_standin(tmp_path):
+    environment = {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT / "tests" / "standin")}
+    words = "--small", "--seconds", 2000, "-o", tmp_path / "report"
+    done = execute(*words, command=[ROOT / "tools" / "gpu-check"], environment=environment, timeout=2000)
+    report = (tmp_path / "report" / "report.md").read_text()
+    assert done.returncode == 0 and "The end" in report and "not compared" not in report
+    assert report.count("agrees to") == 5 + len(list(FEATURES.glob("*.toml")))
 
 
 @pytest.mark.gpu

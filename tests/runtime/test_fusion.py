@@ -36,7 +36,8 @@ def used_kernels(monkeypatch, folder):
         def call(*operands):
             result = made(library, function, *constants)(*operands)
             kinds = tuple((each.dtype, each.ndim) if hasattr(each, "get") else 1.0 for each in operands)
-            found[function, constants, kinds] = [] if result is None else [result.dtype]
+            results = () if result is None else result if isinstance(result, tuple) else [result]
+            found[function, constants, kinds] = [each.dtype for each in results]
             return result
 
         return call

@@ -1,11 +1,16 @@
 """dpnp under CuPy's name: a real device library, whose kernels, FFT and LAPACK are its own."""
 
+import sys
 from contextlib import nullcontext
 from types import SimpleNamespace
 
 import dpnp
 
 dpnp.ndarray.get = lambda self: self.asnumpy()
+dpnp.fft.config = SimpleNamespace(get_plan_cache=lambda: SimpleNamespace(set_memsize=int))
+sys.modules["cupyx.scipy.linalg"] = SimpleNamespace(
+    solve_triangular=lambda a, b, lower: dpnp.linalg.solve(a, b)
+)
 cuda = SimpleNamespace(
     Device=nullcontext, runtime=SimpleNamespace(getDeviceCount=lambda: 1, memGetInfo=lambda: (2**33, 2**33))
 )

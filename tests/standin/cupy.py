@@ -11,6 +11,7 @@
 import builtins
 import operator
 import os
+import sys
 from collections import Counter
 from contextlib import contextmanager
 from functools import partial
@@ -18,6 +19,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 
 transfers = Counter()  # arrays "to_host" and "to_device", and "scalars"
 calls = set()  # (name, positional arguments, keywords), for the check against the real CuPy
@@ -240,6 +242,10 @@ def asarray(array):
     return ndarray(np.array(array))
 
 
+def get_default_memory_pool():
+    return SimpleNamespace(total_bytes=lambda: 0)
+
+
 def asnumpy(array):
     return array.get()
 
@@ -254,11 +260,18 @@ class _Module:
 
 
 linalg, fft = _Module("linalg"), _Module("fft")
+plan_limits = []
+fft.config = SimpleNamespace(get_plan_cache=lambda: SimpleNamespace(set_memsize=plan_limits.append))
+_triangular = partial(scipy.linalg.solve_triangular, check_finite=False)
+sys.modules["cupyx.scipy.linalg"] = SimpleNamespace(
+    solve_triangular=lambda *arrays, lower: _launch("trsm", _triangular, _unwrap(arrays), {"lower": lower})
+)
 cuda = SimpleNamespace(
     Device=_device,
     runtime=SimpleNamespace(
         getDeviceProperties=lambda device: {"name": b"stand-in"},
         getDeviceCount=lambda: builtins.int(os.environ.get("STANDIN_GPUS", "1")),
+        deviceGetPCIBusId=lambda device: f"{os.environ.get('STANDIN_BUS', '0')}:{device}",
         memGetInfo=lambda: (2**33, 2**33),
     ),
 )

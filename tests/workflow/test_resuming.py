@@ -9,7 +9,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from support import CASES, FAULTS, FEATURES, execute
+from support import CASES, FAULTS, FEATURES, ROOT, execute
 
 import sable_hpc as sb
 from sable_hpc.basis import settings
@@ -111,11 +111,21 @@ def test_the_memory_check_heeds_ulimit(tmp_path):
     assert done.returncode == 2 and "ulimit -v" in done.stderr
 
 
-def test_ranks_that_share_a_gpu_share_its_memory(device):
-    alone, shared, apart = (
-        CupyBackend(0, "", seen).memory(Communicator())[0] for seen in ([""], [""] * 4, ["0", "1"])
-    )
-    assert alone == apart == 4 * shared
+@pytest.mark.mpi
+def test_ranks_share_a_gpus_memory_only_if_it_is_the_same_gpu():
+    """SLURM may show each rank its own GPU as number 0."""
+    script = """import os
+from mpi4py import MPI
+from sable_hpc.runtime.backend import select_backend
+from sable_hpc.runtime.comm import MpiCommunicator
+os.environ["STANDIN_BUS"] = str(MPI.COMM_WORLD.rank // 2)
+comm = MpiCommunicator(MPI.COMM_WORLD)
+free = comm.gather(select_backend("cupy", comm).memory(comm)[0])
+assert free == [2**32, 2**32, 2**33], free
+"""
+    environment = {"PYTHONPATH": str(ROOT / "tests" / "standin"), "CUDA_VISIBLE_DEVICES": "0"}
+    done = execute(command=[sys.executable, "-c", script], ranks=3, environment=environment)
+    assert done.returncode == 0, done.stderr
 
 
 def test_auto_falls_back_when_the_gpu_lacks_its_libraries(device):
@@ -123,7 +133,7 @@ def test_auto_falls_back_when_the_gpu_lacks_its_libraries(device):
         raise ImportError("libcufft.so.11: cannot open shared object file")
 
     device.fft.fft = missing
-    backend = select_backend("auto", Communicator())
+    backend = select_backend("auto", Communicator()).suited(1e9)
     assert backend.name == "numpy" and "libcufft" in backend.description
 
 

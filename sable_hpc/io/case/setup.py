@@ -28,7 +28,7 @@ from sable_hpc.references.mean_field import HartreeFock, KohnSham, OptimisedPote
 from sable_hpc.references.occupations import occupation_options
 from sable_hpc.references.prepare import prepared
 from sable_hpc.references.source import Computed, Reference
-from sable_hpc.runtime.backend import Backend
+from sable_hpc.runtime.backend import Automatic, Backend
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.correlated.size import check_size
 from sable_hpc.terms.exchange import check_exchange
@@ -94,6 +94,8 @@ def _system_keys(case: Case, lattice: Any) -> dict[str, Any]:
 
 def _basis_keys(case: Case, backend: Backend, comm: Communicator) -> dict[str, Any]:
     keys: dict[str, Any] = case.settings.basis.model_dump(exclude_unset=True)
+    if isinstance(backend, Automatic) and case.settings.reference.kind in ("hartree-fock", "oep", "rpa"):
+        backend = backend.with_exchange()
     keys |= {"backend": backend, "comm": comm}
     return keys | ({"n_bvk": keys["n_bvk"][0]} if len(keys.get("n_bvk", ())) == 1 else {})
 

@@ -1,0 +1,1 @@
+"""`tools/gpu-check`: whether a GPU gives NumPy's numbers, and how fast."""
