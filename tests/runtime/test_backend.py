@@ -221,8 +221,8 @@ def test_every_call_exists_in_the_installed_cupy(monkeypatch, tmp_path):
 @pytest.mark.long
 def test_the_gpu_check_runs_to_its_end_on_the_standin(tmp_path):
     environment = {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT / "tests" / "standin")}
-    words = "--small", "--seconds", 2000, "-o", tmp_path / "report"
-    done = execute(*words, command=[ROOT / "tools" / "gpu-check"], environment=environment, timeout=2000)
+    words = "--small", "--seconds", 390, "-o", tmp_path / "report"
+    done = execute(*words, command=[ROOT / "tools" / "gpu-check"], environment=environment)
     report = (tmp_path / "report" / "report.md").read_text()
     assert done.returncode == 0 and "The end" in report and "not compared" not in report
     assert report.count("agrees to") == 5 + len(list(FEATURES.glob("*.toml")))

@@ -11,7 +11,10 @@ def _silicon(mesh: int, e_cut: float, keys: str, position: float = 0.25) -> str:
 {keys}
 [system]
 lattice = [[0, 5.13, 5.13], [5.13, 0, 5.13], [5.13, 5.13, 0]]
-atoms = [{{ element = "Si", position = [0, 0, 0] }}, {{ element = "Si", position = [{position}, 0.25, 0.25] }}]
+atoms = [
+  {{ element = "Si", position = [0, 0, 0] }},
+  {{ element = "Si", position = [{position}, 0.25, 0.25] }},
+]
 pseudopotentials = "gth-lda"
 """
 

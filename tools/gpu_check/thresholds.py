@@ -1,4 +1,4 @@
-"""The numbers that `runtime/backend.py` has to guess, measured: `python -m` this. It prints rows as it goes."""
+"""Measures what `runtime/backend.py` has to guess: `python -m` this. It prints rows as it goes."""
 
 import sys
 from functools import partial
