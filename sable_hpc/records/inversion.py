@@ -157,7 +157,8 @@ class Inversion(Proximal):
         if self.has_fermi_level or (edges := self.band_edges) is None:
             return self.fermi_level if self.temperature and self.has_fermi_level else self.homo
         # Where the mesh has missed an overlap of the bands, the Fermi level lies within that.
-        return max(self.homo, min(edges.valence_level, (edges.valence_level + edges.conduction_level) / 2))
+        middle = (edges.valence_level + edges.conduction_level) / 2
+        return middle if middle < edges.valence_level else max(self.homo, edges.valence_level)
 
     @property
     def work_functions(self) -> tuple[float, ...]:

@@ -49,8 +49,13 @@ def _non_interacting_error(sources: Sources) -> float:
     """Lieb's bound on T_s misses by ⟨δv, -χ δv⟩ / 2 for what it loses of the potential.
 
     The inversion loses a potential where -χ is under the Tikhonov term, so that term bounds the response.
+    A high-G penalty rises without limit, so there the response's own diagonal takes its place.
     """
-    basis, tikhonov = sources.basis, sources.problem.tikhonov
+    basis, problem, xp = sources.basis, sources.problem, sources.basis.xp
+    tikhonov = problem.tikhonov
+    if problem.high_g_penalty is not None:
+        bounded = xp.minimum(tikhonov, sources.solution.iterate.rough_diagonal())
+        tikhonov = xp.maximum(bounded, problem.changed(high_g_penalty=None).tikhonov)
     lost = sources.changes("noise", "basis", "mesh")
     second_order = sum(basis.pair(each, tikhonov * each) for each in lost) / 2
     first_order = (each.non_interacting for each in sources.parts.values())

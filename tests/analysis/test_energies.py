@@ -31,6 +31,12 @@ def test_the_parts_are_those_of_the_state_although_the_proximal_density_is_not(e
     assert found == pytest.approx((own.external, own.hartree, own.ions, own.total, own.xc + miss), abs=1e-9)
 
 
+def test_a_high_g_penalty_does_not_inflate_the_energys_error():
+    state = pbe()[0]
+    parts = sb.invert(state, epsilon=1e-6, guide="lda", band_limited=True).decomposition
+    assert 0 < parts.xc - state.energy.xc < parts.error < 8 * (parts.xc - state.energy.xc)
+
+
 def test_a_magnetic_metals_parts_hold_its_entropy():
     state = sb.kohn_sham(metal(2, e_cut=4, system={"unpaired": 0.6}), functional="pbe", temperature=0.02)
     parts = sb.invert(state).decomposition

@@ -112,6 +112,7 @@ def test_a_metal_whose_mesh_shows_a_gap_is_measured_from_its_fermi_level(tmp_pat
     assert result.fundamental_gap < 0 < result.gap
     at_gamma, (width,) = sb.bands(result, path=[[0, 0, 0], [0.5, 0.5, 0.5]], points=1), sb.band_widths(result)
     assert at_gamma.valence_top - at_gamma.energies.min() == pytest.approx(result.occupied_width, abs=1e-5)
+    assert result.highest_level == pytest.approx(at_gamma.valence_top, abs=1e-9)
     assert width.last is None and width.value == pytest.approx(result.occupied_width, abs=1e-5)
     with pytest.raises(sb.InputError, match="occupied states"):
         result.export(tmp_path / "ks.save", mesh=2, bands=1)
