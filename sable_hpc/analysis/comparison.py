@@ -149,7 +149,7 @@ def _with_result(result: Inversion, other: Inversion | GroundState) -> Compariso
     return Comparison(
         functional=f"the inversion at e_cut {other.basis.e_cut:.3g}"
         if isinstance(other, Inversion)
-        else "OEP",
+        else other.method.upper(),
         v_xc=theirs,
         resolved=theirs,
         difference=differences,

@@ -178,6 +178,12 @@ def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None 
         chart = _v_xc_chart(
             main, view, comparisons, (), "hartree-fock" * (main.determinant_energy is not None)
         )
+    elif isinstance(main, GroundState) and main.rpa is not None:
+        curves = _named("v_xc", main.exchange_potentials)
+        for name, part in main.optimised_parts.items():
+            curves |= _named(name, part)
+        panels = view.panels("v_xc (hartree)", curves)
+        chart = Chart("v_xc", "RPA's optimised potential, and its two parts." + _where(panels), panels)
     elif isinstance(main, GroundState) and main.v_x is not None:
         panels = view.panels("v_x (hartree)", _named("v_x, OEP", main.exchange_potentials), main)
         caption = "The optimised effective potential of exchange, with its 90% confidence band."

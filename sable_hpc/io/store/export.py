@@ -27,7 +27,14 @@ Points: TypeAlias = int | Sequence[int] | None  # of a grid: for all directions,
 FOLDER_SUFFIX = ".save"
 _ATTRIBUTES = {"rho_ref": "reference", "rho": "density"}
 _SUFFIXES = {1: [""], 2: ["_up", "_down"], 3: ["_x", "_y", "_z"]}
-_WITH_ERRORS = "fundamental_gap", "gap", "occupied_width", "work_function"
+_WITH_ERRORS = (
+    "fundamental_gap",
+    "gap",
+    "occupied_width",
+    "work_function",
+    "discontinuity",
+    "quasiparticle_gap",
+)
 _NUMBERS = *_WITH_ERRORS, *(f"{name}_error" for name in _WITH_ERRORS), "vacuum_level"
 _BYTES_PER_POINT = 8 * 24  # at least so many columns are held at once
 
@@ -65,7 +72,7 @@ def _fields(result: Result, comparisons: Sequence[Comparison]) -> dict[str, tupl
         if isinstance(result, GroundState) and result.v_x is not None:
             exchange = result.exchange_potentials
             own |= {"v_xc": exchange, "v_s": tuple(each + result.v_ext + result.v_h for each in exchange)}
-            own["v_x"] = exchange
+            own |= result.optimised_parts
         return own
     names = "rho_ref", "rho", "v_ext", "v_h", result.rest_name, "v_s", "u", "v_x", "v_c"
     found = {name: shared.get(name) or result.by_spin(_ATTRIBUTES.get(name, name)) for name in names}
