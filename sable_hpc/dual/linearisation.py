@@ -58,10 +58,9 @@ class Linearisation:
         return other._change_of_v_xc(problem.gradient(self.iterate))
 
     def _change_of_v_xc(self, push: Array) -> Array:
-        """For a `push` on the dual's gradient. v_s takes Newton's step, and v_H follows the density."""
+        """For a `push` on the dual's gradient."""
         push = self.basis.symmetrised(push) * self.basis.varying
-        step = self.basis.k.broadcast(self._solve(push))
-        return step + self.basis.hartree_kernel * self.problem.density_fall(push, step)
+        return self.problem.change_of_v_xc(push, self.basis.k.broadcast(self._solve(push)))
 
     def _solve(self, right: Array) -> Array:
         """(A + c)⁻¹ `right`."""

@@ -83,7 +83,7 @@ class DualProblem:
     def changed(self, **changes: Any) -> "DualProblem":
         """With other values of some of the constructor's arguments."""
         names = "basis", "reference", "epsilon", "alpha", "xi", "gamma", "guide", "coupling", "high_g_penalty"
-        return DualProblem(**{name: getattr(self, name) for name in names} | changes)
+        return type(self)(**{name: getattr(self, name) for name in names} | changes)
 
     def at(self, epsilon: float) -> "DualProblem":
         return self.changed(epsilon=epsilon)
@@ -147,6 +147,10 @@ class DualProblem:
     def density_fall(self, push: Array, step: Array) -> Array:
         """A δv, for Newton's `step` δv that answers a `push` on the gradient."""
         return push - self.tikhonov * step
+
+    def change_of_v_xc(self, push: Array, step: Array) -> Array:
+        """v_s takes that step, and v_H follows the density."""
+        return step + self.basis.hartree_kernel * self.density_fall(push, step)
 
     def distance(self, iterate: Iterate) -> float:
         return self.basis.comm.max(self.penalty.norm(iterate.density - self.reference))

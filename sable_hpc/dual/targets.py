@@ -71,4 +71,5 @@ class Targets:
 
 def value_noise(problem: DualProblem, iterate: Iterate) -> float:
     """Differences of the dual function below this mean nothing."""
-    return 100 * problem.basis.system.electrons * iterate.size * (ROUND_OFF + iterate.error**2)
+    size = 100 * problem.basis.system.electrons * iterate.size
+    return size * ROUND_OFF + (size * iterate.error**2 if iterate.energy_error is None else iterate.energy_error)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
+from typing import cast
 
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.response.approximate import ApproximateResponse, Diagonal
@@ -29,6 +30,7 @@ class Iterate(ABC):
     separation: float  # of the last full level from the first empty one
     is_smooth: bool  # whether the energy has a second derivative here
     is_settled: bool = field(default=False, kw_only=True)  # whether `settled` made it, as a last step
+    energy_error: float | None = field(default=None, kw_only=True)  # if the model knows it better than by `error`
 
     def itself(self) -> "Iterate":
         """As the snapshot that a step offers to a checkpoint."""
@@ -134,6 +136,7 @@ class Sum(ForwardModel):
         starts = start.parts if isinstance(start, _Summed) else [None] * len(self.parts)
         pairs = zip(self.parts, starts, strict=True)
         parts = [model.ground_state(potential, temperature, near, accuracy) for model, near in pairs]
+        errors = [each.energy_error for each in parts]
         return _Summed(
             potential=potential,
             density=reduce(add, (each.density for each in parts)),
@@ -143,5 +146,6 @@ class Sum(ForwardModel):
             size=max(each.size for each in parts),
             separation=min(each.separation for each in parts),
             is_smooth=all(each.is_smooth for each in parts),
+            energy_error=None if None in errors else sum(cast(list[float], errors)),
             parts=parts,
         )

@@ -138,6 +138,16 @@ class System:
         other.unpaired = _whole_if_near(unpaired)
         return other
 
+    def part(self, members: Sequence[int], electrons: float, unpaired: float | None) -> "System":
+        """A fragment in the same cell: of these atoms alone, or for a model of these terms of its potential."""
+        other = copy(self)
+        other.atoms = tuple(self.atoms[each] for each in members if self.atoms)
+        other.potential = tuple(self.potential[each] for each in members if not self.atoms)
+        other.pseudopotentials = {atom.element: self.pseudopotentials[atom.element] for atom in other.atoms}
+        other.electrons = _whole_if_near(electrons)
+        other.unpaired = None if unpaired is None else _whole_if_near(unpaired)
+        return other
+
     @property
     def is_augmented(self) -> bool:
         """Whether any of its pseudopotentials is ultrasoft or PAW."""

@@ -1,0 +1,174 @@
+"""A whole embedding: the fragments, the path in ε, any balance of their electrons, and what is found."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sable_hpc.dual.maximiser import Maximiser
+from sable_hpc.dual.solution import Solution
+from sable_hpc.embedding import balance
+from sable_hpc.embedding.findings import misplaced, record_of
+from sable_hpc.embedding.options import EmbeddingOptions, plain
+from sable_hpc.embedding.partition import Partition
+from sable_hpc.embedding.problem import EmbeddingProblem
+from sable_hpc.embedding.whole import Whole
+from sable_hpc.errors import InputError
+from sable_hpc.forward.fragment import Fragment
+from sable_hpc.forward.fragments import Fragments
+from sable_hpc.forward.model import Iterate
+from sable_hpc.inversion.epsilon_rules import choose_epsilon, rules_for
+from sable_hpc.inversion.path import PATH_SHARE, History, Path
+from sable_hpc.inversion.prior import Prior
+from sable_hpc.records.embedding import Embedding
+from sable_hpc.records.errors import Scan
+from sable_hpc.references.given import CalculatedDensity, as_reference
+from sable_hpc.references.occupations import occupation_options
+from sable_hpc.references.source import Reference
+from sable_hpc.solvers.progress import Callback, log, part_of
+from sable_hpc.solvers.results import GroundState
+from sable_hpc.solvers.scf.mean_field import START_ACCURACY
+
+# Of the distance that the bare fragments have. The rest lies in Fourier components near the cut-off, so that
+# a smaller ε buys little density, and makes the potential depend on the cut-off.
+_UNFITTED = 0.025
+_TOLERANCE = 0.03  # of the last residual, over the distance
+_LOOSEST = 0.3  # the same on the path, whose distances decide where it ends
+_MOST_BALANCING = 30
+
+
+class _Run:
+    def __init__(
+        self, reference: Reference, partition: Partition, whole: Whole, options: EmbeddingOptions
+    ) -> None:
+        self.reference, self.options, self.theory = reference, options, whole.of_fragments(options)
+        self.basis = basis = reference.basis.with_group(partition.subgroup(reference.basis.group))
+        basis.check_memory()
+        density, self._scale = basis.vector(reference.components), reference.density.norm("X")
+        self.problem = EmbeddingProblem.of(
+            basis, density, Prior("none", basis.system.gamma, options.band_limited)
+        )
+        self._response = whole.response(basis, density, self._scale)
+        self.tolerance = options.tolerance or (_TOLERANCE if basis.settings.has_dear_states else 1e-4)
+        self.iterations = self._earlier_eigensolves = 0
+        self._divide(partition)
+
+    def _divide(self, partition: Partition) -> None:
+        basis, self.partition = self.basis, partition
+        guesses = partition.guesses(basis, self.reference.components)
+        parts = [
+            Fragment(own, self.theory, basis.symmetrised(basis.vector(guess)), self._scale)
+            for own, guess in zip(partition.bases(basis), guesses, strict=True)
+        ]
+        self.model = Fragments(basis, parts, self._response)
+        self.maximiser = Maximiser(
+            self.model, self.theory.temperature, self.tolerance, self.options.max_iterations
+        )
+
+    def _guesses(self) -> np.ndarray:
+        return np.array([self.basis.backend.to_host(each.guess) for each in self.model.fragments])
+
+    @property
+    def eigensolves(self) -> int:
+        return self._earlier_eigensolves + max(each.eigensolves for each in self.model.fragments)
+
+    def _self_consistent(self, iterate: Iterate, share: float) -> Iterate:
+        """Until its error is at most this share of its distance."""
+        for _ in range(4):
+            wanted = max(share * self.problem.distance(iterate) / self._scale, 1e-9)
+            if iterate.error > wanted:
+                iterate = self.model.moved(iterate, 0.0, wanted / 2)
+        return iterate
+
+    def bare(self) -> tuple[float, float]:
+        """The distance and the misplaced share without a potential. The maximiser starts there."""
+        found = self.model.ground_state(self.problem.guess(), self.theory.temperature, None, START_ACCURACY)
+        found = self._self_consistent(found, 0.05)
+        self.maximiser.start_from(found, math.inf)
+        distance = self.problem.changed(high_g_penalty=None).distance(found)
+        return distance, misplaced(self.basis, found.density - self.problem.reference)
+
+    def solve(self, bare: float, history: History, callback: Callback | None) -> tuple[Solution, Scan | None]:
+        rules, scan = rules_for(self.basis, clean=False, is_local=False), None
+        if self.basis.settings.has_dear_states:
+            rules = replace(rules, tolerance=_LOOSEST, enough=_UNFITTED * bare)
+        if self.options.band_limited:  # no noise gets in, so a faster change is the potential's own
+            rules = replace(rules, growth=math.inf)
+        path = Path(self.maximiser, self.problem, rules, history, None, callback, wary=False)
+        if self.options.epsilon == "auto":
+            chosen = choose_epsilon(rules, path.step, None)
+            assert chosen is not None
+            (epsilon, scan), start = chosen, chosen[0]
+        else:
+            epsilon = start = self.options.epsilon
+            for each in (each for each in rules.epsilons if each > epsilon):
+                if path.step(each) is None:
+                    break
+                start = each
+        path.return_to(start)
+        last = path.keeping(part_of(callback, PATH_SHARE, 0.8))
+        solution = self.maximiser.solve(self.problem.at(epsilon), last, final=False)
+        self.iterations += path.iterations + solution.iterations
+        return solution, scan
+
+    def balanced(self, solution: Solution, callback: Callback | None) -> Solution:
+        counts, flows = [], []
+        while not solution.failure:
+            counts.append(self.partition.by_spin)
+            flows.append(balance.flow(self.model.parts_of(solution.iterate)))
+            if np.abs(flows[-1]).max() < balance.BALANCED:
+                break
+            if len(counts) > _MOST_BALANCING:
+                return replace(solution, failure="the fragments' Fermi levels did not meet: raise temperature")
+            problem, memory = solution.problem, self.maximiser.memory(solution.iterate)
+            self._earlier_eigensolves = self.eigensolves
+            before = self._guesses()
+            del solution
+            self._divide(self.partition.with_counts(balance.next_counts(counts, flows)))
+            memory["densities"] += self._guesses() - before
+            self.maximiser.recall(memory, problem.epsilon)
+            solution = self.maximiser.solve(problem, part_of(callback, 0.8, 0.8), final=False)
+            self.iterations += solution.iterations
+        return solution
+
+
+def run_embedding(
+    reference: Reference,
+    partition: Partition,
+    options: EmbeddingOptions,
+    occupations: dict[str, Any],
+    callback: Callback | None = None,
+    history: History | None = None,
+) -> Embedding:
+    """`occupations` made the whole's density. `history` holds and keeps the steps in ε. Collective."""
+    began, comm = time.perf_counter(), reference.basis.comm
+    with reference.basis.working():
+        whole = Whole.of(reference, occupations["temperature"], occupations["smearing"])
+        partition = partition.with_moments(reference.basis, reference.components, options.moments)
+        run = _Run(reference, partition, whole, options)
+        distance, without = run.bare()
+        solution, scan = run.solve(distance, history or History(), callback)
+        if options.one_chemical_potential:
+            solution = run.balanced(solution, callback)
+        notes = [*reference.notes, *whole.notes]
+        notes += [] if scan is None else [f"chose ε = {solution.problem.epsilon:g}: {scan.reason}"]
+        cost = {"iterations": run.iterations, "eigensolves": run.eigensolves}
+        known = {"scan": scan, "misplaced_without": without, "one_chemical_potential": options.one_chemical_potential}
+        result = record_of(solution, reference, run.partition, notes, **known, **cost)
+    for note in result.notes if comm.rank == 0 else ():
+        (log.info if note.startswith("chose") else log.warning)(note, extra={"of_result": True})
+    return replace(result, seconds=comm.max(time.perf_counter() - began))
+
+
+def embed(calculation: Any, fragments: Any, callback: Callback | None, keywords: dict[str, Any]) -> Embedding:
+    options = EmbeddingOptions.checked({key: plain(value) for key, value in keywords.items()})
+    source = calculation if isinstance(calculation, GroundState) else getattr(calculation, "density", None)
+    if not isinstance(source, GroundState | CalculatedDensity):
+        raise InputError(
+            f"embed takes a ground state, or what read_calculation returns, but not a {type(calculation).__name__}"
+        )
+    partition = Partition.of(calculation.basis.system, fragments, options, first=0)
+    reference = Reference.of(source) if isinstance(source, GroundState) else as_reference(calculation.basis, source)
+    return run_embedding(reference, partition, options, occupation_options(source), callback)
