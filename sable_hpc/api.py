@@ -13,6 +13,7 @@ from sable_hpc.io.codes.pseudopotentials import System
 from sable_hpc.io.fields.read import read_field
 from sable_hpc.io.store.results import save
 from sable_hpc.model.potentials import Fourier, Gaussian, Nucleus, SquareWell
+from sable_hpc.public.embedding import Embedding, embed
 from sable_hpc.public.files import Results, load, run
 from sable_hpc.public.results import GroundState, Inversion, publishing
 from sable_hpc.solvers.correlated import ground_states as _correlated
@@ -31,6 +32,7 @@ __all__ = [
     "Bands",
     "Calculation",
     "Comparison",
+    "Embedding",
     "Field",
     "Fourier",
     "Gaussian",
@@ -47,6 +49,7 @@ __all__ = [
     "ccsd",
     "compare",
     "density_matrix_distance",
+    "embed",
     "fci",
     "hartree_fock",
     "invert",

@@ -13,7 +13,7 @@ LAYERS = [
     {"benchmark", "studies", "plots"},
     {"workflow"},
     {"io"},
-    {"analysis"},
+    {"analysis", "embedding"},
     {"inversion"},
     {"observables", "uncertainty"},
     {"dual"},
