@@ -19,15 +19,14 @@ from sable_hpc.forward.model import ForwardModel, Iterate
 from sable_hpc.model.functionals import Functional
 from sable_hpc.model.smearing import Smearing
 from sable_hpc.operators.model import Model
-from sable_hpc.response.known import KnownResponses
+from sable_hpc.response.learnt import LearntResponse
 from sable_hpc.response.local_gas import uniform_response
-from sable_hpc.response.screened_gas import screened_gas
+from sable_hpc.response.screened_gas import ScreenedGas
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.progress import Stall
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
-from sable_hpc.terms.term import Action, Electrons, Recipe, Weights
+from sable_hpc.terms.term import Electrons, Recipe, Weights
 
-_MEMORY, _DEPENDENT = 30, 0.03
 _LEFT = 0.3  # of a correction of the density, which the learnt response may miss
 _FOLLOWS = 0.15  # of the change that a step makes: an error with which the maximiser still learns from it
 _OF_ERROR = 0.03  # to which the orbitals are solved
@@ -83,8 +82,7 @@ class Fragment(ForwardModel):
         terms = Model.of(basis, Recipe(weights, functional=theory.functional)).terms
         self._local = Model(basis, [term for term in terms if not term.needs_orbitals])
         self.hartree = theory.hartree_share * basis.hartree_kernel
-        # Densities take the place of potentials there, so that the inverse which it improves is A itself.
-        self._known = KnownResponses(basis, _MEMORY, _DEPENDENT, kind="float32")
+        self._learnt: LearntResponse | None = None
         self.eigensolves = 0
 
     def _own(self, density: Array) -> tuple[float, Array]:
@@ -100,14 +98,9 @@ class Fragment(ForwardModel):
         squared = basis.pair(density, density / (basis.system.gamma**2 + basis.g_squared))
         return basis.comm.max(math.sqrt(squared) / self._scale)
 
-    def _fall(self, gas: Action, change: Array) -> Array:
-        """About A δv."""
-        basis = self.basis
-        fall = self._known.improve(gas, 0 * change)(change * basis.varying)
-        return basis.k.broadcast(basis.symmetrised(fall) * basis.varying)
-
-    def _gas(self, solved: StateIterate) -> Action:
-        return screened_gas(solved.state, solved.density, self.hartree)
+    def _response(self, solved: StateIterate) -> LearntResponse:
+        self._learnt = self._learnt or LearntResponse(ScreenedGas(solved.state, self.guess, self.hartree))
+        return self._learnt
 
     def solved(
         self, potential: Array, density: Array, near: FragmentIterate | None, accuracy: float
@@ -120,10 +113,10 @@ class Fragment(ForwardModel):
         self.eigensolves += 1
         own_energy, own_potential = self._own(solved.density)
         solved_for = total - own_potential
+        fall = self._response(solved)
         if near is not None:
-            self._known.add(near.independent.density - solved.density, solved_for - near.solved_for)
-        gas = self._gas(solved)
-        corrected = solved.density - self._fall(gas, potential - solved_for)
+            fall.add(solved_for - near.solved_for, near.independent.density - solved.density)
+        corrected = solved.density - fall(potential - solved_for)
         energy = solved.energy + own_energy + basis.pair(potential - total, solved.density)
         second_order = basis.pair(potential - solved_for, corrected - solved.density) / 2
         return FragmentIterate(
@@ -132,7 +125,7 @@ class Fragment(ForwardModel):
             energy=energy + second_order,
             energy_error=_LEFT * abs(second_order) + basis.system.electrons * solved.size * solved.error**2,
             temperature=solved.temperature,
-            error=max(solved.error, _LEFT * self.size(corrected - density)),
+            error=max(solved.error, _LEFT * max(self.size(corrected - density), float(__import__('os').environ.get('OC',.5))*self.size(corrected - solved.density))),
             size=solved.size,
             separation=solved.separation,
             is_smooth=solved.is_smooth,
@@ -146,7 +139,7 @@ class Fragment(ForwardModel):
         near: FragmentIterate | None = start
         density, expected = self.guess, 1.0
         if near is not None:
-            density = near.density - self._fall(self._gas(near.independent), potential - near.potential)
+            density = near.density - self._response(near.independent)(potential - near.potential)
             expected = near.error + _LEFT**2 * self.size(density - near.density)
         is_repeated = near is not None and not self.basis.comm.max(bool((potential != near.potential).any()))
         stall = Stall(_IDLE_STEPS, gain=0.7)
@@ -160,8 +153,8 @@ class Fragment(ForwardModel):
 
     def respond(self, iterate: FragmentIterate, change: Array, accuracy: float) -> Array:
         """The same iteration for a change of first order, with the Sternheimer equation's response."""
-        solved, gas = iterate.independent, self._gas(iterate.independent)
-        own, fall = self._local.potential(solved.density), self._fall(gas, change)
+        solved, learnt = iterate.independent, self._response(iterate.independent)
+        own, fall = self._local.potential(solved.density), learnt(change)
 
         def screening(fall: Array) -> Array:
             step = _KERNEL_STEP / (self.size(fall) + 1e-300)
@@ -172,8 +165,8 @@ class Fragment(ForwardModel):
             total = change - screening(fall)
             found = solved.respond(total, accuracy)
             answered = total + screening(found)
-            self._known.add(found, answered)
-            before, fall = fall, found + self._fall(gas, change - answered)
+            learnt.add(answered, found)
+            before, fall = fall, found + learnt(change - answered)
             error = _LEFT * self.size(fall - before)
             if error <= accuracy * self.size(fall) or stall.is_shown_by(error):
                 return fall

@@ -4,49 +4,48 @@ from sable_hpc.operators.state import State
 from sable_hpc.response.conjugate_gradients import conjugate_gradients
 from sable_hpc.response.local_gas import uniform_response
 from sable_hpc.runtime.backend import Array
-from sable_hpc.terms.term import Action
 
 _REDUCTION, _MAX_STEPS = 0.02, 30
 
 
-def screened_gas(state: State, density: Array, hartree: Array) -> Action:
+class ScreenedGas:
     """Each spin keeps its count. `hartree` is the diagonal kernel w."""
-    basis = state.hamiltonian.basis
-    xp, spin, system = basis.xp, basis.spin, basis.system
-    uniform = uniform_response(state)
-    relative = spin.channels * spin.densities(basis.on_orbital_grid(density))
-    roots = xp.sqrt(xp.maximum(relative, 0) * (system.cell.volume / system.electrons))
 
-    def weighted(vector: Array) -> Array:
-        values = roots * spin.potentials(basis.on_orbital_grid(vector))
-        return basis.from_orbital_grid(spin.potential_of(values))
+    def __init__(self, state: State, density: Array, hartree: Array) -> None:
+        self.basis = basis = state.hamiltonian.basis
+        xp, spin, system = basis.xp, basis.spin, basis.system
+        self._uniform, self._root = uniform_response(state), xp.sqrt(xp.abs(hartree))
+        self._screening = 1 / (1 + hartree * self._uniform)
+        self._density = xp.maximum(spin.channels * spin.densities(basis.on_orbital_grid(density)), 1e-30)
+        self._density *= system.cell.volume / system.electrons
+        self._roots = xp.sqrt(self._density)
+        self._density /= self._density.sum(axis=1)[:, None]
 
-    def unconserved(potential: Array) -> Array:
-        return weighted(uniform * weighted(potential))
+    def _values(self, vector: Array) -> Array:
+        return self.basis.spin.potentials(self.basis.on_orbital_grid(vector))
 
-    constants = [basis.vector(basis.fields.constant(1.0))]
-    if spin.channels == 2:
-        constants = [constants[0] + sign * constants[0][::-1] for sign in (1, -1)]
-    of_shifts = [unconserved(each) for each in constants]
-    of_shifts = [each / xp.sqrt(each @ one + 1e-300) for each, one in zip(of_shifts, constants, strict=True)]
+    def _vector(self, values: Array) -> Array:
+        return self.basis.from_orbital_grid(self.basis.spin.potential_of(values))
 
-    def independent(potential: Array) -> Array:
-        return unconserved(potential) - sum(each * (each @ potential) for each in of_shifts)
+    def _weighted(self, potential: Array) -> Array:
+        """√ρ times the potential, less its mean over the electrons."""
+        values = self._values(potential)
+        return self._vector(self._roots * (values - (self._density * values).sum(axis=1)[:, None]))
 
-    root = xp.sqrt(xp.abs(hartree))
-    diagonal = 1 / (1 + hartree * uniform)
+    def _independent(self, potential: Array) -> Array:
+        values = self._roots * self._values(self._uniform * self._weighted(potential))
+        return self._vector(values - self._density * values.sum(axis=1)[:, None])
 
-    def apply(potential: Array) -> Array:
-        bare = independent(potential)
-        induced = conjugate_gradients(
-            basis,
-            lambda each: each + root * independent(root * each),
-            diagonal.__mul__,
-            root * bare,
-            None,
-            _REDUCTION,
-            _MAX_STEPS,
-        )
-        return bare - independent(root * induced.solution)
+    def felt(self, potential: Array) -> Array:
+        """A vector whose square is about ⟨δv, A δv⟩, at a small part of the cost."""
+        return self._weighted(potential) * (self._uniform * self._screening) ** 0.5
 
-    return apply
+    def __call__(self, potential: Array) -> Array:
+        bare, root = self._independent(potential), self._root
+
+        def dielectric(each: Array) -> Array:
+            return each + root * self._independent(root * each)
+
+        inverse = self._screening.__mul__
+        induced = conjugate_gradients(self.basis, dielectric, inverse, root * bare, None, _REDUCTION, _MAX_STEPS)
+        return bare - self._independent(root * induced.solution)
