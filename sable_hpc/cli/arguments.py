@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from sable_hpc.cli.common_flags import add_backend, add_force, add_job, add_output, count
+from sable_hpc.cli.embed_flags import add_cluster, add_embed, add_fragments
 from sable_hpc.cli.invert_flags import add_batch, add_invert
 from sable_hpc.cli.report_flags import add_reports
 from sable_hpc.version import __version__
@@ -38,9 +39,15 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("case", type=Path, metavar="CASE.toml")
     add_job(run)
     add_invert(command("invert", "jobs", "Invert a density file, without a case file."))
-    add_batch(command("batch", "sets", "Invert many densities or cases, shared among ranks or a job array."))
+    add_embed(command("embed", "jobs", "Find the potential that lets a cluster stand for its surroundings."))
+    batch = command("batch", "sets", "Invert or embed many inputs, shared among ranks or a job array.")
+    add_batch(batch)
+    add_fragments(batch)
 
     add_reports(command)
+    add_cluster(commands.choices["export"])
+    for name in ("show", "export", "plot"):
+        commands.choices[name].set_defaults(handler=("readers", "read"))
 
     example = command("example", "reports", "Write a commented case file.")
     example.add_argument(

@@ -16,11 +16,16 @@ from sable_hpc.workflow.journal import Options
 
 
 def _report(summary: dict[str, Any], quiet: bool, said: Collection[str] = ()) -> int:
-    if not quiet:
+    if not quiet and "embedding" in summary:
+        from sable_hpc.cli.embeddings import print_embedding
+
+        print_embedding(summary)
+    elif not quiet:
         from sable_hpc.cli.summary import print_summary
 
         print_summary(summary, said)
     solved = [summary["reference"], summary["hartree_fock"] or {}, *summary["inversions"]]
+    solved.append(summary.get("embedding") or {})
     return CONVERGED if all(entry.get("converged", True) for entry in solved) else NOT_CONVERGED
 
 
@@ -50,6 +55,12 @@ def invert(arguments: Namespace, comm: Communicator) -> int:
     from sable_hpc.cli.flags_to_case import case_from_flags
 
     return _execute(comm.together(lambda: case_from_flags(arguments)), arguments, comm)
+
+
+def embed(arguments: Namespace, comm: Communicator) -> int:
+    from sable_hpc.cli.embeddings import embedding_case
+
+    return _execute(comm.together(lambda: embedding_case(arguments.calculation, arguments)), arguments, comm)
 
 
 def merge(arguments: Namespace, comm: Communicator) -> int:

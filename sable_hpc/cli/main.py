@@ -14,7 +14,7 @@ from typing import Any
 from sable_hpc.cli.arguments import parser, with_density_first
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, STOPPED = 0, 2, 3, 75
-_STOPPABLE = "run", "invert", "batch", "paper"
+_STOPPABLE = "run", "invert", "embed", "batch", "paper"
 _GRACE_SECONDS = 4.0
 _STOPPED = "stopped on a signal. Finished work is saved: run the same command to resume"
 

@@ -8,7 +8,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sable_hpc.cli import embeddings
 from sable_hpc.cli.console import reporting
+from sable_hpc.cli.embed_flags import OWN_KEYS
 from sable_hpc.cli.flags_to_case import case_from_flags
 from sable_hpc.cli.invert_flags import case_flags
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
@@ -29,6 +31,8 @@ def _is_case(path: Path) -> bool:
 
 
 def _gap(values: dict[str, Any]) -> str:
+    if "misplaced" in values:
+        return f", {values['misplaced']:.3%} of the electrons misplaced, at ε = {values['epsilon']:g}"
     for key, title in (("fundamental_gap", "fundamental gap"), ("gap", "gap on the mesh")):
         if values.get(key) is not None and values["atoms"]:
             return f", {title} {with_error(values[key], values[f'{key}_error'])} eV"
@@ -49,6 +53,9 @@ def _counts(statuses: Iterable[str]) -> str:
 
 def _check_flags(arguments: Namespace, flags: dict[str, object]) -> None:
     densities = [path for path in arguments.inputs if not _is_case(path)]
+    for flag in sorted(flags.keys() - embeddings.FLAGS if arguments.fragment else flags.keys() & OWN_KEYS):
+        reason = "is for an inversion, and not" if arguments.fragment else "is only"
+        raise InputError(f"--{flag.replace('_', '-')} {reason} for an embedding, which --fragment asks for")
     if "total_energy" in flags and len(densities) > 1:
         raise InputError("--total-energy is of one density: give each input a case with its own total_energy")
     if arguments.reference_from is not None:
@@ -60,10 +67,13 @@ def _check_flags(arguments: Namespace, flags: dict[str, object]) -> None:
 
 def batch(arguments: Namespace, comm: Communicator) -> int:
     flags = case_flags(arguments)
+    flags |= {key: value for key in ("fragment", *OWN_KEYS) if (value := getattr(arguments, key)) is not None}
 
     def case_of(path: Path) -> Case:
         if _is_case(path):
             return read_case(path)
+        if arguments.fragment:
+            return embeddings.embedding_case(path, arguments)
         return case_from_flags(Namespace(**vars(arguments), density=path, down=None))
 
     def tell(entry: Entry) -> None:

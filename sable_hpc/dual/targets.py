@@ -72,4 +72,6 @@ class Targets:
 def value_noise(problem: DualProblem, iterate: Iterate) -> float:
     """Differences of the dual function below this mean nothing."""
     size = 100 * problem.basis.system.electrons * iterate.size
-    return size * ROUND_OFF + (size * iterate.error**2 if iterate.energy_error is None else iterate.energy_error)
+    return size * ROUND_OFF + (
+        size * iterate.error**2 if iterate.energy_error is None else iterate.energy_error
+    )

@@ -121,7 +121,9 @@ class _Run:
             if np.abs(flows[-1]).max() < balance.BALANCED:
                 break
             if len(counts) > _MOST_BALANCING:
-                return replace(solution, failure="the fragments' Fermi levels did not meet: raise temperature")
+                return replace(
+                    solution, failure="the fragments' Fermi levels did not meet: raise temperature"
+                )
             problem, memory = solution.problem, self.maximiser.memory(solution.iterate)
             self._earlier_eigensolves = self.eigensolves
             before = self._guesses()
@@ -155,7 +157,11 @@ def run_embedding(
         notes = [*reference.notes, *whole.notes]
         notes += [] if scan is None else [f"chose ε = {solution.problem.epsilon:g}: {scan.reason}"]
         cost = {"iterations": run.iterations, "eigensolves": run.eigensolves}
-        known = {"scan": scan, "misplaced_without": without, "one_chemical_potential": options.one_chemical_potential}
+        known = {
+            "scan": scan,
+            "misplaced_without": without,
+            "one_chemical_potential": options.one_chemical_potential,
+        }
         result = record_of(solution, reference, run.partition, notes, **known, **cost)
     for note in result.notes if comm.rank == 0 else ():
         (log.info if note.startswith("chose") else log.warning)(note, extra={"of_result": True})
@@ -167,8 +173,11 @@ def embed(calculation: Any, fragments: Any, callback: Callback | None, keywords:
     source = calculation if isinstance(calculation, GroundState) else getattr(calculation, "density", None)
     if not isinstance(source, GroundState | CalculatedDensity):
         raise InputError(
-            f"embed takes a ground state, or what read_calculation returns, but not a {type(calculation).__name__}"
+            "embed takes a ground state, or what read_calculation returns, "
+            f"but not a {type(calculation).__name__}"
         )
     partition = Partition.of(calculation.basis.system, fragments, options, first=0)
-    reference = Reference.of(source) if isinstance(source, GroundState) else as_reference(calculation.basis, source)
+    reference = (
+        Reference.of(source) if isinstance(source, GroundState) else as_reference(calculation.basis, source)
+    )
     return run_embedding(reference, partition, options, occupation_options(source), callback)

@@ -63,7 +63,9 @@ def _fragment(
 
 def _errors(basis: PlaneWaveBasis, changes: dict[str, Array], density: SpinField) -> dict[str, Any]:
     fields = {name: basis.spin_field(each) for name, each in changes.items()}
-    parts = {name: Uncertainty(value=_spread(each, density), kind="estimate") for name, each in fields.items()}
+    parts = {
+        name: Uncertainty(value=_spread(each, density), kind="estimate") for name, each in fields.items()
+    }
     widths = (
         half_widths((np.asarray(each.potentials()[spin]) for each in fields.values()), np.asarray(own))
         for spin, own in enumerate(density.densities())
@@ -82,8 +84,8 @@ def _cautions(solution: Solution, share: float) -> list[str]:
         notes.append(f"NOT CONVERGED: {solution.failure} (residual {solution.residual:.1e})")
     elif share > _POOR_FIT:
         notes.append(
-            f"{share:.1%} of the electrons stay misplaced, so these fragments do not stand for the whole: lower "
-            "epsilon if you gave it, or try other charges, moments or atoms"
+            f"{share:.1%} of the electrons stay misplaced, so the fragments do not stand for the whole: "
+            "lower epsilon if you gave it, or try other charges, moments or atoms"
         )
     return notes
 
@@ -96,7 +98,10 @@ def record_of(
     basis, theory = problem.basis, model.fragments[0].theory
     changes = {} if solution.failure else changes_of(solution, reference.scf_error)
     parts = zip(model.parts_of(solution.iterate), partition.members, strict=True)
-    v_emb, share = basis.spin_field(solution.iterate.potential), misplaced(basis, solution.density - problem.reference)
+    v_emb, share = (
+        basis.spin_field(solution.iterate.potential),
+        misplaced(basis, solution.density - problem.reference),
+    )
     return Embedding(
         basis=basis,
         converged=solution.failure is None,

@@ -24,7 +24,9 @@ def _members(system: System, fragments: Any, first: int) -> list[tuple[int, ...]
     fragments = plain(fragments)
     if not isinstance(fragments, list) or not fragments or not all(isinstance(e, list) for e in fragments):
         example = f"[[{first}, {first + 1}]]"
-        raise InputError(f"fragments must be a list of lists of {what}s, such as {example}, not {fragments!r}")
+        raise InputError(
+            f"fragments must be a list of lists of {what}s, such as {example}, not {fragments!r}"
+        )
     owners: dict[int, int] = {}
     for place, own in enumerate(fragments, first):
         if not own:
@@ -37,7 +39,9 @@ def _members(system: System, fragments: Any, first: int) -> list[tuple[int, ...]
                 )
             if each in owners:
                 where = "twice" if owners[each] == place else f"as does fragment {owners[each]}"
-                raise InputError(f"fragment {place} names {what} {each} {where}: each belongs to one fragment")
+                raise InputError(
+                    f"fragment {place} names {what} {each} {where}: each belongs to one fragment"
+                )
             owners[each] = place
     rest = [each for each in range(first, count + first) if each not in owners]
     if len(fragments) == 1 and not rest:
@@ -54,7 +58,9 @@ def _completed(name: str, given: Sequence[float], named: int, count: int, total:
     return [*given[: count - 1], total - sum(given[: count - 1])]
 
 
-def _counts(system: System, members: list[tuple[int, ...]], named: int, options: EmbeddingOptions) -> list[float]:
+def _counts(
+    system: System, members: list[tuple[int, ...]], named: int, options: EmbeddingOptions
+) -> list[float]:
     if options.electrons is not None and options.charges is not None:
         raise InputError("give the fragments' charges or their electrons, not both")
     if options.electrons is not None:
@@ -107,7 +113,9 @@ class Partition:
                 weight *= count
         return weights / weights.sum(axis=0)
 
-    def with_moments(self, basis: PlaneWaveBasis, density: SpinField, given: list[float] | None) -> "Partition":
+    def with_moments(
+        self, basis: PlaneWaveBasis, density: SpinField, given: list[float] | None
+    ) -> "Partition":
         total, count = basis.system.unpaired, len(self.members)
         if total is None:
             if given is not None:
@@ -125,7 +133,7 @@ class Partition:
         for place, (moment, electrons) in enumerate(zip(moments, self.electrons, strict=True), self.first):
             if abs(moment) > electrons + _NONE:
                 raise InputError(
-                    f"fragment {place} would have a moment of {moment:g}, but has only {electrons:g} electrons"
+                    f"fragment {place} cannot have a moment of {moment:g} with {electrons:g} electrons"
                 )
         return replace(self, moments=np.clip(moments, np.negative(self.electrons), self.electrons).tolist())
 

@@ -16,7 +16,7 @@ class EmbeddingProblem(DualProblem):
 
     @classmethod
     def of(cls, basis: PlaneWaveBasis, density: Array, prior: Prior) -> "EmbeddingProblem":
-        """A solid's added potential, such as a dipole correction, is no fragment's: it is the prior's mean."""
+        """A solid's added potential, such as a dipole correction, is no fragment's, but the prior's mean."""
         added = basis.vector(basis.added_potential) * basis.varying if basis.system.atoms else None
         penalty = prior.problem(basis, density, 1.0, 0.0, 0.0).high_g_penalty
         return cls(basis, density, 1.0, 0.0, 0.0, prior.gamma, added, high_g_penalty=penalty)

@@ -11,8 +11,9 @@ from sable_hpc.model.libxc import local_functional_named
 from sable_hpc.model.libxc_names import built_in_twin
 from sable_hpc.model.premises import Premise
 from sable_hpc.model.smearing import GAUSSIAN, SMEARINGS
+from sable_hpc.references.mean_field import KohnSham
 from sable_hpc.references.own_functional import own_functional
-from sable_hpc.references.source import Reference
+from sable_hpc.references.source import Computed, Reference
 from sable_hpc.response.approximate import ApproximateResponse
 from sable_hpc.response.linear_systems import approximation_for
 from sable_hpc.runtime.backend import Array
@@ -50,6 +51,18 @@ def _functional(reference: Reference) -> tuple[Functional | None, list[str]]:
     return local_functional_named(twin), [note]
 
 
+def check_source(source: Reference | Computed, basis: PlaneWaveBasis, has_baseline: bool) -> None:
+    """Refuse at once what `Whole` would refuse after the ground state."""
+    if has_baseline:
+        raise InputError(f"{_SEMILOCAL}, and takes no baseline")
+    if isinstance(source, Reference):
+        _functional(source)
+    elif isinstance(source, KohnSham):
+        local_functional_named(source.options["functional"])
+    elif source.kind != "hartree-fock" or basis.system.strength:
+        raise InputError(f'{_SEMILOCAL}: set kind = "dft" under [reference]')
+
+
 @dataclass(frozen=True)
 class Whole:
     theory: Theory
@@ -62,7 +75,11 @@ class Whole:
         return cls(Theory(functional, temperature, SMEARINGS[smearing], share), notes)
 
     def of_fragments(self, options: EmbeddingOptions) -> Theory:
-        own = self.theory if self.theory.temperature else replace(self.theory, temperature=_WIDTH, smearing=GAUSSIAN)
+        own = (
+            self.theory
+            if self.theory.temperature
+            else replace(self.theory, temperature=_WIDTH, smearing=GAUSSIAN)
+        )
         smearing = SMEARINGS[options.smearing] if options.smearing else own.smearing
         return replace(own, temperature=options.temperature or own.temperature, smearing=smearing)
 

@@ -8,7 +8,6 @@ self-consistency along with the maximiser's steps, and not anew within each.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from sable_hpc.basis.layout import Layout
@@ -119,13 +118,15 @@ class Fragment(ForwardModel):
         corrected = solved.density - fall(potential - solved_for)
         energy = solved.energy + own_energy + basis.pair(potential - total, solved.density)
         second_order = basis.pair(potential - solved_for, corrected - solved.density) / 2
+        # Where levels cross the Fermi energy, the prediction may stand still though the orbitals are far off.
+        doubt = max(self.size(corrected - density), self.size(corrected - solved.density) / 2)
         return FragmentIterate(
             potential=potential,
             density=corrected,
             energy=energy + second_order,
             energy_error=_LEFT * abs(second_order) + basis.system.electrons * solved.size * solved.error**2,
             temperature=solved.temperature,
-            error=max(solved.error, _LEFT * max(self.size(corrected - density), float(__import__('os').environ.get('OC',.5))*self.size(corrected - solved.density))),
+            error=max(solved.error, _LEFT * doubt),
             size=solved.size,
             separation=solved.separation,
             is_smooth=solved.is_smooth,

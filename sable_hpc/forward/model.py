@@ -30,7 +30,9 @@ class Iterate(ABC):
     separation: float  # of the last full level from the first empty one
     is_smooth: bool  # whether the energy has a second derivative here
     is_settled: bool = field(default=False, kw_only=True)  # whether `settled` made it, as a last step
-    energy_error: float | None = field(default=None, kw_only=True)  # if the model knows it better than by `error`
+    energy_error: float | None = field(
+        default=None, kw_only=True
+    )  # if the model knows it better than by `error`
 
     def itself(self) -> "Iterate":
         """As the snapshot that a step offers to a checkpoint."""

@@ -139,7 +139,7 @@ class System:
         return other
 
     def part(self, members: Sequence[int], electrons: float, unpaired: float | None) -> "System":
-        """A fragment in the same cell: of these atoms alone, or for a model of these terms of its potential."""
+        """A fragment in the same cell: these atoms alone, or for a model these terms of its potential."""
         other = copy(self)
         other.atoms = tuple(self.atoms[each] for each in members if self.atoms)
         other.potential = tuple(self.potential[each] for each in members if not self.atoms)

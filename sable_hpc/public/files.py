@@ -5,6 +5,7 @@ from typing import Any
 
 from sable_hpc.io.case.case import read_case
 from sable_hpc.io.store import results as stored
+from sable_hpc.public.embedding import Embedding
 from sable_hpc.public.results import GroundState, Inversion
 from sable_hpc.runtime.comm import as_communicator
 from sable_hpc.solvers.progress import Callback
@@ -16,6 +17,10 @@ class Results(stored.Results):
     __doc__ = stored.Results.__doc__
     _ground_state_type = GroundState
     _inversion_type = Inversion
+    _embedding_type = Embedding
+
+    def _embedding(self) -> Any:
+        return self._with_sources(super()._embedding())
 
     def _state(self, name: str) -> Any:
         return self._with_sources(super()._state(name))

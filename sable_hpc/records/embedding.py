@@ -49,7 +49,8 @@ class EmbeddedFragment:
         return self.density_components.scalar
 
     def __repr__(self) -> str:
-        return f"EmbeddedFragment(atoms {list(self.atoms)}, {self.electrons:g} electrons, energy {self.energy:.6f})"
+        facts = f"{self.electrons:g} electrons, energy {self.energy:.6f}"
+        return f"EmbeddedFragment(atoms {list(self.atoms)}, {facts})"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -67,7 +68,7 @@ class Embedding:
         v_emb_rms: The potential's standard deviation over the electrons.
         errors: Its error by parts, in the same measure.
         error_bands: The confidence band of each spin's potential.
-        error_changes: (change, component, G): independent changes of the potential, each of one standard error.
+        error_changes: (change, component, G): changes of the potential, each of one standard error.
         total_energy: The whole's, per cell.
         functional: Of the fragments.
         temperature: The width of their smearing.

@@ -8,9 +8,9 @@ import numpy as np
 
 from sable_hpc.response.screened_gas import ScreenedGas
 from sable_hpc.runtime.backend import Array
-import os
-_MEMORY = int(os.environ.get("MEM",16))
-_DOUBT = float(os.environ.get("DOUBT",0.03))  # the relative error of a pair
+
+_MEMORY = 10
+_DOUBT = 0.03  # the relative error of a pair
 
 
 class LearntResponse:
@@ -30,6 +30,6 @@ class LearntResponse:
             felt = xp.stack([each[2] for each in self._pairs]).astype(float)
             gram = felt @ felt.T + _DOUBT**2 * xp.eye(len(felt))
             amounts = xp.linalg.solve(gram, felt @ self._gas.felt(potential))
-            fitted = sum(amounts[place : place + 1] * each[:2] for place, each in enumerate(self._pairs))
-            potential, known = potential - fitted[0], fitted[1]
+            potential = potential - amounts @ xp.stack([each[0] for each in self._pairs])
+            known = amounts @ xp.stack([each[1] for each in self._pairs])
         return basis.k.broadcast(basis.symmetrised(known + self._gas(potential)) * basis.varying)

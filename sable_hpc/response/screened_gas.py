@@ -47,5 +47,7 @@ class ScreenedGas:
             return each + root * self._independent(root * each)
 
         inverse = self._screening.__mul__
-        induced = conjugate_gradients(self.basis, dielectric, inverse, root * bare, None, _REDUCTION, _MAX_STEPS)
+        induced = conjugate_gradients(
+            self.basis, dielectric, inverse, root * bare, None, _REDUCTION, _MAX_STEPS
+        )
         return bare - self._independent(root * induced.solution)

@@ -9,6 +9,7 @@ from typing import Any
 from sable_hpc.errors import InputError, Stopped, choice, integer
 from sable_hpc.io.case.case import Case
 from sable_hpc.io.outputs import RESULT, Writer
+from sable_hpc.io.store import embeddings
 from sable_hpc.io.store.archive import Archive, new_header, parts_folder
 from sable_hpc.io.store.basis_record import encode_basis
 from sable_hpc.io.store.records import Record
@@ -19,6 +20,7 @@ from sable_hpc.runtime.backend import select_backend
 from sable_hpc.runtime.comm import Communicator
 from sable_hpc.solvers.progress import log
 from sable_hpc.workflow import output, plan, resuming
+from sable_hpc.workflow.embedding import embed
 from sable_hpc.workflow.ground_states import ground_state
 from sable_hpc.workflow.journal import Journal, Options
 from sable_hpc.workflow.sweep import Sweep
@@ -110,11 +112,17 @@ class Job:
             if (
                 pending
                 or set(self.computed) - archive.names
+                or self._embeds(archive)
                 or kept
                 or comm.on_root(parts_folder(path).exists)
             ):
                 return self._work(archive, pending)
         return None
+
+    def _embeds(self, archive: Archive) -> bool:
+        """In a job array, the first task does."""
+        is_mine = self.options.task is None or self.options.task[0] == 1
+        return is_mine and self.case.settings.embedding is not None and embeddings.NAME not in archive.names
 
     def _announce(self, done: int | None, total: int) -> None:
         if self.comm.rank:
@@ -131,7 +139,7 @@ class Job:
         notes = getattr(self.setup.source, "notes", ())
         for note in (*(notes if self.setup.baseline is None else lasting_notes(notes)), *self.setup.notes):
             log.log(logging.INFO if note in self.case.notes else logging.WARNING, note)
-        if done is not None:
+        if done is not None and self.case.settings.embedding is None:
             log.info(f"resuming {self.path}: {done} of {total} inversions are done")
 
     def _work(self, archive: Archive, pending: list[int]) -> Results:
@@ -141,7 +149,7 @@ class Job:
             states = {
                 name: ground_state(journal, each, setup.basis, name) for name, each in self.computed.items()
             }
-            if pending:
+            if pending or self._embeds(archive):
                 own = states.get("reference") or states.get("hartree_fock")
                 reference = Reference.of(own) if isinstance(setup.source, Computed) and own else setup.source
                 assert isinstance(reference, Reference)
@@ -150,7 +158,10 @@ class Job:
                     record = reference_record("file", reference.components, reference.notes)
                     journal.save(self.comm, "reference", lambda: record)
                 reference = reference.with_total_energy(self.case.settings.reference.total_energy)
-                Sweep(journal, setup, reference, states.get("hartree_fock")).execute(pending)
+                if pending:
+                    Sweep(journal, setup, reference, states.get("hartree_fock")).execute(pending)
+                else:
+                    embed(journal, setup, reference)
         except Stopped:
             self._gather()
             raise

@@ -12,6 +12,7 @@ from sable_hpc.errors import InputError
 from sable_hpc.io import files, locks
 from sable_hpc.io.case import identity
 from sable_hpc.io.outputs import RESULT, Writer
+from sable_hpc.io.store import embeddings
 from sable_hpc.io.store.archive import Archive, parts_folder, remove_parts, write_file
 from sable_hpc.io.store.records import Record
 from sable_hpc.io.store.results import Results, comparisons
@@ -81,6 +82,7 @@ def gather(path: Path, comm: Communicator) -> Results:
         "hartree_fock": "checkpoint",
         "reference": "checkpoint_reference",
         "baseline": "checkpoint_baseline",
+        embeddings.NAME: embeddings.HISTORY,
     }
     names = archive.names - {
         superseded.get(name, name.replace("inversions/", "walk_") * ("/" in name)) for name in archive.names

@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sable_hpc.errors import choice
+from sable_hpc.embedding.options import EmbeddingOptions
+from sable_hpc.errors import InputError, choice
 from sable_hpc.options import (
     Aufbau,
     BasisOptions,
@@ -189,6 +190,10 @@ class InversionTable(SharedOptions):
         )
 
 
+class EmbeddingTable(EmbeddingOptions):
+    fragments: list[list[Whole]]  # of atoms, counted from 1
+
+
 class AnalysisTable(Table):
     bands: bool = False
     path: list[Vector] | None = None
@@ -205,12 +210,16 @@ class Settings(Table):
     hartree_fock: HartreeFockTable = Field(default_factory=HartreeFockTable)
     reference: Reference = Field(default_factory=Reference)
     inversion: InversionTable | None = None
+    embedding: EmbeddingTable | None = None
     analysis: AnalysisTable = Field(default_factory=AnalysisTable)
 
 
 def validate(data: dict[str, Any]) -> Settings:
     reference, inversion = data.get("reference"), data.get("inversion")
-    if inversion is None and isinstance(reference, dict) and reference.get("kind") == "file":
+    if "embedding" in data:
+        if other := next((name for name in ("inversion", "analysis") if name in data), None):
+            raise InputError(f"a case with an [embedding] cannot have an [{other}]: make two cases")
+    elif inversion is None and isinstance(reference, dict) and reference.get("kind") == "file":
         inversion = {}  # a density that is read has no other use
     if isinstance(inversion, dict):
         data = data | {"inversion": {"epsilon": "auto"} | inversion}

@@ -11,6 +11,8 @@ from sable_hpc.analysis.bands import path_corners
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.symmetry import SpaceGroup
+from sable_hpc.embedding.partition import Partition
+from sable_hpc.embedding.whole import check_source
 from sable_hpc.errors import InputError, naming
 from sable_hpc.inversion.invert import check_options, is_split_unasked
 from sable_hpc.io.case import schema
@@ -19,6 +21,7 @@ from sable_hpc.io.codes import calculation
 from sable_hpc.io.codes.output import CodeOutput
 from sable_hpc.io.codes.pseudopotentials import System, has_spin_orbit_part, load, locate
 from sable_hpc.io.fields.read import read_field
+from sable_hpc.io.store.results import stored_ground_state
 from sable_hpc.model import potentials
 from sable_hpc.model.samples import Samples
 from sable_hpc.references.baseline import Baseline
@@ -48,6 +51,7 @@ class Setup:
     files: tuple[Path, ...]  # that were read, beside those that the case names
     digests: dict[Path, str]  # of what was read from a calculation's files
     notes: tuple[str, ...]  # of the system, for every result
+    partition: Partition | None = None  # of an embedding
 
 
 def _read(case: Case, source: schema.Source, quantity: str, lattice: Any) -> Samples:
@@ -155,6 +159,11 @@ def _basis_and_density(
             output, case.settings.system.pseudopotentials, case.folder
         )
         return found.basis, found.density, [output, *places.values()]
+    if case.settings.embedding is not None and source.kind == "file":
+        if case.settings.model_fields_set & {"system", "basis"}:
+            raise InputError("a ground state of ours brings its own pseudopotentials, basis and symmetry")
+        state = stored_ground_state(case.located(source.paths[0]), backend, comm)
+        return state.basis, state, []
     with naming("reference"):
         samples = (
             _read(case, source, "density", case.settings.system.lattice) if source.kind == "file" else None
@@ -260,7 +269,10 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         basis.check_memory()
     if not np.isfinite(basis.v_ext.coefficients).all():
         raise InputError("system.potential is not finite")
-    if density is not None and inversion is None:
+    partition, embedding = None, settings.embedding
+    if embedding is not None:
+        partition = Partition.of(basis.system, embedding.fragments, embedding, first=1)
+    elif density is not None and inversion is None:
         raise InputError("there is a [reference] but no [inversion], so there is nothing to do")
 
     hartree_fock = HartreeFock(**settings.hartree_fock.model_dump(exclude_none=True))
@@ -288,6 +300,10 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         with naming("hartree_fock" if each is hartree_fock else "reference"):
             each.check(basis)
     _check_options(settings, basis, occupations)
+    if embedding is not None and partition is not None:
+        check_source(source, basis, baseline is not None)
+        if isinstance(source, Reference):
+            partition.with_moments(source.basis, source.components, embedding.moments)
     files, digests = _files_of([*read, *more])
     return Setup(
         basis=basis,
@@ -299,4 +315,5 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
         files=files,
         digests=digests,
         notes=tuple(notes),
+        partition=partition,
     )

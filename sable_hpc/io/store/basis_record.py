@@ -1,6 +1,7 @@
 """A basis and its system as a record, so that loading needs no file or function of the user's."""
 
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -93,7 +94,7 @@ def _crystal(record: Record) -> Record:
     }
 
 
-def decode_basis(record: Record) -> PlaneWaveBasis:
+def decode_basis(record: Record, backend: Any = "numpy", comm: Any = None) -> PlaneWaveBasis:
     names = (
         "lattice",
         "electrons",
@@ -106,7 +107,12 @@ def decode_basis(record: Record) -> PlaneWaveBasis:
         "non_collinear",
     )
     keys, m = {name: record[name] for name in names if name in record}, record["field_m"]
-    options = {"n_bvk": record["n_bvk"], "shift": record.get("shift", False), "backend": "numpy"}
+    options = {
+        "n_bvk": record["n_bvk"],
+        "shift": record.get("shift", False),
+        "backend": backend,
+        "comm": comm,
+    }
     if "atoms/species" not in record:
         system = System(**keys, potential=Tabulated(m, record["v_ext"]))
         return PlaneWaveBasis(system, **options, g_cut=record["g_cut"], matrix_free=record["matrix_free"])

@@ -17,12 +17,13 @@ from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
 from sable_hpc.errors import InputError, suggestion
 from sable_hpc.io.outputs import RESULT, Writer
-from sable_hpc.io.store import records
+from sable_hpc.io.store import embeddings, records
 from sable_hpc.io.store.archive import Archive, new_header, write_file
 from sable_hpc.io.store.basis_record import decode_basis, encode_basis
 from sable_hpc.io.store.large_arrays import put_on_disk
 from sable_hpc.io.store.records import Record
 from sable_hpc.model.atoms import Atom
+from sable_hpc.records.embedding import Embedding
 from sable_hpc.records.inversion import Inversion
 from sable_hpc.runtime.stored_rows import Share
 from sable_hpc.solvers.results import GroundState, Result
@@ -85,6 +86,7 @@ class Results:
 
     _ground_state_type = GroundState
     _inversion_type = Inversion
+    _embedding_type = Embedding
 
     @classmethod
     def verified(cls, path: str | Path) -> Self:
@@ -144,6 +146,20 @@ class Results:
     def inversions(self) -> list[Inversion]:
         """The finished ones, in the order of the sweep."""
         return [self.inversion(position) for position in range(len(self._done))]
+
+    @property
+    def has_embedding(self) -> bool:
+        """Whether it is the file of an embedding, finished or not."""
+        return embeddings.NAME in {*json.loads(self._archive.header["settings"]), *self._archive.names}
+
+    @cached_property
+    def embedding(self) -> Embedding | None:
+        """The `Embedding`, if the case has one and it is finished."""
+        return self._embedding() if embeddings.NAME in self._archive.names else None
+
+    def _embedding(self) -> Any:
+        record = self._archive.read(embeddings.NAME)
+        return embeddings.decode_embedding(self._embedding_type, self._decoder, record)
 
     def _name(self, position: int) -> str:
         if not -len(self._done) <= position < len(self._done):
@@ -208,7 +224,13 @@ class Results:
         if kind != "hartree-fock" and heads["reference"] is None:
             missing.insert(0, kind)
             reference = {"kind": kind}
-        solved = [*inversions, *filter(None, heads.values())]
+        embedding: dict[str, Any] = {embeddings.NAME: None} if self.has_embedding else {}
+        if embeddings.NAME in archive.names:
+            record = archive.read(embeddings.NAME)
+            embedding[embeddings.NAME] = embeddings.summary_of(record, _nested(record))
+        elif embedding:
+            missing.append(embeddings.NAME)
+        solved = [*inversions, *filter(None, [*heads.values(), *embedding.values()])]
         return {
             **{name: archive.header[name] for name in ("version", "format_version")},
             "complete": not missing,
@@ -218,9 +240,12 @@ class Results:
             "reference": heads["reference"] or reference,
             "hartree_fock": heads["hartree_fock"] if heads["reference"] else None,
             "inversions": inversions,
+            **embedding,
         }
 
     def __repr__(self) -> str:
+        if self.has_embedding:
+            return f"Results({str(self.path)!r}, an embedding)"
         return f"Results({str(self.path)!r}, {len(self._done)} of {len(self._plan)} inversion(s))"
 
 
@@ -261,6 +286,35 @@ def stored_fields(path: Path, dataset: str) -> tuple[tuple[Field, Field | None],
     return (decode(record[key]), None if spin is None else decode(spin)), results.basis.system.atoms
 
 
+def stored_ground_state(path: Path, backend: Any, comm: Any) -> GroundState:
+    """The one that a result file holds, on this backend and these ranks. It communicates nothing."""
+    if path.suffix.lower() not in RESULT.suffixes:
+        raise InputError(
+            f"{path} is not a .save folder, a density of ABINIT or a result file. An embedding needs a whole "
+            "calculation, since its fragments share the functional and the basis"
+        )
+    archive = Results.verified(path)._archive
+    name = "reference" if "reference" in archive.names else "hartree_fock"
+    if name not in archive.names or "orbitals" not in (record := archive.read(name)):
+        raise InputError(f"{path} holds no finished ground state: embed the calculation itself")
+    stored = archive.read("basis")
+    return records.Decoder(decode_basis(stored, backend, comm), stored).decode(GroundState, record)
+
+
+def save_embedding(path: Path, result: Embedding, overwrite: bool) -> None:
+    """Collective."""
+    comm = result.basis.comm
+    comm.on_root(lambda: Writer(overwrite, override="overwrite=True").check(path, RESULT))
+    job = comm.broadcast(uuid.uuid4().hex)
+    header = new_header(job=job, fingerprint=job, text="", settings="{}", runs=[], needs_hartree_fock=False)
+    sources = {
+        "basis": encode_basis(result.basis),
+        "reference": reference_record("given", result.reference_components),
+        embeddings.NAME: embeddings.encode_embedding(result),
+    }
+    write_file(path, header, sources, {}, comm)
+
+
 def _alike(one: PlaneWaveBasis, other: PlaneWaveBasis) -> bool:
     """Results that were loaded, or came from other processes, each have a copy of the basis."""
     if one.k is other.k:
@@ -280,7 +334,7 @@ def _alike(one: PlaneWaveBasis, other: PlaneWaveBasis) -> bool:
 
 def save(
     path: str | Path,
-    *results: Result,
+    *results: Result | Embedding,
     hartree_fock: GroundState | None = None,
     ground_state: GroundState | None = None,
     inversions: Sequence[Inversion] = (),
@@ -290,13 +344,20 @@ def save(
 
     Args:
         path: The HDF5 file.
-        results: Inversions and ground states, each of which finds its own place among the following.
+        results: Inversions and ground states, each of which finds its own place among the following. Or one
+            embedding alone.
         hartree_fock: The Hartree-Fock solution.
         ground_state: Any other state whose density was inverted.
         inversions: In the order to keep.
         overwrite: Whether to replace a file that exists.
     """
     path, inversions = Path(path).expanduser(), list(inversions)
+    if (
+        len(results) == 1
+        and isinstance(results[0], Embedding)
+        and not (inversions or hartree_fock or ground_state)
+    ):
+        return save_embedding(path, results[0], overwrite)
     for result in results:
         if isinstance(result, Inversion):
             inversions.append(result)

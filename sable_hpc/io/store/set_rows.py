@@ -16,7 +16,8 @@ _OF_THE_RUN = ("fundamental_gap", "fundamental_gap_error", "gap", "gap_error", "
 _ENERGIES = ("non_interacting", "xc", "total")
 _NUMBERS = ("atoms", *_OF_THE_RUN, "v_xc_error", *_ENERGIES, "energy_error")
 _LABELS = ("run", "runs", "sweep", "units", "version", "withheld", "warnings")
-COLUMNS = ["name", "status", *_NUMBERS, "input", "message", *_LABELS]
+_OF_EMBEDDING = ("misplaced", "v_emb_rms", "v_emb_error")
+COLUMNS = ["name", "status", *_NUMBERS, "input", "message", *_LABELS, *_OF_EMBEDDING, "fragment_energies"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Entry:
 
     @property
     def has_inversion(self) -> bool:
-        return self.status == CONVERGED and self.values.get("epsilon") is not None
+        return self.status == CONVERGED and self.values.get("run") is not None
 
     def columns(self) -> dict[str, Any]:
         texts = {key: printable(getattr(self, key)) for key in ("name", "input", "status", "message")}
@@ -68,12 +69,17 @@ def _values_of_run(run: dict[str, Any]) -> dict[str, Any]:
 def entry_of(name: str, identity: str, summary: dict[str, Any], runs: list[dict[str, Any]]) -> Entry:
     """The row of a finished result, with the last of its `runs`."""
     states, inversions = [summary["reference"], summary["hartree_fock"] or {}], summary["inversions"]
+    states.append(embedding := summary.get("embedding") or {})
     notes = dict.fromkeys(note for each in (*states, *inversions[-1:]) for note in each.get("notes", ()))
     values = {"atoms": summary["atoms"], "units": UNITS, "version": summary["version"]}
     values["warnings"] = list(notes)
     if not summary["converged"]:
         failure = next((each["failure"] for each in (*states, *inversions) if "failure" in each), "")
         return Entry(name, "", NOT_CONVERGED, failure, values, identity)
+    if embedding:
+        values |= {name: embedding[name] for name in ("epsilon", *_OF_EMBEDDING)}
+        values["total"] = embedding["total_energy"]
+        values["fragment_energies"] = [each["energy"] for each in embedding["fragments"]]
     if inversions:
         values |= _values_of_run(inversions[-1]) | run_label(runs, -1)
     return Entry(name, "", CONVERGED, "", values, identity)
@@ -82,6 +88,8 @@ def entry_of(name: str, identity: str, summary: dict[str, Any], runs: list[dict[
 def _cell(value: Any) -> Any:
     if isinstance(value, dict):
         value = [f"{key}: {each}" for key, each in value.items()]
+    if isinstance(value, list) and value and isinstance(value[0], float):
+        return " | ".join(map(str, value))
     if isinstance(value, list):
         value = " | ".join(value)
     if not isinstance(value, str):

@@ -1,0 +1,71 @@
+"""The flags of `embed`, which `batch` has too, and those with which `export` hands a potential on."""
+
+import argparse
+from pathlib import Path
+from typing import Any, get_args
+
+from sable_hpc.cli.common_flags import add_job, count
+from sable_hpc.embedding.options import EmbeddingOptions
+from sable_hpc.options import SmearingName
+
+OWN_KEYS = "charges", "moments", "one_chemical_potential"
+SHARED_KEYS = "epsilon", "band_limited", "temperature", "smearing", "tolerance", "max_iterations"
+OF_CLUSTERS = "fragment", "molecule", "basis"
+
+
+def _adder(group: Any) -> Any:
+    def add(key: str, **form: Any) -> None:
+        text = EmbeddingOptions.model_fields[key].description
+        group.add_argument(f"--{key.replace('_', '-')}", help=text, **form)
+
+    return add
+
+
+def add_fragments(command: Any, required: bool = False) -> None:
+    group = command.add_argument_group("the fragments of an embedding")
+    group.add_argument(
+        "--fragment",
+        type=int,
+        nargs="+",
+        action="append",
+        required=required,
+        metavar="ATOM",
+        help="Name a fragment's atoms, counted from 1. It may repeat, and the rest is one more fragment.",
+    )
+    add = _adder(group)
+    add("charges", type=int, nargs="+", metavar="Q")
+    add("moments", type=float, nargs="+", metavar="M")
+    add("one_chemical_potential", action="store_const", const=True)
+
+
+def add_embed(command: Any) -> None:
+    text = (
+        "This is a .save folder of pw.x, a density of ABINIT, or a result file with a ground state of ours."
+    )
+    command.add_argument("calculation", type=Path, help=text)
+    add_job(command)
+    add_fragments(command, required=True)
+    group = command.add_argument_group("the potential")
+    add = _adder(group)
+    add("epsilon", nargs=1)
+    add("band_limited", action=argparse.BooleanOptionalAction)
+    add("temperature", type=float)
+    add("smearing", choices=get_args(SmearingName))
+    add("tolerance", type=float)
+    add("max_iterations", type=count)
+    text = "Take the pseudopotentials from a folder, or ELEMENT=FILE pairs (default: the calculation's)."
+    group.add_argument("--pseudopotentials", nargs="+", metavar="FOLDER", help=text)
+    group.add_argument(
+        "--symmetry", action=argparse.BooleanOptionalAction, help="Use the space group, or do not."
+    )
+
+
+def add_cluster(export: Any) -> None:
+    add = export.add_argument_group(
+        "an embedding's cluster",
+        "An embedding also goes to .xyz for the cluster, .molcas for OpenMolcas, .molpro for Molpro's "
+        "matrop, and .txt for a matrix in PySCF's order.",
+    ).add_argument
+    add("--fragment", type=count, metavar="N", help="Take this fragment as the cluster (default: 1).")
+    add("--molecule", type=Path, metavar="FILE.xyz", help="Or take these atoms, such as with an adsorbate.")
+    add("--basis", metavar="NAME", help="Name the Gaussian basis of a matrix, such as cc-pvtz.")
