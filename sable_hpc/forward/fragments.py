@@ -25,10 +25,11 @@ class Screened:
 
     independent: ApproximateResponse
     hartree: Array
+    varying: Array
 
     def inverse(self, tikhonov: Array) -> Action:
         bare, kernel = self.independent.inverse(tikhonov), self.hartree / (1 + tikhonov * self.hartree)
-        return lambda right: _DAMPING * bare(right) + kernel * right
+        return lambda right: (_DAMPING * bare(right) + kernel * right) * self.varying
 
 
 class Fragments(Sum):
@@ -38,7 +39,7 @@ class Fragments(Sum):
 
     def __init__(self, basis: PlaneWaveBasis, parts: Sequence[Fragment], whole: ApproximateResponse) -> None:
         super().__init__(basis, parts)
-        self.fragments, self._approximation = parts, Screened(whole, parts[0].hartree / len(parts))
+        self.fragments, self._approximation = parts, Screened(whole, parts[0].hartree / len(parts), basis.varying)
 
     def approximation(self, iterate: Iterate) -> ApproximateResponse:
         return self._approximation
