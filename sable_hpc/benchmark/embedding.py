@@ -45,7 +45,7 @@ def embedding(setting: Setting) -> Rows:
     found = Results.verified(output).summary()["embedding"]
     yield (
         f"Its embedding of {len(_CLUSTER)} atoms",
-        f"{cost}: {cost.seconds / pw.seconds:.1f} times pw.x's time, and {cost.megabytes / inversion.megabytes:.1f} "
-        f"times the inversion's memory. {found['misplaced']:.2%} misplaced, in {found['iterations']} steps and "
-        f"{found['eigensolves']} eigensolves",
+        f"{cost}: {cost.seconds / pw.seconds:.1f} times pw.x's time, and "
+        f"{cost.megabytes / inversion.megabytes:.1f} times the inversion's memory. {found['misplaced']:.2%} "
+        f"misplaced, in {found['iterations']} steps and {found['eigensolves']} eigensolves",
     )

@@ -86,7 +86,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="PART",
         help="The usual parts are core, parallel, studies, solid, large, growth, shares, device and "
         "espresso. You may also name crystal, correlated, cells, solid_ranks, large_cell, augmented, "
-        "exchange_ranks, scaling, hybrid, batch, published, gpu, or all.",
+        "exchange_ranks, scaling, hybrid, batch, embedding, published, gpu, or all.",
     )
     benchmark.add_argument(
         "--launcher",

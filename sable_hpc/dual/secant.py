@@ -33,7 +33,8 @@ class Secant:
         if self._response is not None:
             response, density, temperature = self._response
             moved, size = problem.penalty.norms(iterate.density - density, iterate.density)
-            if temperature == iterate.temperature and self.basis.comm.max(moved / size) < _STALE:
+            is_near = not self.model.approximation_ages or self.basis.comm.max(moved / size) < _STALE
+            if temperature == iterate.temperature and is_near:
                 return response
             self.known.forget()
         self._response = None  # a large cell has room for only one

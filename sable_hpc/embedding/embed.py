@@ -19,9 +19,11 @@ from sable_hpc.errors import InputError
 from sable_hpc.forward.fragment import Fragment
 from sable_hpc.forward.fragments import Fragments
 from sable_hpc.forward.model import Iterate
-from sable_hpc.inversion.epsilon_rules import choose_epsilon, rules_for
+from sable_hpc.inversion.epsilon_rules import EPSILONS, Rules, choose_epsilon
 from sable_hpc.inversion.path import PATH_SHARE, History, Path
 from sable_hpc.inversion.prior import Prior
+from sable_hpc.model.system import System
+from sable_hpc.model.vacuum import empty_spaces
 from sable_hpc.records.embedding import Embedding
 from sable_hpc.records.errors import Scan
 from sable_hpc.references.given import CalculatedDensity, as_reference
@@ -35,8 +37,19 @@ from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 # a smaller ε buys little density, and makes the potential depend on the cut-off.
 _UNFITTED = 0.025
 _TOLERANCE = 0.03  # of the last residual, over the distance
-_LOOSEST = 0.3  # the same on the path, whose distances decide where it ends
+_RULES = Rules(
+    EPSILONS[4:17:2], tolerance=0.3, settled=5e-4, rise=1.5, rise_steps=1, patience=2, starts_fitted=True
+)
 _MOST_BALANCING = 30
+
+_NO_COMMON_ZERO = (
+    "each fragment's Fermi level counts from the mean of its own electrostatic potential, which only in a "
+    "large box is the vacuum level. So in a solid or a slab the charges depend on the cell"
+)
+
+
+def _is_extended(system: System) -> bool:
+    return bool(system.atoms) and len(empty_spaces(system)) < 3
 
 
 class _Run:
@@ -51,7 +64,7 @@ class _Run:
             basis, density, Prior("none", basis.system.gamma, options.band_limited)
         )
         self._response = whole.response(basis, density, self._scale)
-        self.tolerance = options.tolerance or (_TOLERANCE if basis.settings.has_dear_states else 1e-4)
+        self.tolerance = options.tolerance or _TOLERANCE
         self.iterations = self._earlier_eigensolves = 0
         self._divide(partition)
 
@@ -91,10 +104,8 @@ class _Run:
         return distance, misplaced(self.basis, found.density - self.problem.reference)
 
     def solve(self, bare: float, history: History, callback: Callback | None) -> tuple[Solution, Scan | None]:
-        rules, scan = rules_for(self.basis, clean=False, is_local=False), None
-        if self.basis.settings.has_dear_states:
-            rules = replace(rules, tolerance=_LOOSEST, enough=_UNFITTED * bare)
-        if self.options.band_limited:  # no noise gets in, so a faster change is the potential's own
+        rules, scan = replace(_RULES, enough=_UNFITTED * bare), None
+        if self.options.band_limited:  # then no noise gets in, so a faster change is the potential's own
             rules = replace(rules, growth=math.inf)
         path = Path(self.maximiser, self.problem, rules, history, None, callback, wary=False)
         if self.options.epsilon == "auto":
@@ -155,6 +166,7 @@ def run_embedding(
         if options.one_chemical_potential:
             solution = run.balanced(solution, callback)
         notes = [*reference.notes, *whole.notes]
+        notes += [_NO_COMMON_ZERO] * (options.one_chemical_potential and _is_extended(reference.basis.system))
         notes += [] if scan is None else [f"chose ε = {solution.problem.epsilon:g}: {scan.reason}"]
         cost = {"iterations": run.iterations, "eigensolves": run.eigensolves}
         known = {

@@ -4,7 +4,7 @@ from sable_hpc.dual.solution import Solution
 from sable_hpc.runtime.backend import Array
 from sable_hpc.uncertainty.density_noise import lack_of_self_consistency
 
-_FURTHER = 100  # by so much less ε, the band-limited potential has all but reached its limit
+_FURTHER = 30  # by so much less ε, the potential has gone most of the way that the high-G penalty leaves it
 
 
 def changes_of(solution: Solution, scf_error: float) -> dict[str, Array]:

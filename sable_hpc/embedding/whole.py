@@ -20,6 +20,7 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 
 _WIDTH = 0.01  # hartree, of the fragments' smearing if the whole has none
+_MOST_MISS = 0.01  # of the density in X; one rough eigensolve of a magnet misses by a third of that
 _SEMILOCAL = "an embedding needs the ground state of an LDA or a GGA"
 
 
@@ -87,7 +88,7 @@ class Whole:
         """Of its independent electrons, roughly. Their one eigensolve must also give the density back."""
         whole = Fragment(basis, self.theory, density, scale)
         found = whole.solved(0 * density, density, None, START_ACCURACY)
-        if (miss := whole.size(found.density - density)) > 3 * START_ACCURACY:
+        if (miss := whole.size(found.density - density)) > _MOST_MISS:
             raise InputError(
                 f"the density is {miss:.1%} away from the ground state of its own functional, smearing and "
                 "pseudopotentials, and an embedding potential would absorb that: converge the calculation"

@@ -15,8 +15,8 @@ from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 from sable_hpc.terms.term import Action
 
 # Exchange, correlation and cut bonds make fragments softer than the whole's independent electrons, and a
-# step that is too short does less harm than one that is too long.
-_DAMPING = 0.5
+# step that is too short does less harm than one that is too long. Nothing screens the magnetisation.
+_DAMPING = 0.5, 0.15  # of the charge, and of the spin
 
 
 @dataclass(frozen=True)
@@ -25,21 +25,23 @@ class Screened:
 
     independent: ApproximateResponse
     hartree: Array
-    varying: Array
+    damping: Array  # on either side; and zero at G = 0
 
     def inverse(self, tikhonov: Array) -> Action:
         bare, kernel = self.independent.inverse(tikhonov), self.hartree / (1 + tikhonov * self.hartree)
-        return lambda right: (_DAMPING * bare(right) + kernel * right) * self.varying
+        return lambda right: self.damping * bare(self.damping * right) + kernel * right
 
 
 class Fragments(Sum):
     """The response of the `whole` solid's independent electrons stands for the sum of the fragments'."""
 
     has_approximation = True
+    approximation_ages = False
 
     def __init__(self, basis: PlaneWaveBasis, parts: Sequence[Fragment], whole: ApproximateResponse) -> None:
         super().__init__(basis, parts)
-        self.fragments, self._approximation = parts, Screened(whole, parts[0].hartree / len(parts), basis.varying)
+        damping = basis.xp.where(basis.is_charge, *_DAMPING) ** 0.5 * basis.varying
+        self.fragments, self._approximation = parts, Screened(whole, parts[0].hartree / len(parts), damping)
 
     def approximation(self, iterate: Iterate) -> ApproximateResponse:
         return self._approximation

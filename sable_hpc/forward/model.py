@@ -74,6 +74,7 @@ class ForwardModel(ABC):
     takes_temperature = True
     is_concave = True  # as a function of the potential, which some smearings are not
     has_approximation = False  # whether `approximation` is so cheap that quasi-Newton steps pay
+    approximation_ages = True  # whether it must be made anew when the density has moved
 
     @abstractmethod
     def ground_state(

@@ -29,7 +29,9 @@ def direct_density(potential, electrons):
     m = np.arange(-WAVES, WAVES + 1)
     kinetic = np.diag((2 * np.pi * m / LENGTH) ** 2 / 2)
     levels, orbitals = np.linalg.eigh(kinetic + potential[m[:, None] - m + 2 * WAVES])
-    fermi = brentq(lambda level: erfc((levels - level) / WIDTH).sum() - electrons, -9, 9, xtol=1e-14)
+    fermi = brentq(
+        lambda level: erfc((levels - level) / WIDTH).sum() - electrons, levels[0] - 1, levels[-1], xtol=1e-14
+    )
     matrix = orbitals * erfc((levels - fermi) / WIDTH) @ orbitals.conj().T
     np.add.at(density := np.zeros(len(M), complex), m[:, None] - m + 2 * WAVES, matrix)
     return density / LENGTH, fermi
@@ -77,8 +79,10 @@ def test_the_potential_and_the_densities_are_the_direct_solutions(electrons, bac
 
 def test_the_band_holds_the_potential_of_a_far_smaller_epsilon():
     whole = ground_state()
-    rough, fine = (sb.embed(whole, [[0]], electrons=[2], epsilon=each) for each in (1e-3, "auto"))
-    assert fine.converged and fine.epsilon < 1e-5 and fine.misplaced < rough.misplaced / 10
+    rough, fine = (sb.embed(whole, [[0]], electrons=[2], epsilon=each) for each in ("auto", 1e-7))
+    assert (
+        fine.converged and fine.distance < rough.distance and rough.misplaced < rough.misplaced_without / 20
+    )
     apart, weights = np.asarray(rough.v_emb - fine.v_emb), np.asarray(whole.density)
     apart, band = np.abs(apart - np.average(apart, weights=weights)), rough.v_emb_band.sample()[1]
     assert np.average(apart <= band, weights=weights) > 0.9

@@ -1,0 +1,191 @@
+"""Embedding with atoms: against fragments that are solved again from nothing, and against other programs."""
+
+import shutil
+import subprocess
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from espresso import crystal, needs_data_sets, needs_pw, run_input
+
+import sable_hpc as sb
+from sable_hpc.basis.spread import weighted_spread
+
+pytestmark = pytest.mark.slow
+FACES = np.array([[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
+
+
+def needs(marks):
+    def decorate(test):
+        for mark in marks:
+            test = mark(test)
+        return test
+
+    return decorate
+
+
+with_pw = needs([*needs_pw, needs_data_sets])
+
+
+def solved_again(result, folder):
+    """Each fragment by the ordinary self-consistent solver, from free atoms, in the exported potential."""
+    result.export(folder / "v.npz")
+    file, basis, states = np.load(folder / "v.npz"), result.basis, []
+    assert (file["m"] == result.v_emb.m).all() and file["v_emb"].shape == (1, len(file["m"]))
+    for place, electrons in enumerate(file["electrons"]):
+        atoms = [basis.system.atoms[each] for each in np.flatnonzero(file["fragment_of_atom"] == place)]
+        system = sb.System(
+            lattice=file["lattice"],
+            atoms=atoms,
+            pseudopotentials=basis.system.pseudopotentials,
+            electrons=electrons,
+            potential=replace(result.v_emb, coefficients=file["v_emb"][0]),
+        )
+        own = sb.PlaneWaveBasis(
+            system,
+            e_cut=basis.e_cut,
+            density_cut=basis.density_cut,
+            n_bvk=basis.n_bvk,
+            shift=basis.shift,
+            symmetry=False,
+            _mesh=basis.mesh,
+        )
+        smearing = {"temperature": float(file["temperature"]), "smearing": str(file["smearing"])}
+        states.append(
+            sb.kohn_sham(own, functional=str(file["functional"]), **smearing, tolerance=1e-6, stability=False)
+        )
+        assert states[-1].converged
+    return states
+
+
+def assert_holds(result, folder, misplaced, rms):
+    assert result.converged
+    states = solved_again(result, folder)
+    misfit = np.abs(np.asarray(sum(each.density for each in states) - result.reference))
+    found = misfit.mean() / result.reference.mean
+    print(f"{found:.4%} misplaced; rms {weighted_spread(result.v_emb, result.reference):.4f}")
+    assert found < misplaced and result.misplaced == pytest.approx(found, rel=0.02)
+    assert weighted_spread(result.v_emb, result.reference) < rms
+    assert [each.energy for each in result.fragments] == pytest.approx(
+        [each.value for each in states], abs=1e-5
+    )
+    for fragment, state in zip(result.fragments, states, strict=True):
+        assert fragment.fermi_levels[0] == pytest.approx(state.fermi_level, abs=1e-3)
+
+
+@cache
+def aluminium(solids, cut=12):
+    text = (solids / "espresso" / "al-cluster.in").read_text().replace("ecutwfc = 12", f"ecutwfc = {cut}")
+    return sb.embed(sb.read_calculation(run_input(text)[0]), fragments=[[0, 1, 2]])
+
+
+@cache
+def diamond(element, side, file, cuts):
+    positions = [f"{element} {x} {y} {z}" for each in FACES for x, y, z in (each, each + 0.25)]
+    text = crystal(f"ibrav = 1, celldm(1) = {side}, {cuts}", {element: file}, positions, "2 2 2 1 1 1")
+    return sb.embed(sb.read_calculation(run_input(text)[0]), fragments=[[0, 1]])
+
+
+@with_pw
+def test_a_cluster_in_a_metal(solids, tmp_path):
+    result = aluminium(solids)
+    assert_holds(result, tmp_path, misplaced=0.002, rms=0.08)
+    assert result.misplaced_without == pytest.approx(0.063, abs=0.001)
+    assert result.eigensolves < 2 * result.iterations + 5  # no step holds a whole self-consistent run
+
+
+@with_pw
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "solid",
+    [
+        ("Si", 10.26, "Si.pz-vbc.UPF", "ecutwfc = 14"),
+        ("C", 6.74, "C.pbe-rrkjus.UPF", "ecutwfc = 25, ecutrho = 200"),
+    ],
+    ids=["silicon", "ultrasoft diamond"],
+)
+def test_a_cluster_that_cuts_covalent_bonds(solid, tmp_path):
+    result = diamond(*solid)
+    assert len(result.basis.group) == 12
+    assert_holds(result, tmp_path, misplaced=0.004, rms=0.15)
+
+
+@with_pw
+@pytest.mark.long
+def test_two_cut_offs_agree_within_the_band(solids):
+    low, high = aluminium(solids), aluminium(solids, 24)
+    apart, weights = np.asarray(high.v_emb - low.v_emb), np.asarray(high.reference)
+    apart = np.abs(apart - np.average(apart, weights=weights))
+    assert np.mean(apart < low.v_emb_band.sample(apart.shape)[1]) > 0.9
+    assert low.epsilon == high.epsilon and high.v_emb_error < low.v_emb_error < 4 * weighted_spread(
+        high.v_emb - low.v_emb, high.reference
+    )
+
+
+@cache
+def magnesium(side, e_cut, apart=6.5):
+    """Two atoms in a box, of which the first lies on its corner."""
+    pytest.importorskip("pyscf")
+    atoms = [("Mg", [0.0, 0.0, 0.0]), ("Mg", np.array([0.48, 0.6, 0.64]) * apart / side)]
+    system = sb.System(lattice=side * np.eye(3), atoms=atoms, pseudopotentials="gth-pade-q2")
+    whole = sb.kohn_sham(sb.PlaneWaveBasis(system, e_cut=e_cut), tolerance=1e-7, stability=False)
+    return sb.embed(whole, [[0]])
+
+
+@pytest.mark.long
+def test_the_potential_vanishes_for_atoms_far_apart():
+    near, far = magnesium(24, 4), magnesium(24, 4, apart=19)
+    assert far.converged and np.abs(np.asarray(far.v_emb)).max() < 0.01 * np.abs(np.asarray(near.v_emb)).max()
+
+
+@pytest.mark.long
+def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
+    from pyscf import dft, gto
+
+    result = magnesium(24, 8)
+    shells = [
+        [degree, [0.02 * 2.0**n, 1.0]] for degree, count in enumerate((9, 7, 6, 4)) for n in range(count)
+    ]
+    mol = gto.M(atom=result.cluster(), unit="bohr", basis={"Mg": shells}, pseudo="gth-pade-q2", verbose=0)
+    fragment, found = result.fragments[0], []
+    for matrix in (result.matrix(mol), 0):
+        method, core = dft.RKS(mol, xc="lda,pw"), dft.RKS(mol).get_hcore() + matrix
+        method.get_hcore = lambda *_, core=core: core
+        method.run()
+        points = method.grids.coords[is_near := np.linalg.norm(method.grids.coords, axis=1) < 12]
+        density = dft.numint.eval_rho(mol, mol.eval_gto("GTOval", points), method.make_rdm1())
+        misplaced = method.grids.weights[is_near] @ np.abs(density - fragment.density(points)) / 2
+        found.append((misplaced, np.abs(method.mo_energy[:2] - fragment.levels[0, 0, :2]).max()))
+    print(found, method.mo_energy[:4], fragment.levels)
+    assert found[0][0] < 0.005 < 0.03 < found[1][0] and found[0][1] < 1e-3
+
+
+@pytest.mark.skipif(not shutil.which("pymolcas"), reason="needs OpenMolcas")
+def test_openmolcas_reads_the_grid(tmp_path):
+    from pyscf import gto, scf
+
+    result = magnesium(14, 3)
+    mol = gto.M(atom=result.cluster(), unit="bohr", basis="cc-pvdz", verbose=0)
+    method, core = scf.RHF(mol), scf.hf.get_hcore(mol) + result.matrix(mol)
+    plain = method.kernel()
+    method.get_hcore = lambda *_: core
+    embedded = method.kernel()
+    result.export(tmp_path / "cluster.xyz")
+    result.export(tmp_path / "v.molcas")
+    (tmp_path / "mg.input").write_text(
+        "&GATEWAY\nCoord = cluster.xyz\nBasis = cc-pVDZ\nGroup = C1\n"
+        f"&SEWARD\nNoCholesky\nEmbedding\nEmbInput = {tmp_path / 'v.molcas'}\nEndEmbedding\n&SCF\n"
+    )
+    variables = {
+        "MOLCAS_WORKDIR": str(tmp_path),
+        "PATH": "/usr/bin:/bin",
+        "HOME": str(tmp_path),
+        "OMP_NUM_THREADS": "1",
+    }
+    done = subprocess.run(
+        [shutil.which("pymolcas"), "mg.input"], cwd=tmp_path, env=variables, capture_output=True, text=True
+    )
+    print(done.stdout[-3000:], done.stderr, plain, embedded)
+    theirs = float(done.stdout.partition("Total SCF energy")[2].split()[0])
+    assert abs(embedded - plain) > 0.01 and theirs == pytest.approx(embedded, abs=1e-6)
