@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from sable_hpc.benchmark import solids
 from sable_hpc.benchmark.batches import batch
+from sable_hpc.benchmark.embedding import embedding
 from sable_hpc.benchmark.espresso import SOLIDS
 from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, example, one_inversion, yardstick
@@ -190,6 +191,7 @@ _LONG = (
     scaling,
     solids.hybrid,
     solids.published,
+    embedding,
     gpu,
 )
 PARTS: dict[str, Callable[[Setting], Rows]] = {part.__name__: part for part in (*USUAL, *_LONG)}
