@@ -12,8 +12,8 @@ ORBITALS = (
 )
 
 plane = SIDE * np.array([[1, 0, 0], [0.5, 0.75**0.5, 0]])
-lattice = np.array([*(4 * plane), [0, 0, 24]])
-top = np.indices((4, 4)).reshape(2, -1).T @ plane
+lattice = np.array([*(3 * plane), [0, 0, 24]])
+top = np.indices((3, 3)).reshape(2, -1).T @ plane
 slab = np.concatenate([top, top - plane.sum(axis=0) / 3 - [0, 0, SPACING]])
 adatom = plane.sum(axis=0) / 3 + [0, 0, HEIGHT]  # over a hollow, at the cell's corner
 
@@ -21,7 +21,7 @@ adatom = plane.sum(axis=0) / 3 + [0, 0, HEIGHT]  # over a hollow, at the cell's 
 def ground_state(positions):
     atoms = [("Mg", each) for each in positions @ np.linalg.inv(lattice)]
     system = sb.System(lattice=lattice, atoms=atoms, pseudopotentials=PSEUDO)
-    basis = sb.PlaneWaveBasis(system, e_cut=5, n_bvk=[2, 2, 1])
+    basis = sb.PlaneWaveBasis(system, e_cut=4, n_bvk=[2, 2, 1])
     return sb.kohn_sham(basis, temperature=0.01, smearing="gaussian", tolerance=1e-6, stability=False)
 
 

@@ -2,23 +2,13 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from sable_hpc.cli.common_flags import add_job, count
-from sable_hpc.embedding.options import EmbeddingOptions
-from sable_hpc.options import SmearingName
+from sable_hpc.cli.invert_flags import _add_options
+from sable_hpc.embedding.options import FragmentOptions, PotentialOptions
 
-OWN_KEYS = "charges", "moments", "one_chemical_potential"
-SHARED_KEYS = "epsilon", "band_limited", "temperature", "smearing", "tolerance", "max_iterations"
 OF_CLUSTERS = "fragment", "molecule", "basis"
-
-
-def _adder(group: Any) -> Any:
-    def add(key: str, **form: Any) -> None:
-        text = EmbeddingOptions.model_fields[key].description
-        group.add_argument(f"--{key.replace('_', '-')}", help=text, **form)
-
-    return add
 
 
 def add_fragments(command: Any, required: bool = False) -> None:
@@ -32,10 +22,7 @@ def add_fragments(command: Any, required: bool = False) -> None:
         metavar="ATOM",
         help="Name a fragment's atoms, counted from 1. It may repeat, and the rest is one more fragment.",
     )
-    add = _adder(group)
-    add("charges", type=int, nargs="+", metavar="Q")
-    add("moments", type=float, nargs="+", metavar="M")
-    add("one_chemical_potential", action="store_const", const=True)
+    _add_options(group.add_argument, FragmentOptions)
 
 
 def add_embed(command: Any) -> None:
@@ -46,13 +33,7 @@ def add_embed(command: Any) -> None:
     add_job(command)
     add_fragments(command, required=True)
     group = command.add_argument_group("the potential")
-    add = _adder(group)
-    add("epsilon", nargs=1)
-    add("band_limited", action=argparse.BooleanOptionalAction)
-    add("temperature", type=float)
-    add("smearing", choices=get_args(SmearingName))
-    add("tolerance", type=float)
-    add("max_iterations", type=count)
+    _add_options(group.add_argument, PotentialOptions)
     text = "Take the pseudopotentials from a folder, or ELEMENT=FILE pairs (default: the calculation's)."
     group.add_argument("--pseudopotentials", nargs="+", metavar="FOLDER", help=text)
     group.add_argument(

@@ -9,10 +9,10 @@ from typing import Any, cast
 import tomli_w
 
 from sable_hpc.analysis.cuts import chosen_cut
-from sable_hpc.cli.embed_flags import OWN_KEYS, SHARED_KEYS
 from sable_hpc.cli.flags_to_case import _pseudopotentials
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
 from sable_hpc.embedding.cluster import cluster_atoms, molecule_of
+from sable_hpc.embedding.options import FragmentOptions, PotentialOptions
 from sable_hpc.errors import InputError
 from sable_hpc.io.case import schema
 from sable_hpc.io.case.case import Case
@@ -22,15 +22,22 @@ from sable_hpc.io.store.embedding_export import export_embedding
 from sable_hpc.io.store.results import Results
 from sable_hpc.io.store.set_rows import printable
 from sable_hpc.io.text import parse_number
+from sable_hpc.options import listed
 from sable_hpc.records.embedding import Embedding
 
-FLAGS = {"fragment", "pseudopotentials", "symmetry", *OWN_KEYS, *SHARED_KEYS}
+FLAGS = {
+    "fragment",
+    "pseudopotentials",
+    "symmetry",
+    *FragmentOptions.model_fields,
+    *PotentialOptions.model_fields,
+}
 
 
 def embedding_case(calculation: Path, arguments: Namespace) -> Case:
     given = {key: value for key in FLAGS if (value := getattr(arguments, key)) is not None}
     if "epsilon" in given:
-        word, *more = given["epsilon"]
+        word, *more = listed(given["epsilon"])
         if more:
             raise InputError("an embedding takes one --epsilon")
         given["epsilon"] = word if (number := parse_number(word)) is None else number

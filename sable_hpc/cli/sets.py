@@ -10,10 +10,10 @@ from typing import Any
 
 from sable_hpc.cli import embeddings
 from sable_hpc.cli.console import reporting
-from sable_hpc.cli.embed_flags import OWN_KEYS
 from sable_hpc.cli.flags_to_case import case_from_flags
 from sable_hpc.cli.invert_flags import case_flags
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
+from sable_hpc.embedding.options import FragmentOptions
 from sable_hpc.errors import InputError
 from sable_hpc.io.case.case import Case, read_case
 from sable_hpc.io.store import set_rows
@@ -53,7 +53,9 @@ def _counts(statuses: Iterable[str]) -> str:
 
 def _check_flags(arguments: Namespace, flags: dict[str, object]) -> None:
     densities = [path for path in arguments.inputs if not _is_case(path)]
-    for flag in sorted(flags.keys() - embeddings.FLAGS if arguments.fragment else flags.keys() & OWN_KEYS):
+    for flag in sorted(
+        flags.keys() - embeddings.FLAGS if arguments.fragment else flags.keys() & FragmentOptions.model_fields
+    ):
         reason = "is for an inversion, and not" if arguments.fragment else "is only"
         raise InputError(f"--{flag.replace('_', '-')} {reason} for an embedding, which --fragment asks for")
     if "total_energy" in flags and len(densities) > 1:
@@ -67,7 +69,11 @@ def _check_flags(arguments: Namespace, flags: dict[str, object]) -> None:
 
 def batch(arguments: Namespace, comm: Communicator) -> int:
     flags = case_flags(arguments)
-    flags |= {key: value for key in ("fragment", *OWN_KEYS) if (value := getattr(arguments, key)) is not None}
+    flags |= {
+        key: value
+        for key in ("fragment", *FragmentOptions.model_fields)
+        if (value := getattr(arguments, key)) is not None
+    }
 
     def case_of(path: Path) -> Case:
         if _is_case(path):

@@ -33,9 +33,9 @@ from sable_hpc.solvers.progress import Callback, log, part_of
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 
-# Of the distance that the bare fragments have. The rest lies in Fourier components near the cut-off, so that
-# a smaller ε buys little density, and makes the potential depend on the cut-off.
-_UNFITTED = 0.025
+# Of the electrons that the bare fragments misplace, what ε may leave so. A smaller ε would buy little
+# density, and would make the potential depend on the cut-off.
+_UNFITTED = 0.04
 _TOLERANCE = 0.03  # of the last residual, over the distance
 _RULES = Rules(
     EPSILONS[4:17:2], tolerance=0.3, settled=5e-4, rise=1.5, rise_steps=1, patience=2, starts_fitted=True
@@ -95,16 +95,21 @@ class _Run:
                 iterate = self.model.moved(iterate, 0.0, wanted / 2)
         return iterate
 
-    def bare(self) -> tuple[float, float]:
-        """The distance and the misplaced share without a potential. The maximiser starts there."""
+    def bare(self) -> float:
+        """The misplaced share without a potential. The maximiser starts there."""
         found = self.model.ground_state(self.problem.guess(), self.theory.temperature, None, START_ACCURACY)
         found = self._self_consistent(found, 0.05)
         self.maximiser.start_from(found, math.inf)
-        distance = self.problem.changed(high_g_penalty=None).distance(found)
-        return distance, misplaced(self.basis, found.density - self.problem.reference)
+        return misplaced(self.basis, found.density - self.problem.reference)
 
     def solve(self, bare: float, history: History, callback: Callback | None) -> tuple[Solution, Scan | None]:
-        rules, scan = replace(_RULES, enough=_UNFITTED * bare), None
+        def fits_well(epsilon: float) -> bool:
+            """At a solution the misfit is the Tikhonov term times the potential. This is ε's part of it."""
+            problem = self.problem.changed(epsilon=epsilon, high_g_penalty=None)
+            left = problem.tikhonov * (path.potential_at(epsilon) - problem.fixed)
+            return misplaced(self.basis, left) < _UNFITTED * bare
+
+        rules, scan = replace(_RULES, fits_well=fits_well), None
         if self.options.band_limited:  # then no noise gets in, so a faster change is the potential's own
             rules = replace(rules, growth=math.inf)
         path = Path(self.maximiser, self.problem, rules, history, None, callback, wary=False)
@@ -161,8 +166,8 @@ def run_embedding(
         whole = Whole.of(reference, occupations["temperature"], occupations["smearing"])
         partition = partition.with_moments(reference.basis, reference.components, options.moments)
         run = _Run(reference, partition, whole, options)
-        distance, without = run.bare()
-        solution, scan = run.solve(distance, history or History(), callback)
+        without = run.bare()
+        solution, scan = run.solve(without, history or History(), callback)
         if options.one_chemical_potential:
             solution = run.balanced(solution, callback)
         notes = [*reference.notes, *whole.notes]

@@ -4,7 +4,7 @@ from sable_hpc.dual.solution import Solution
 from sable_hpc.runtime.backend import Array
 from sable_hpc.uncertainty.density_noise import lack_of_self_consistency
 
-_FURTHER = 30  # by so much less ε, the potential has gone most of the way that the high-G penalty leaves it
+_FURTHER = 10  # times less ε; beyond that the high-G penalty all but stops the potential
 
 
 def changes_of(solution: Solution, scf_error: float) -> dict[str, Array]:

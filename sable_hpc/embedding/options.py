@@ -2,26 +2,24 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict
-
-from sable_hpc.options import Count, Epsilon, Number, OneOrMore, Positive, SmearingName, Table, Whole
+from sable_hpc.options import Count, Epsilon, Number, OneOrMore, Options, Positive, SmearingName
 
 
-class EmbeddingOptions(Table):
-    """In a case file these are keys of `[embedding]`, beside `fragments`."""
+class FragmentOptions(Options):
+    """How the electrons are divided."""
 
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
-    charges: Annotated[list[Whole], OneOrMore] | None = None
-    """The charge of each named fragment, in whole elementary charges. The default is 0, and the last
-    fragment takes what is left."""
-    electrons: Annotated[list[Whole], OneOrMore] | None = None
-    """Or the number of electrons of each named fragment, which a model without atoms must give."""
+    charges: Annotated[list[Number], OneOrMore] | None = None
+    """The charge of each named fragment. The default is 0, and the last fragment takes what is left."""
     moments: Annotated[list[Number], OneOrMore] | None = None
     """With spin, the electrons of spin up less those of spin down in each named fragment. The default is
     the nearest that whole electrons can have to the magnetisation about its atoms."""
     one_chemical_potential: bool = False
     """Let electrons flow between the fragments until their Fermi levels agree, as in partition DFT."""
+
+
+class PotentialOptions(Options):
+    """How the potential is found."""
+
     epsilon: Epsilon | Literal["auto"] = "auto"
     """The strength of the regularisation: a number, or auto, which is the default."""
     band_limited: bool = True
@@ -35,6 +33,13 @@ class EmbeddingOptions(Table):
     """End the last solve when its residual is this share of the distance."""
     max_iterations: Count | None = None
     """Give up a solve after so many iterations."""
+
+
+class EmbeddingOptions(FragmentOptions, PotentialOptions):
+    """In a case file these are keys of `[embedding]`, beside `fragments`."""
+
+    electrons: Annotated[list[Number], OneOrMore] | None = None
+    """In place of `charges`, the electrons of each named fragment. A model without atoms must give them."""
 
 
 def plain(value: Any) -> Any:

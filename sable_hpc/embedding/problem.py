@@ -10,8 +10,8 @@ from sable_hpc.dual.problem import DualProblem
 from sable_hpc.inversion.prior import Prior
 from sable_hpc.runtime.backend import Array
 
-# Of an inversion's high-G penalty. An embedding potential has true detail at the nuclei, of which the whole
-# penalty would take too much.
+# Of an inversion's high-G penalty, which would take too much of the true detail at the nuclei. Ultrasoft atoms
+# need it whole: another fragment's tail lacks their augmentation charge, for which it would make up by spikes.
 _OF_PENALTY = 1 / 3
 
 
@@ -23,7 +23,8 @@ class EmbeddingProblem(DualProblem):
         """A solid's added potential, such as a dipole correction, is no fragment's, but the prior's mean."""
         added = basis.vector(basis.added_potential) * basis.varying if basis.system.atoms else None
         penalty = prior.problem(basis, density, 1.0, 0.0, 0.0).high_g_penalty
-        penalty = None if penalty is None else _OF_PENALTY * penalty
+        if penalty is not None and not basis.system.is_augmented:
+            penalty = _OF_PENALTY * penalty
         return cls(basis, density, 1.0, 0.0, 0.0, prior.gamma, added, high_g_penalty=penalty)
 
     def guess(self) -> Array:

@@ -34,7 +34,7 @@ class Rules:
     growth: float = 0.0  # of ‖u‖ since the steadiest step, without which a rise is the potential's own detail
     settles_from: float = math.inf  # the largest ε at which it may count as settled
     starts_fitted: bool = False  # whether its second ε is so small that the low Fourier components are fitted
-    enough: float = 0.0  # a distance that need not be bettered
+    fits_well: Callable[[float], bool] | None = None  # whether the fit at an ε need not be bettered
 
 
 # A solid's steps are dear, and a thousandth of a hartree is finer than its pseudopotentials.
@@ -101,7 +101,7 @@ def _verdict(rules: Rules, steps: list[PathStep], noise_level: float | None) -> 
     steadiest = _steadiest(changes)
     if noise_level and steps[-1].distance <= 0.5 * noise_level:
         return steadiest, "the density fits within half the stated noise (discrepancy principle)"
-    if steps[-1].distance <= rules.enough:
+    if rules.fits_well is not None and rules.fits_well(steps[-1].epsilon):
         return last, "the density is fitted, and a smaller ε would add only detail near the cut-off"
     if steps[-1].noise > changes[-1]:
         best = int(np.argmin([each.change + each.noise for each in steps]))

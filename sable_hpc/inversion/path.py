@@ -72,6 +72,10 @@ class Path:
         self._iterates: dict[float, Iterate] = {}
         self._at: float | None = None
 
+    def potential_at(self, epsilon: float) -> Array:
+        """Of a finished step."""
+        return self._potentials[epsilon]
+
     def return_to(self, epsilon: float) -> None:
         """Let the next solve start from a finished step."""
         if self._unfinished:  # the solve that was stopped is the first that is not in the history

@@ -135,7 +135,7 @@ def magnesium(side, e_cut, apart=6.5):
 
 @pytest.mark.long
 def test_the_potential_vanishes_for_atoms_far_apart():
-    near, far = magnesium(24, 4), magnesium(24, 4, apart=19)
+    near, far = magnesium(14, 3), magnesium(22, 2, apart=18)
     assert far.converged and np.abs(np.asarray(far.v_emb)).max() < 0.01 * np.abs(np.asarray(near.v_emb)).max()
 
 
@@ -143,7 +143,7 @@ def test_the_potential_vanishes_for_atoms_far_apart():
 def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
     from pyscf import dft, gto
 
-    result = magnesium(24, 8)
+    result = magnesium(20, 6)
     shells = [
         [degree, [0.02 * 2.0**n, 1.0]] for degree, count in enumerate((9, 7, 6, 4)) for n in range(count)
     ]
@@ -153,7 +153,7 @@ def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
         method, core = dft.RKS(mol, xc="lda,pw"), dft.RKS(mol).get_hcore() + matrix
         method.get_hcore = lambda *_, core=core: core
         method.run()
-        points = method.grids.coords[is_near := np.linalg.norm(method.grids.coords, axis=1) < 12]
+        points = method.grids.coords[is_near := np.linalg.norm(method.grids.coords, axis=1) < 10]
         density = dft.numint.eval_rho(mol, mol.eval_gto("GTOval", points), method.make_rdm1())
         misplaced = method.grids.weights[is_near] @ np.abs(density - fragment.density(points)) / 2
         found.append((misplaced, np.abs(method.mo_energy[:2] - fragment.levels[0, 0, :2]).max()))

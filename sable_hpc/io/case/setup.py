@@ -302,6 +302,8 @@ def set_up(case: Case, backend: Backend, comm: Communicator) -> Setup:
     _check_options(settings, basis, occupations)
     if embedding is not None and partition is not None:
         check_source(source, basis, baseline is not None)
+        if embedding.moments is not None and basis.system.unpaired is None and not table.free_moment:
+            raise InputError("moments need a calculation with spin")
         if isinstance(source, Reference):
             partition.with_moments(source.basis, source.components, embedding.moments)
     files, digests = _files_of([*read, *more])
