@@ -10,8 +10,8 @@ from sable_hpc.dual.problem import DualProblem
 from sable_hpc.inversion.prior import Prior
 from sable_hpc.runtime.backend import Array
 
-# Of an inversion's high-G penalty, which would take too much of the true detail at the nuclei. Ultrasoft atoms
-# need it whole: another fragment's tail lacks their augmentation charge, for which it would make up by spikes.
+# Of an inversion's high-G penalty, which would take too much of the true detail at the nuclei. Ultrasoft
+# atoms need it whole: another fragment's tail lacks their augmentation charge, and spikes would make that up.
 _OF_PENALTY = 1 / 3
 
 

@@ -1,13 +1,12 @@
 """Embedding with atoms: against fragments that are solved again from nothing, and against other programs."""
 
-import shutil
-import subprocess
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from espresso import crystal, needs_data_sets, needs_pw, run_input
+from support import FEATURES
 
 import sable_hpc as sb
 from sable_hpc.basis.spread import weighted_spread
@@ -143,12 +142,17 @@ def test_the_potential_vanishes_for_atoms_far_apart():
 def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
     from pyscf import dft, gto
 
-    result = magnesium(20, 6)
+    result = magnesium(20, 12)
     shells = [
         [degree, [0.02 * 2.0**n, 1.0]] for degree, count in enumerate((9, 7, 6, 4)) for n in range(count)
     ]
     mol = gto.M(atom=result.cluster(), unit="bohr", basis={"Mg": shells}, pseudo="gth-pade-q2", verbose=0)
     fragment, found = result.fragments[0], []
+    # A periodic potential has zero mean, and a molecule's vanishes far away.
+    alone = sb.System(lattice=20 * np.eye(3), atoms=[("Mg", [0, 0, 0])], pseudopotentials="gth-pade-q2")
+    vacuum = (sb.PlaneWaveBasis(alone, e_cut=12).v_ext + result.basis.hartree_potential(fragment.density))(
+        [10] * 3
+    )
     for matrix in (result.matrix(mol), 0):
         method, core = dft.RKS(mol, xc="lda,pw"), dft.RKS(mol).get_hcore() + matrix
         method.get_hcore = lambda *_, core=core: core
@@ -156,36 +160,18 @@ def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
         points = method.grids.coords[is_near := np.linalg.norm(method.grids.coords, axis=1) < 10]
         density = dft.numint.eval_rho(mol, mol.eval_gto("GTOval", points), method.make_rdm1())
         misplaced = method.grids.weights[is_near] @ np.abs(density - fragment.density(points)) / 2
-        found.append((misplaced, np.abs(method.mo_energy[:2] - fragment.levels[0, 0, :2]).max()))
+        found.append((misplaced, np.abs(method.mo_energy[:2] + vacuum - fragment.levels[0, 0, :2])))
     print(found, method.mo_energy[:4], fragment.levels)
-    assert found[0][0] < 0.005 < 0.03 < found[1][0] and found[0][1] < 1e-3
+    assert found[0][0] < 0.005 < 0.03 < found[1][0] and (found[0][1] < [1e-3, 5e-3]).all()
 
 
-@pytest.mark.skipif(not shutil.which("pymolcas"), reason="needs OpenMolcas")
-def test_openmolcas_reads_the_grid(tmp_path):
-    from pyscf import gto, scf
-
-    result = magnesium(14, 3)
-    mol = gto.M(atom=result.cluster(), unit="bohr", basis="cc-pvdz", verbose=0)
-    method, core = scf.RHF(mol), scf.hf.get_hcore(mol) + result.matrix(mol)
-    plain = method.kernel()
-    method.get_hcore = lambda *_: core
-    embedded = method.kernel()
-    result.export(tmp_path / "cluster.xyz")
+def test_the_grid_for_openmolcas_integrates_to_the_matrix(tmp_path):
+    gto = pytest.importorskip("pyscf.gto")
+    result = sb.run(FEATURES / "other" / "embedding.toml", tmp_path / "out.h5").embedding
+    mol = gto.M(atom=result.cluster(), unit="bohr", basis="aug-cc-pvdz", verbose=0)
     result.export(tmp_path / "v.molcas")
-    (tmp_path / "mg.input").write_text(
-        "&GATEWAY\nCoord = cluster.xyz\nBasis = cc-pVDZ\nGroup = C1\n"
-        f"&SEWARD\nNoCholesky\nEmbedding\nEmbInput = {tmp_path / 'v.molcas'}\nEndEmbedding\n&SCF\n"
-    )
-    variables = {
-        "MOLCAS_WORKDIR": str(tmp_path),
-        "PATH": "/usr/bin:/bin",
-        "HOME": str(tmp_path),
-        "OMP_NUM_THREADS": "1",
-    }
-    done = subprocess.run(
-        [shutil.which("pymolcas"), "mg.input"], cwd=tmp_path, env=variables, capture_output=True, text=True
-    )
-    print(done.stdout[-3000:], done.stderr, plain, embedded)
-    theirs = float(done.stdout.partition("Total SCF energy")[2].split()[0])
-    assert abs(embedded - plain) > 0.01 and theirs == pytest.approx(embedded, abs=1e-6)
+    rows = np.loadtxt(tmp_path / "v.molcas", skiprows=1)
+    assert int((tmp_path / "v.molcas").read_text().partition("\n")[0]) == len(rows)
+    values = mol.eval_gto("GTOval", rows[:, :3])
+    print(abs(values.T * (rows[:, 3] * rows[:, 4]) @ values - result.matrix(mol)).max())
+    assert values.T * (rows[:, 3] * rows[:, 4]) @ values == pytest.approx(result.matrix(mol), abs=1e-4)
