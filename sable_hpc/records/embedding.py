@@ -7,7 +7,7 @@ from operator import add
 
 import numpy as np
 
-from sable_hpc.basis.error_band import COVERAGE, ErrorBand
+from sable_hpc.basis.error_band import COVERAGE, ErrorBand, as_band
 from sable_hpc.basis.field import Field
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spin import SpinField
@@ -123,12 +123,14 @@ class Embedding:
 
     @property
     def v_emb_band(self) -> ErrorBand | None:
-        """The half-width of `v_emb` at every point; with spin, that of spin up."""
-        return next(iter(self.error_bands), None)
+        """The half-width of `v_emb` at every point; with spin, the wider of the two."""
+        if len(self.error_bands) < 2:
+            return next(iter(self.error_bands), None)
+        return as_band(np.max([each.sample()[1] for each in self.error_bands], axis=0), self.basis.fields)
 
     @property
     def v_emb_error(self) -> float | None:
-        """The root mean square of that half-width over the electrons, before its floor."""
+        """A typical half-width: 1.645 times the parts of `errors`, summed in squares."""
         parts = () if self.errors is None else filter(None, vars(self.errors).values())
         return None if self.errors is None else COVERAGE * math.hypot(*(each.value for each in parts))
 

@@ -65,7 +65,9 @@ def direct_solution(epsilon, electrons):
     return solved(unknown, epsilon)[1:]
 
 
-@pytest.mark.parametrize(("electrons", "backend"), [(2, "numpy"), (3, "cupy")])
+@pytest.mark.parametrize(
+    ("electrons", "backend"), [(2, "numpy"), pytest.param(3, "cupy", marks=pytest.mark.slow)]
+)
 def test_the_potential_and_the_densities_are_the_direct_solutions(electrons, backend, device):
     potential, densities, _ = direct_solution(1e-3, (electrons, 4 - electrons))
     keys = {"electrons": [electrons], "epsilon": 1e-3, "band_limited": False, "tolerance": 1e-6}
@@ -77,6 +79,7 @@ def test_the_potential_and_the_densities_are_the_direct_solutions(electrons, bac
     )
 
 
+@pytest.mark.slow
 def test_the_band_holds_the_potential_of_a_far_smaller_epsilon():
     whole = ground_state()
     rough, fine = (sb.embed(whole, [[0]], electrons=[2], epsilon=each) for each in ("auto", 1e-7))
@@ -95,6 +98,7 @@ def test_the_potential_vanishes_for_fragments_far_apart():
     assert found.converged and np.abs(np.asarray(found.v_emb)).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_electrons_flow_to_one_chemical_potential():
     keys = {"electrons": [2], "epsilon": 1e-3, "band_limited": False}
     whole = ground_state(electrons=5)

@@ -1,12 +1,15 @@
 """Embedding with atoms: against fragments that are solved again from nothing, and against other programs."""
 
+import re
+import subprocess
+import sys
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from espresso import crystal, needs_data_sets, needs_pw, run_input
-from support import FEATURES
+from support import FEATURES, ROOT
 
 import sable_hpc as sb
 from sable_hpc.basis.spread import weighted_spread
@@ -175,3 +178,46 @@ def test_the_grid_for_openmolcas_integrates_to_the_matrix(tmp_path):
     values = mol.eval_gto("GTOval", rows[:, :3])
     print(abs(values.T * (rows[:, 3] * rows[:, 4]) @ values - result.matrix(mol)).max())
     assert values.T * (rows[:, 3] * rows[:, 4]) @ values == pytest.approx(result.matrix(mol), abs=1e-4)
+
+
+@pytest.mark.long
+def test_the_worked_example():
+    pytest.importorskip("pyscf")
+    script = ROOT / "docs" / "examples" / "adsorption.py"
+    printed = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout
+    numbers = re.findall(r"(-\d\.\d+)(?: ± \S+)? eV", printed)
+    page = (ROOT / "docs" / "embedding.md").read_text().replace("−", "-")
+    assert len(numbers) == 3 and all(f"{float(each):.2f}" in page for each in numbers)
+
+
+@with_pw
+@pytest.mark.long
+def test_a_magnet_gives_its_cluster_whole_electrons_of_each_spin():
+    keys = (
+        "ibrav = 1, celldm(1) = 5.4, ecutwfc = 25, ecutrho = 200, nspin = 2, starting_magnetization(1) = 0.5"
+    )
+    keys += ", occupations = 'smearing', smearing = 'gaussian', degauss = 0.04"
+    text = crystal(keys, {"Fe": "Fe.pz-nd-rrkjus.UPF"}, ["Fe 0 0 0", "Fe 0.5 0.5 0.5"])
+    result = sb.embed(sb.read_calculation(run_input(text)[0]), [[0]])
+    print(
+        result,
+        result.misplaced,
+        result.misplaced_without,
+        result.iterations,
+        result.eigensolves,
+        result.errors,
+    )
+    assert result.converged and result.fragments[0].moment == 2
+    assert result.misplaced < 0.1 * result.misplaced_without
+
+
+@with_pw
+def test_paw_is_refused():
+    text = crystal(
+        "ibrav = 2, celldm(1) = 6.74, ecutwfc = 15",
+        {"C": "C.pbe-n-kjpaw_psl.0.1.UPF"},
+        ["C 0 0 0", "C 0.25 0.25 0.25"],
+        "1 1 1 1 1 1",
+    )
+    with pytest.raises(sb.InputError, match="PAW data sets cannot be embedded"):
+        sb.embed(sb.read_calculation(run_input(text)[0]), [[0]])
