@@ -45,7 +45,8 @@ def add_cluster(export: Any) -> None:
     add = export.add_argument_group(
         "an embedding's cluster",
         "An embedding also goes to .xyz for the cluster, .molcas for OpenMolcas, .molpro for Molpro's "
-        "matrop, and .txt for a matrix in PySCF's order.",
+        "matrop, and .txt for a matrix in PySCF's order. With spin these need --field v_emb_up, "
+        "v_emb_down, or v_emb for their mean.",
     ).add_argument
     add("--fragment", type=count, metavar="N", help="Take this fragment as the cluster (default: 1).")
     add("--molecule", type=Path, metavar="FILE.xyz", help="Or take these atoms, such as with an adsorbate.")

@@ -93,6 +93,7 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         return ["The embedding is not finished: run the same command again to resume it."]
     lines = [] if own["converged"] else [f"NOT CONVERGED: {own['failure']}"]
     without = f"without v_emb, {own['misplaced_without']:.2%}"
+    without += " at the starting charges" * own["one_chemical_potential"]
     lines += [f"{own['misplaced']:.3%} of the electrons are misplaced; {without}.", ""]
     lines += [*_table(own["fragments"]), "", _trust(own)]
     filling = "one chemical potential" if own["one_chemical_potential"] else "fixed numbers of electrons"
@@ -104,6 +105,8 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         lines[-1] += f" The whole's energy is {own['total_energy']:.6f} hartree."
     cost = f"{own['iterations']} steps, {own['eigensolves']} eigensolves, {own['seconds']:.1f} s"
     lines.append(f"ε\xa0=\xa0{own['epsilon']:g}; {cost}.")
+    if own["converged"] and "scan" in own:
+        lines[-1] += f" Why that ε: {own['scan']['reason']}."
     return lines + [f"note: {note}" for note in own["notes"] if not note.startswith("NOT CONVERGED")]
 
 

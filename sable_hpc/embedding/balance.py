@@ -1,69 +1,91 @@
 """One chemical potential for all fragments (Elliott, Burke, Cohen and Wasserman, Phys. Rev. A 82, 024501).
 
-The counts are iterated by Anderson's method. Its step fills each fragment's present levels, which a charge
-shifts by a typical hardness. So it knows a gap, in which the Fermi level jumps and no electron moves.
+Each round fills the fragments' present levels to one Fermi level, while a charge shifts them by a hardness
+that the last round has shown. So it knows a gap, in which the Fermi level jumps and no electron moves.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from sable_hpc.forward.fragment import FragmentIterate
-from sable_hpc.model.smearing import GAUSSIAN
+from sable_hpc.model.smearing import Smearing
 
-BALANCED = 1e-3  # electrons that the next step would move
-_HARDNESS = 0.1  # hartree per electron
-_LONGEST = 0.5  # electrons in one step
-_FEWEST = 1e-3  # electrons that a fragment keeps
+BALANCED = 1e-3  # electrons that the next round would move
+_SOFTEST, _FIRST_HARDNESS = 0.01, 0.1  # hartree per electron
+_LONGEST = 0.5  # electrons in one round
+_FEWEST = 1e-4  # of its electrons, which a fragment keeps
 
 
-def _root(function: Any, low: float, high: float) -> float:
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
     from scipy.optimize import brentq
 
     return float(brentq(function, low, high, xtol=1e-10))
 
 
-def _gain(part: FragmentIterate, spin: int) -> tuple[float, Any]:
-    """Its Fermi level; and the electrons that it gains, as a function of the common one."""
-    state = part.independent.state
-    basis, filling = state.hamiltonian.basis, state.filling
-    blocks, fermi = basis.k.of_spin(spin), filling.fermi_levels[spin]
-    levels = basis.backend.to_host(basis.k.gather(state.energies))[blocks]
-    weights = basis.spin.electrons_per_orbital * basis.backend.to_host(basis.k.all_weights)[blocks]
-    smearing = filling.smearing if filling.smearing.monotonic else GAUSSIAN
+@dataclass(frozen=True)
+class _Levels:
+    """Of one spin of one fragment, on the host."""
 
-    def count(level: float) -> float:
-        return float(weights @ smearing.occupation(np, (levels - level) / filling.temperature).sum(axis=1))
+    energies: np.ndarray  # (k, band)
+    weights: np.ndarray  # the electrons that a band holds at each k
+    electrons: float
+    temperature: float
+    smearing: Smearing
 
-    def gain(common: float) -> float:
-        most = 1 + basis.system.electrons + levels.shape[1] * 2
-        return _root(lambda more: count(common - _HARDNESS * more) - count(fermi) - more, -most, most)
+    @classmethod
+    def of(cls, part: FragmentIterate, spin: int) -> "_Levels":
+        state = part.independent.state
+        basis, filling = state.hamiltonian.basis, state.filling
+        blocks, to_host = basis.k.of_spin(spin), basis.backend.to_host
+        return cls(
+            to_host(basis.k.gather(state.energies))[blocks],
+            basis.spin.electrons_per_orbital * to_host(basis.k.all_weights)[blocks],
+            basis.spin.capacity * basis.system.bands_filled[spin],
+            filling.temperature,
+            filling.smearing,
+        )
 
-    return max(fermi, float(levels.min()) - 1), gain
+    def gain(self, fermi_level: float, hardness: float) -> float:
+        def excess(more: float) -> float:
+            scaled = (self.energies + hardness * more - fermi_level) / self.temperature
+            return (
+                float(self.weights @ self.smearing.occupation(np, scaled).sum(axis=1)) - self.electrons - more
+            )
+
+        return _root(excess, -self.electrons - 1, 3 * self.energies.shape[1])
+
+    def shift_from(self, before: "_Levels") -> float:
+        """Of the band that was being filled."""
+        band = int((self.electrons + before.electrons) / 2 / self.weights.sum())
+        return float(np.average(self.energies[:, band] - before.energies[:, band], weights=self.weights))
 
 
-def flow(parts: Sequence[FragmentIterate]) -> np.ndarray:
-    """The electrons, (fragment, spin), that each would gain. Collective."""
+class Balance:
+    def __init__(self) -> None:
+        self._hardness, self._before = _FIRST_HARDNESS, list[_Levels]()
 
-    def of_spin(spin: int) -> list[float]:
-        levels, gains = zip(*(_gain(each, spin) for each in parts), strict=True)
-        common = _root(lambda level: sum(gain(level) for gain in gains), min(levels) - 1, max(levels) + 1)
-        found = np.array([gain(common) for gain in gains])
-        return (found - found.mean()).tolist()
+    def _of_spin(self, levels: list[_Levels]) -> np.ndarray:
+        def gains(fermi_level: float) -> np.ndarray:
+            return np.array([each.gain(fermi_level, self._hardness) for each in levels])
 
-    basis = parts[0].fragment.basis
-    return basis.comm.broadcast(np.transpose([of_spin(spin) for spin in range(basis.k.spins)]))
+        low, high = min(each.energies.min() for each in levels), max(each.energies.max() for each in levels)
+        if sum(each.electrons for each in levels) < _FEWEST:
+            return np.zeros(len(levels))
+        reach = 1 + self._hardness * sum(each.electrons for each in levels)
+        found = gains(_root(lambda level: gains(level).sum(), low - reach, high + reach))
+        return found - found.mean()
 
-
-def next_counts(counts: list[np.ndarray], flows: list[np.ndarray]) -> np.ndarray:
-    """From all those so far."""
-    depth = flows[-1].size - flows[-1].shape[1] + 1
-    tried, found = (np.reshape(each[-depth:], (-1, flows[-1].size)) for each in (counts, flows))
-    amounts = np.linalg.lstsq(np.diff(found, axis=0).T, found[-1], rcond=1e-3)[0]
-    step = found[-1] - amounts @ np.diff(tried + found, axis=0)
-    if step @ found[-1] <= 0:  # it would lead uphill
-        step = found[-1]
-    step = step.reshape(flows[-1].shape)
-    room = np.where(step < 0, np.maximum(counts[-1] - _FEWEST, 0), np.inf) / (np.abs(step) + 1e-300)
-    return counts[-1] + step * min(1.0, _LONGEST / np.abs(step).max(), room[np.abs(step) > 1e-9].min())
+    def flow(self, parts: Sequence[FragmentIterate]) -> np.ndarray:
+        """The electrons, (fragment, spin), that each should gain. Collective."""
+        basis = parts[0].fragment.basis
+        by_spin = [[_Levels.of(each, spin) for each in parts] for spin in range(basis.k.spins)]
+        now = [each for levels in by_spin for each in levels]
+        if self._before:
+            pairs = zip(now, self._before, strict=True)
+            moved, shifts = np.transpose([(a.electrons - b.electrons, a.shift_from(b)) for a, b in pairs])
+            self._hardness = max(float(moved @ shifts / (moved @ moved)), self._hardness / 4, _SOFTEST)
+        self._before = now
+        found = np.transpose([self._of_spin(levels) for levels in by_spin])
+        return basis.comm.broadcast(found * min(1 - _FEWEST, _LONGEST / (np.abs(found).max() + 1e-300)))

@@ -1,5 +1,6 @@
 """A whole embedding: the fragments, the path in ε, any balance of their electrons, and what is found."""
 
+import itertools
 import math
 import time
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 
 from sable_hpc.dual.maximiser import Maximiser
 from sable_hpc.dual.solution import Solution
-from sable_hpc.embedding import balance
+from sable_hpc.embedding.balance import BALANCED, Balance
 from sable_hpc.embedding.findings import misplaced, record_of
 from sable_hpc.embedding.options import EmbeddingOptions, plain
 from sable_hpc.embedding.partition import Partition
@@ -22,7 +23,6 @@ from sable_hpc.forward.model import Iterate
 from sable_hpc.inversion.epsilon_rules import EPSILONS, Rules, choose_epsilon
 from sable_hpc.inversion.path import PATH_SHARE, History, Path
 from sable_hpc.inversion.prior import Prior
-from sable_hpc.model.system import System
 from sable_hpc.model.vacuum import empty_spaces
 from sable_hpc.records.embedding import Embedding
 from sable_hpc.records.errors import Scan
@@ -40,7 +40,7 @@ _TOLERANCE = 0.03  # of the last residual, over the distance
 _RULES = Rules(
     EPSILONS[4:17:2], tolerance=0.3, settled=5e-4, rise=1.5, rise_steps=1, patience=2, starts_fitted=True
 )
-_MOST_BALANCING = 30
+_MOST_ROUNDS = 30  # toward one chemical potential
 
 _NO_COMMON_ZERO = (
     "each fragment's Fermi level counts from the mean of its own electrostatic potential, which only in a "
@@ -48,8 +48,12 @@ _NO_COMMON_ZERO = (
 )
 
 
-def _is_extended(system: System) -> bool:
-    return bool(system.atoms) and len(empty_spaces(system)) < 3
+def _partition_notes(partition: Partition, options: EmbeddingOptions) -> list[str]:
+    system, named = partition.system, partition.by_spin[:-1]
+    if options.one_chemical_potential:
+        return [_NO_COMMON_ZERO] * (bool(system.atoms) and len(empty_spaces(system)) < 3)
+    is_whole = np.abs(named - np.rint(named)).max() < 1e-6
+    return [] if is_whole else ["a fragment has no whole numbers of electrons, which a wave function needs"]
 
 
 class _Run:
@@ -104,10 +108,14 @@ class _Run:
 
     def solve(self, bare: float, history: History, callback: Callback | None) -> tuple[Solution, Scan | None]:
         def fits_well(epsilon: float) -> bool:
-            """At a solution the misfit is the Tikhonov term times the potential. This is ε's part of it."""
-            problem = self.problem.changed(epsilon=epsilon, high_g_penalty=None)
-            left = problem.tikhonov * (path.potential_at(epsilon) - problem.fixed)
-            return misplaced(self.basis, left) < _UNFITTED * bare
+            """The misfit is the Tikhonov term times the potential: ε's part, and the cut-off's."""
+            problem = self.problem.at(epsilon)
+            found, own = (
+                path.potential_at(epsilon) - problem.fixed,
+                problem.changed(high_g_penalty=None).tikhonov,
+            )
+            left, lasting = (misplaced(self.basis, each * found) for each in (own, problem.tikhonov - own))
+            return left < max(_UNFITTED * bare, lasting)
 
         rules, scan = replace(_RULES, fits_well=fits_well), None
         if self.options.band_limited:  # then no noise gets in, so a faster change is the potential's own
@@ -130,21 +138,27 @@ class _Run:
         return solution, scan
 
     def balanced(self, solution: Solution, callback: Callback | None) -> Solution:
-        counts, flows = [], []
-        while not solution.failure:
-            counts.append(self.partition.by_spin)
-            flows.append(balance.flow(self.model.parts_of(solution.iterate)))
-            if np.abs(flows[-1]).max() < balance.BALANCED:
+        balance = Balance()
+        for rounds in itertools.count(1):
+            if (
+                solution.failure
+                or np.abs(flow := balance.flow(self.model.parts_of(solution.iterate))).max() < BALANCED
+            ):
                 break
-            if len(counts) > _MOST_BALANCING:
+            if rounds > _MOST_ROUNDS:
                 return replace(
                     solution, failure="the fragments' Fermi levels did not meet: raise temperature"
+                )
+            partition = self.partition.with_counts(np.maximum(self.partition.by_spin + flow, 0))
+            if self.basis.comm.rank == 0:
+                log.info(
+                    f"round {rounds} tries {', '.join(f'{each:.3f}' for each in partition.electrons)} electrons"
                 )
             problem, memory = solution.problem, self.maximiser.memory(solution.iterate)
             self._earlier_eigensolves = self.eigensolves
             before = self._guesses()
             del solution
-            self._divide(self.partition.with_counts(balance.next_counts(counts, flows)))
+            self._divide(partition)
             memory["densities"] += self._guesses() - before
             self.maximiser.recall(memory, problem.epsilon)
             solution = self.maximiser.solve(problem, part_of(callback, 0.8, 0.8), final=False)
@@ -170,9 +184,8 @@ def run_embedding(
         solution, scan = run.solve(without, history or History(), callback)
         if options.one_chemical_potential:
             solution = run.balanced(solution, callback)
-        notes = [*reference.notes, *whole.notes]
-        notes += [_NO_COMMON_ZERO] * (options.one_chemical_potential and _is_extended(reference.basis.system))
-        notes += [] if scan is None else [f"chose ε = {solution.problem.epsilon:g}: {scan.reason}"]
+        notes = [each.replace("part of v_ext here", "part of v_emb here") for each in reference.notes]
+        notes += whole.notes + _partition_notes(run.partition, options)
         cost = {"iterations": run.iterations, "eigensolves": run.eigensolves}
         known = {
             "scan": scan,
@@ -181,7 +194,7 @@ def run_embedding(
         }
         result = record_of(solution, reference, run.partition, notes, **known, **cost)
     for note in result.notes if comm.rank == 0 else ():
-        (log.info if note.startswith("chose") else log.warning)(note, extra={"of_result": True})
+        log.warning(note, extra={"of_result": True})
     return replace(result, seconds=comm.max(time.perf_counter() - began))
 
 

@@ -1,5 +1,7 @@
 """The record of a solved embedding: its fragments, its misfit, and its errors."""
 
+import math
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -21,6 +23,7 @@ from sable_hpc.references.source import Reference
 from sable_hpc.runtime.backend import Array
 
 _POOR_FIT = 0.01  # of the electrons
+_SMALL = 1e-3  # hartree
 
 
 def misplaced(basis: PlaneWaveBasis, misfit: Array) -> float:
@@ -54,7 +57,10 @@ def _fragment(
         energy=part.energy,
         energy_error=COVERAGE * float(np.linalg.norm(shifts)) if changes else None,
         potential_energy=whole.pair(part.potential, part.density),
-        fermi_levels=tuple(map(float, filling.fermi_levels)),
+        fermi_levels=tuple(
+            float(level) if filled_bands else math.nan
+            for level, filled_bands in zip(filling.fermi_levels, system.bands_filled, strict=True)
+        ),
         levels=levels.reshape(by_spin),
         occupations=np.pad(filled, ((0, 0), (0, count - filling.active))).reshape(by_spin),
         density_components=whole.spin_field(part.density),
@@ -78,15 +84,17 @@ def _errors(basis: PlaneWaveBasis, changes: dict[str, Array], density: SpinField
     }
 
 
-def _cautions(solution: Solution, share: float) -> list[str]:
+def _cautions(result: Embedding) -> list[str]:
+    if result.errors is None:
+        return [f"NOT CONVERGED: {result.failure} (residual {result.residual:.1e})"]
     notes = []
-    if solution.failure:
-        notes.append(f"NOT CONVERGED: {solution.failure} (residual {solution.residual:.1e})")
-    elif share > _POOR_FIT:
+    if result.misplaced > _POOR_FIT:
         notes.append(
-            f"{share:.1%} of the electrons stay misplaced, so the fragments do not stand for the whole: "
-            "lower epsilon if you gave it, or try other charges, moments or atoms"
+            f"{result.misplaced:.1%} of the electrons stay misplaced, so the fragments do not stand for the "
+            "whole: lower epsilon if you gave it, or try other charges, moments or atoms"
         )
+    if result.errors.resolution is not None and result.errors.resolution.value > result.v_emb_rms > _SMALL:
+        notes.append("the cut-off leaves more of the potential open than it determines: raise it")
     return notes
 
 
@@ -102,7 +110,7 @@ def record_of(
         basis.spin_field(solution.iterate.potential),
         misplaced(basis, solution.density - problem.reference),
     )
-    return Embedding(
+    result = Embedding(
         basis=basis,
         converged=solution.failure is None,
         failure=solution.failure,
@@ -119,7 +127,7 @@ def record_of(
         v_emb_rms=_spread(v_emb, density),
         misplaced=share,
         fragments=tuple(_fragment(basis, *each, list(changes.values())) for each in parts),
-        notes=(*_cautions(solution, share), *notes),
         **(_errors(basis, changes, density) if changes else {}),
         **known,
     )
+    return replace(result, notes=(*_cautions(result), *notes))

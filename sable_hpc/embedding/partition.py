@@ -1,5 +1,6 @@
 """Which atoms and how many electrons each fragment has; and the refusal of a partition that cannot be."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -125,15 +126,21 @@ class Partition:
             raise InputError("the system has spin, but its density has no magnetisation")
         if given is None:
             local = (self.shares(basis) * np.asarray(density.polarisation)).reshape(count, -1).mean(axis=1)
-            odd = np.round(self.electrons) % 2
-            halves = (local * self.system.cell.volume - odd) / 2
-            nearest = odd + 2 * np.floor(halves + 0.5 + 1e-3)  # a tie, as with no magnetisation, goes up
-            given = np.clip(nearest, -np.array(self.electrons), self.electrons)[:-1].tolist()
+            given, left = (
+                [],
+                0.0,
+            )  # what rounding leaves goes to the next, so that the last is not given it all
+            for electrons, own in zip(self.electrons[:-1], local * self.system.cell.volume, strict=False):
+                odd = round(electrons) % 2
+                nearest = odd + 2 * math.floor((own + left - odd) / 2 + 0.501)  # a tie goes up
+                given.append(min(max(nearest, -electrons), electrons))
+                left += own - given[-1]
         moments = _completed("moments", given, count - 1, count, total)
         for place, (moment, electrons) in enumerate(zip(moments, self.electrons, strict=True), self.first):
             if abs(moment) > electrons + _NONE:
                 raise InputError(
-                    f"fragment {place} cannot have a moment of {moment:g} with {electrons:g} electrons"
+                    f"fragment {place} cannot have a moment of {moment:g} with {electrons:g} electrons: "
+                    "give other moments"
                 )
         return replace(self, moments=np.clip(moments, np.negative(self.electrons), self.electrons).tolist())
 

@@ -21,6 +21,8 @@ from sable_hpc.io.store.results import save_embedding
 from sable_hpc.records import embedding as recorded
 from sable_hpc.solvers.progress import Callback
 
+_SHELLS = 1 / 16, 1 / 4, 1  # of the cut-off
+
 
 class Embedding(recorded.Embedding):
     __doc__ = recorded.Embedding.__doc__
@@ -58,16 +60,15 @@ class Embedding(recorded.Embedding):
         """
         if self.error_changes is None:
             raise InputError(f"the embedding did not converge, and has no errors: {self.failure}")
-        changes, given = (
-            self._matrices(self.error_changes, mol),
-            finite_array("density_matrix", density_matrix),
-        )
-        if given.shape not in (changes.shape[-2:], (2, *changes.shape[-2:])):
-            raise InputError(
-                f"density_matrix must be of shape {changes.shape[-2:]}, or one such for each spin"
-            )
-        by_spin = given if given.ndim == 3 else np.array([given / 2] * 2)
-        return COVERAGE * float(np.linalg.norm((changes * by_spin).sum(axis=(1, 2, 3))))
+        # A few changes could cancel by chance, so each counts at least as its shells of G do in squares.
+        shells = np.searchsorted(_SHELLS, self.basis.fields.g_squared / (2 * self.basis.e_cut))
+        parts = self.error_changes[:, None] * (shells == np.arange(len(_SHELLS) + 1)[:, None, None])
+        given = finite_array("density_matrix", density_matrix)
+        changes = self._matrices(parts, mol)
+        if given.shape not in (shape := changes.shape[-2:], (2, *shape)):
+            raise InputError(f"density_matrix must be of shape {shape}, or one such for each spin")
+        shifts = (changes * (given if given.ndim == 3 else np.array([given / 2] * 2))).sum(axis=(2, 3, 4))
+        return COVERAGE * float(np.maximum(shifts.sum(axis=1) ** 2, (shifts**2).sum(axis=1)).sum()) ** 0.5
 
     def plot(self, *, line: Any = None, average: str | None = None) -> Any:
         """A matplotlib `Figure` of the potential with its band, and of the misfit.
@@ -101,7 +102,8 @@ class Embedding(recorded.Embedding):
             mol: A PySCF molecule, whose orbitals .molpro and .txt need, and about whose atoms .molcas
                 lays its grid.
             fragment: The one that is the cluster, if there is no `mol`.
-            field: One field's name. The default is v_emb, which with spin is the mean of the two.
+            field: One field's name. With spin, v_emb is the mean of v_emb_up and v_emb_down, and a file for a
+                cluster needs one of the three named.
             points: Of the grid, along each lattice vector.
             line: As for `plot`. It goes to a .csv file, with `points` in all.
             average: Likewise.

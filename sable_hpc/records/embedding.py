@@ -26,7 +26,7 @@ class EmbeddedFragment:
         energy: Its free energy per cell, with `potential_energy` and its own ions' energy.
         energy_error: The half-width that the potential's error gives it.
         potential_energy: The integral of `v_emb` with its density.
-        fermi_levels: Of each spin.
+        fermi_levels: Of each spin; NaN for one without electrons.
         levels: (spin, k, band), at the embedding's `basis.k_fractional`.
         occupations: Likewise, from 0 to 1.
     """
@@ -64,7 +64,7 @@ class Embedding:
         basis: The whole's, with the symmetry that the partition keeps.
         fragments: Each `EmbeddedFragment`, in the order given, and then the rest.
         misplaced: The integral of |Σ ρ_K - ρ_ref|, summed over the spins, over the number of electrons.
-        misplaced_without: The same without the potential.
+        misplaced_without: The same without the potential, and before any flow of electrons.
         v_emb_rms: The potential's standard deviation over the electrons.
         errors: Its error by parts, in the same measure.
         error_bands: The confidence band of each spin's potential.

@@ -47,7 +47,7 @@ def _differences(old: Any, new: Any, key: str = "") -> list[str]:
             if name in new and (name not in _PATH_KEYS or key == ".analysis")
             for each in _differences(old[name], new[name], f"{key}.{name}")
         ]
-    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and ".embedding" not in key:
         return [each for pair in zip(old, new, strict=True) for each in _differences(*pair, key)]
     return [] if old == new else [f"{key.lstrip('.')} was {old}, and is now {new}"]
 

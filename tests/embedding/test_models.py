@@ -8,6 +8,8 @@ from scipy.optimize import brentq, root
 from scipy.special import erfc
 
 import sable_hpc as sb
+from sable_hpc.embedding.options import EmbeddingOptions
+from sable_hpc.embedding.partition import Partition
 
 LENGTH, WAVES, WIDTH = 9.0, 8, 0.05
 WELLS = (3.2, 2.0, 0.7), (5.4, 1.5, 0.8)  # centre, depth and width
@@ -109,7 +111,7 @@ def test_electrons_flow_to_one_chemical_potential():
     assert 0.02 < free.fragments[0].electrons % 1 < 0.98
 
 
-def test_each_spin_has_its_own_counts_and_potential():
+def test_each_spin_has_its_own_counts_and_potential(tmp_path):
     whole = ground_state(electrons=3, unpaired=1)
     found = sb.embed(whole, [[0]], electrons=[2], moments=[0], epsilon=1e-5)
     assert found.converged and found.misplaced < 0.1 * found.misplaced_without
@@ -118,3 +120,16 @@ def test_each_spin_has_its_own_counts_and_potential():
     )
     up, down = found.v_emb_by_spin
     assert (up - down).norm("L2") > 0.01 and len(found.error_bands) == 2
+    assert np.isnan(found.fragments[1].fermi_levels[1])
+    found.export(tmp_path / "v.npz")
+    assert np.load(tmp_path / "v.npz")["v_emb"] == pytest.approx(
+        np.array([up.coefficients, down.coefficients])
+    )
+    with pytest.raises(sb.InputError, match="choose --field v_emb_up"):
+        found.export(tmp_path / "v.txt", mol=object())
+
+
+def test_default_moments_sum_to_the_wholes():
+    whole = ground_state([(x, 2.0, 0.7) for x in (1, 3, 5, 7)], unpaired=0)
+    partition = Partition.of(whole.basis.system, [[0], [1], [2]], EmbeddingOptions(electrons=[1, 1, 1]), 0)
+    assert partition.with_moments(whole.basis, whole.density_components, None).moments == [1, -1, 1, -1]

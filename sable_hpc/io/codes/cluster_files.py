@@ -16,7 +16,7 @@ from sable_hpc.model import units
 from sable_hpc.model.atoms import chemical_symbol
 
 _MOLPRO_HEADER = "BEGIN_DATA,\n# MATRIX V_EMB              EMB    SYMMETRY=1\n"
-_MATRIX_HEADER = "# sable_hpc v_emb, in hartree, between atomic orbitals in PySCF's order\n"
+_MATRIX_HEADER = "# sable_hpc, between atomic orbitals in PySCF's order and in hartree: "
 _XYZ_TITLE = "sable_hpc cluster, in angstrom"
 # The m of Molpro's spherical functions, in its order. Its p functions are x, y and z, as PySCF's are.
 _MOLPRO_ORDER = {
@@ -43,8 +43,8 @@ def _rows(table: np.ndarray) -> str:
     return text.getvalue()
 
 
-def matrix_text(matrix: np.ndarray) -> str:
-    return _MATRIX_HEADER + _rows(matrix)
+def matrix_text(matrix: np.ndarray, name: str) -> str:
+    return f"{_MATRIX_HEADER}{name}\n{_rows(matrix)}"
 
 
 def molpro_text(matrix: np.ndarray, mol: Any) -> str:

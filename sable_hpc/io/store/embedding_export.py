@@ -100,14 +100,21 @@ def _volume(result: Embedding, path: Path, name: str, points: int | None) -> str
     return (xsf_text if path.suffix.lower() == ".xsf" else cube_text)(values, system, title)
 
 
-def _for_molecule(result: Embedding, kind: Any, name: str, mol: Any) -> str:
+def _for_molecule(result: Embedding, kind: Any, name: str | None, mol: Any) -> str:
     potentials = _potentials(result)
-    potential = potentials[choice("--field", name, potentials)]
+    if name is None and len(potentials) > 1:
+        raise InputError(
+            f"{kind.title} holds one potential, and each spin has its own: choose --field v_emb_up, "
+            "v_emb_down, or v_emb for their mean"
+        )
+    potential = potentials[name := choice("--field", name or "v_emb", potentials)]
     check_molecule(result, mol)
     if kind is MOLCAS:
         return cluster_files.molcas_text(potential, mol)
     matrix = matrices(potential.space, potential.coefficients, mol)
-    return cluster_files.molpro_text(matrix, mol) if kind is MOLPRO else cluster_files.matrix_text(matrix)
+    return (
+        cluster_files.molpro_text(matrix, mol) if kind is MOLPRO else cluster_files.matrix_text(matrix, name)
+    )
 
 
 def export_embedding(
@@ -145,6 +152,6 @@ def export_embedding(
             raise InputError(f"{kind.title} needs the orbitals: give --basis, or in Python a molecule as mol")
         else:
             own = molecule_of(cluster_atoms(result, fragment), None) if mol is None else mol
-            writer.write_text(path, kind, _for_molecule(result, kind, field or "v_emb", own))
+            writer.write_text(path, kind, _for_molecule(result, kind, field, own))
 
     result.basis.comm.on_root(write)

@@ -96,7 +96,10 @@ def summary_of(record: Record, numbers: dict[str, Any]) -> dict[str, Any]:
     fragments = []
     for place in range(len(numbers["fragments"])):
         own = _under(record, f"fragments/{place}/")
-        lists = {"atoms": (own["atoms"] + 1).tolist(), "fermi_levels": own["fermi_levels"].tolist()}
+        lists = {
+            "atoms": (own["atoms"] + 1).tolist(),
+            "fermi_levels": [None if np.isnan(each) else each for each in own["fermi_levels"].tolist()],
+        }
         nulls = dict.fromkeys(("charge", "moment", "energy_error"))
         fragments.append(lists | nulls | numbers["fragments"][str(place)])
     nulls = dict.fromkeys(("v_emb_error", "errors", "total_energy", "functional"))
