@@ -37,6 +37,8 @@ from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 # density, and would make the potential depend on the cut-off.
 _UNFITTED = 0.04
 _TOLERANCE = 0.03  # of the last residual, over the distance
+# Fragments far apart have almost no misfit, which then cannot be the yardstick: in electrons, and in X.
+_NEGLIGIBLE, _LEAST_DISTANCE = 2e-3, 3e-4
 _RULES = Rules(
     EPSILONS[4:17:2], tolerance=0.3, settled=5e-4, rise=1.5, rise_steps=1, patience=2, starts_fitted=True
 )
@@ -69,6 +71,7 @@ class _Run:
         )
         self._response = whole.response(basis, density, self._scale)
         self.tolerance = options.tolerance or _TOLERANCE
+        self._floor = self.tolerance * _LEAST_DISTANCE / self._scale
         self.iterations = self._earlier_eigensolves = 0
         self._divide(partition)
 
@@ -76,7 +79,7 @@ class _Run:
         basis, self.partition = self.basis, partition
         guesses = partition.guesses(basis, self.reference.components)
         parts = [
-            Fragment(own, self.theory, basis.symmetrised(basis.vector(guess)), self._scale)
+            Fragment(own, self.theory, basis.symmetrised(basis.vector(guess)), self._scale, self._floor)
             for own, guess in zip(partition.bases(basis), guesses, strict=True)
         ]
         self.model = Fragments(basis, parts, self._response)
@@ -94,7 +97,7 @@ class _Run:
     def _self_consistent(self, iterate: Iterate, share: float) -> Iterate:
         """Until its error is at most this share of its distance."""
         for _ in range(4):
-            wanted = max(share * self.problem.distance(iterate) / self._scale, 1e-9)
+            wanted = max(share * self.problem.distance(iterate) / self._scale, self._floor)
             if iterate.error > wanted:
                 iterate = self.model.moved(iterate, 0.0, wanted / 2)
         return iterate
@@ -115,7 +118,7 @@ class _Run:
                 problem.changed(high_g_penalty=None).tikhonov,
             )
             left, lasting = (misplaced(self.basis, each * found) for each in (own, problem.tikhonov - own))
-            return left < max(_UNFITTED * bare, lasting)
+            return left < max(_UNFITTED * bare, lasting, _NEGLIGIBLE / self.basis.system.electrons)
 
         rules, scan = replace(_RULES, fits_well=fits_well), None
         if self.options.band_limited:  # then no noise gets in, so a faster change is the potential's own
@@ -151,9 +154,8 @@ class _Run:
                 )
             partition = self.partition.with_counts(np.maximum(self.partition.by_spin + flow, 0))
             if self.basis.comm.rank == 0:
-                log.info(
-                    f"round {rounds} tries {', '.join(f'{each:.3f}' for each in partition.electrons)} electrons"
-                )
+                counts = ", ".join(f"{each:.3f}" for each in partition.electrons)
+                log.info(f"round {rounds} toward one chemical potential tries {counts} electrons")
             problem, memory = solution.problem, self.maximiser.memory(solution.iterate)
             self._earlier_eigensolves = self.eigensolves
             before = self._guesses()

@@ -51,6 +51,10 @@ class FragmentIterate(Iterate):
     independent: StateIterate
     solved_for: Array  # the added potential in which the independent electrons are self-consistent
 
+    @property
+    def resolution(self) -> float:
+        return self.fragment.resolution
+
     def respond(self, change: Array, accuracy: float) -> Array:
         return self.fragment.respond(self, change, accuracy)
 
@@ -73,7 +77,10 @@ class Fragment(ForwardModel):
 
     takes_temperature = False
 
-    def __init__(self, basis: PlaneWaveBasis, theory: Theory, guess: Array, scale: float) -> None:
+    def __init__(
+        self, basis: PlaneWaveBasis, theory: Theory, guess: Array, scale: float, resolution: float = 0.0
+    ) -> None:
+        self.resolution = resolution  # an error that is not worth lessening
         self.basis, self.theory, self.guess, self._scale = basis, theory, guess, scale
         self._independent = IndependentElectrons(basis, theory.smearing)
         self.is_concave = theory.smearing.monotonic
@@ -98,7 +105,7 @@ class Fragment(ForwardModel):
         return basis.comm.max(math.sqrt(squared) / self._scale)
 
     def _response(self, solved: StateIterate) -> LearntResponse:
-        self._learnt = self._learnt or LearntResponse(ScreenedGas(solved.state, self.guess, self.hartree))
+        self._learnt = self._learnt or LearntResponse(ScreenedGas(solved.state, solved.density, self.hartree))
         return self._learnt
 
     def solved(

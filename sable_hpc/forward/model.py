@@ -109,6 +109,10 @@ class ForwardModel(ABC):
 class _Summed(Iterate):
     parts: Sequence[Iterate]
 
+    @property
+    def resolution(self) -> float:
+        return max(each.resolution for each in self.parts)
+
     def respond(self, change: Array, accuracy: float) -> Array:
         return reduce(add, (each.respond(change, accuracy) for each in self.parts))
 
