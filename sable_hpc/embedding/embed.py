@@ -33,9 +33,9 @@ from sable_hpc.solvers.progress import Callback, log, part_of
 from sable_hpc.solvers.results import GroundState
 from sable_hpc.solvers.scf.mean_field import START_ACCURACY
 
-# Of the electrons that the bare fragments misplace, what ε may leave so. A smaller ε would buy little
-# density, and would make the potential depend on the cut-off.
-_UNFITTED = 0.04
+# What ε may leave misplaced: of what the bare fragments misplace, and of all electrons. A smaller ε would buy
+# little density, and would make the potential depend on the cut-off.
+_OF_BARE, _OF_ALL = 0.04, 0.002
 _TOLERANCE = 0.03  # of the last residual, over the distance
 # Fragments far apart have almost no misfit, which then cannot be the yardstick: in electrons, and in X.
 _NEGLIGIBLE, _LEAST_DISTANCE = 2e-3, 3e-4
@@ -118,7 +118,9 @@ class _Run:
                 problem.changed(high_g_penalty=None).tikhonov,
             )
             left, lasting = (misplaced(self.basis, each * found) for each in (own, problem.tikhonov - own))
-            return left < max(_UNFITTED * bare, lasting, _NEGLIGIBLE / self.basis.system.electrons)
+            return left < max(
+                min(_OF_BARE * bare, _OF_ALL), lasting, _NEGLIGIBLE / self.basis.system.electrons
+            )
 
         rules, scan = replace(_RULES, fits_well=fits_well), None
         if self.options.band_limited:  # then no noise gets in, so a faster change is the potential's own

@@ -25,10 +25,8 @@ _MOLPRO_ORDER = {
     4: (0, -2, 1, 4, -1, 2, -4, 3, -3),
     5: (1, -1, 2, 3, -4, -3, 4, -5, 0, 5, -2),
 }
-_GRID = (
-    150,
-    1202,
-)  # radial and angular points of each atom; a diffuse orbital spans many of the potential's waves
+# Radial and angular points of each atom. A diffuse orbital spans many of the potential's waves.
+_GRID = 100, 590
 
 MOLPRO = Kind("a matrix for Molpro", (".molpro",), starting_with(re.escape(_MOLPRO_HEADER.encode())))
 MOLCAS = Kind(
