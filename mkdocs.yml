@@ -30,7 +30,7 @@ nav:
   - Overview: index.md
   - Questions:
       [gap.md, functionals.md, data-sets.md, surfaces.md, magnets.md, many-body.md, exchange.md, correlated.md,
-       models.md, paper.md, cluster.md]
+       embedding.md, models.md, paper.md, cluster.md]
   - Reference: [interface.md, inputs.md, vasp.md, case-file.md, api.md, results.md, changelog.md]
   - Theory: [theory.md, errors.md, methods.md, validation.md, performance.md]
   - Development: [architecture.md, new-term.md]
