@@ -222,3 +222,16 @@ def test_paw_is_refused():
     )
     with pytest.raises(sb.InputError, match="PAW data sets cannot be embedded"):
         sb.embed(sb.read_calculation(run_input(text)[0]), [[0]])
+
+
+@with_pw
+@pytest.mark.long
+def test_epsilon_stops_where_a_low_cut_off_takes_over():
+    """A smaller one fitted only basis-set oscillations, which moved an excitation of the water by 0.3 eV."""
+    cell = np.array([7, 7, 11])
+    places = [[0, 0, 0], [1.43, 1.11, 0], [-1.43, 1.11, 0], [0, -0.1, 5.4], [0, 0, 3.58], [0, 1.65, 5.95]]
+    positions = [" ".join(map(str, [name, *at])) for name, at in zip("OHHOHH", places / cell, strict=True)]
+    keys = "ibrav = 6, celldm(1) = 7, celldm(3) = 1.571428571429, ecutwfc = 16, ecutrho = 110"
+    text = crystal(keys, {"O": "O.pz-rrkjus.UPF", "H": "H.pz-vbc.UPF"}, positions, "1 1 1 0 0 0")
+    result = sb.embed(sb.read_calculation(run_input(text)[0]), [[0, 1, 2]])
+    assert result.converged and result.epsilon == 1e-4 and result.v_emb_error < 1.5 * result.v_emb_rms
