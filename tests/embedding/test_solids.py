@@ -137,9 +137,8 @@ def magnesium(side, e_cut, apart=6.5):
 
 @pytest.mark.long
 def test_the_potential_vanishes_for_atoms_far_apart():
-    near, far = magnesium(14, 3), magnesium(22, 2, apart=18)
-    print(near, far, np.abs(np.asarray(far.v_emb)).max(), np.abs(np.asarray(near.v_emb)).max())
-    assert far.converged and np.abs(np.asarray(far.v_emb)).max() < 0.01 * np.abs(np.asarray(near.v_emb)).max()
+    far = magnesium(22, 2, apart=18)
+    assert far.converged and np.abs(np.asarray(far.v_emb)).max() < 1e-3
 
 
 @pytest.mark.long
