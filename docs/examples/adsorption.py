@@ -56,5 +56,5 @@ for size in (3, 6):
     free = correction([*ghosts, ("Mg", adatom)])[0]
     energy, error = plain + both - surface - free, embedding.energy_error(mol, with_adatom - without)
     print(
-        f"CCSD in {size} atoms: {energy * EV:.3f} ± {error * EV:.2g} eV ({embedding.misplaced:.3%} misplaced)"
+        f"CCSD in {size} atoms: {energy * EV:.3f} ± {error * EV:.3f} eV ({embedding.misplaced:.3%} misplaced)"
     )

@@ -145,27 +145,38 @@ def test_the_potential_vanishes_for_atoms_far_apart():
 def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
     from pyscf import dft, gto
 
-    result = magnesium(20, 12)
+    result = magnesium(18, 10)
     shells = [
         [degree, [0.02 * 2.0**n, 1.0]] for degree, count in enumerate((9, 7, 6, 4)) for n in range(count)
     ]
-    mol = gto.M(atom=result.cluster(), unit="bohr", basis={"Mg": shells}, pseudo="gth-pade-q2", verbose=0)
-    fragment, found = result.fragments[0], []
-    # A periodic potential has zero mean, and a molecule's vanishes far away.
-    alone = sb.System(lattice=20 * np.eye(3), atoms=[("Mg", [0, 0, 0])], pseudopotentials="gth-pade-q2")
-    vacuum = (sb.PlaneWaveBasis(alone, e_cut=12).v_ext + result.basis.hartree_potential(fragment.density))(
-        [10] * 3
+    # The atom's tail has detail at the other nucleus, which needs orbitals there.
+    atoms = [*result.cluster(), ("X", result.cluster(1)[0][1])]
+    there = [[degree, [0.06 * 2.5**n, 1.0]] for degree, count in enumerate((4, 3, 2)) for n in range(count)]
+    mol = gto.M(
+        atom=atoms, unit="bohr", basis={"Mg": shells, "X": there}, pseudo={"Mg": "gth-pade-q2"}, verbose=0
     )
-    for matrix in (result.matrix(mol), 0):
-        method, core = dft.RKS(mol, xc="lda,pw"), dft.RKS(mol).get_hcore() + matrix
-        method.get_hcore = lambda *_, core=core: core
-        method.run()
-        points = method.grids.coords[is_near := np.linalg.norm(method.grids.coords, axis=1) < 10]
-        density = dft.numint.eval_rho(mol, mol.eval_gto("GTOval", points), method.make_rdm1())
-        misplaced = method.grids.weights[is_near] @ np.abs(density - fragment.density(points)) / 2
-        found.append((misplaced, np.abs(method.mo_energy[:2] + vacuum - fragment.levels[0, 0, :2])))
-    print(found, method.mo_energy[:4], fragment.levels)
-    assert found[0][0] < 0.005 < 0.03 < found[1][0] and (found[0][1] < [1e-3, 5e-3]).all()
+    system = sb.System(lattice=18 * np.eye(3), atoms=[("Mg", [0, 0, 0])], pseudopotentials="gth-pade-q2")
+    fragment = result.fragments[0]
+    bare = sb.kohn_sham(sb.PlaneWaveBasis(system, e_cut=10), tolerance=1e-6, stability=False)
+    methods = [dft.RKS(mol, xc="lda,pw") for _ in range(2)]
+    core = methods[0].get_hcore() + result.matrix(mol)
+    methods[0].get_hcore = lambda *_: core
+    grid = [each.run() for each in methods][0].grids
+    points = grid.coords[is_near := np.linalg.norm(grid.coords, axis=1) < 9]
+    embedded, free = (
+        dft.numint.eval_rho(mol, mol.eval_gto("GTOval", points), each.make_rdm1()) for each in methods
+    )
+    misfit, of_bases = embedded - fragment.density(points), free - bare.density(points)
+    shares = [
+        grid.weights[is_near] @ np.abs(each) / 2
+        for each in (misfit, of_bases, misfit - of_bases, embedded - free)
+    ]
+    # A periodic potential has zero mean, and a molecule's vanishes far away.
+    vacuum = (bare.v_ext + result.basis.hartree_potential(fragment.density))([9] * 3)
+    print(shares, methods[0].mo_energy[:2] + vacuum - fragment.levels[0, 0, :2])
+    assert methods[0].mo_energy[:2] + vacuum == pytest.approx(fragment.levels[0, 0, :2], abs=1e-3)
+    # The free atom differs too, by the cut-off and the box.
+    assert shares[2] < 0.005 < 0.03 < shares[3]
 
 
 def test_the_grid_for_openmolcas_integrates_to_the_matrix(tmp_path):
@@ -176,8 +187,7 @@ def test_the_grid_for_openmolcas_integrates_to_the_matrix(tmp_path):
     rows = np.loadtxt(tmp_path / "v.molcas", skiprows=1)
     assert int((tmp_path / "v.molcas").read_text().partition("\n")[0]) == len(rows)
     values = mol.eval_gto("GTOval", rows[:, :3])
-    print(abs(values.T * (rows[:, 3] * rows[:, 4]) @ values - result.matrix(mol)).max())
-    assert values.T * (rows[:, 3] * rows[:, 4]) @ values == pytest.approx(result.matrix(mol), abs=1e-4)
+    assert values.T * (rows[:, 3] * rows[:, 4]) @ values == pytest.approx(result.matrix(mol), abs=1e-5)
 
 
 @pytest.mark.long

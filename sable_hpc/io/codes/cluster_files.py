@@ -26,7 +26,7 @@ _MOLPRO_ORDER = {
     5: (1, -1, 2, 3, -4, -3, 4, -5, 0, 5, -2),
 }
 # Radial and angular points of each atom. A diffuse orbital spans many of the potential's waves.
-_GRID = 100, 590
+_GRID = 150, 1202
 
 MOLPRO = Kind("a matrix for Molpro", (".molpro",), starting_with(re.escape(_MOLPRO_HEADER.encode())))
 MOLCAS = Kind(
