@@ -66,7 +66,6 @@ def assert_holds(result, folder, misplaced, rms):
     states = solved_again(result, folder)
     misfit = np.abs(np.asarray(sum(each.density for each in states) - result.reference))
     found = misfit.mean() / result.reference.mean
-    print(f"{found:.4%} misplaced; rms {weighted_spread(result.v_emb, result.reference):.4f}")
     assert found < misplaced and result.misplaced == pytest.approx(found, rel=0.02)
     assert weighted_spread(result.v_emb, result.reference) < rms
     assert [each.energy for each in result.fragments] == pytest.approx(
@@ -167,16 +166,12 @@ def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
         dft.numint.eval_rho(mol, mol.eval_gto("GTOval", points), each.make_rdm1()) for each in methods
     )
     misfit, of_bases = embedded - fragment.density(points), free - bare.density(points)
-    shares = [
-        grid.weights[is_near] @ np.abs(each) / 2
-        for each in (misfit, of_bases, misfit - of_bases, embedded - free)
-    ]
+    shares = [grid.weights[is_near] @ np.abs(each) / 2 for each in (misfit, of_bases, embedded - free)]
     # A periodic potential has zero mean, and a molecule's vanishes far away.
     vacuum = (bare.v_ext + result.basis.hartree_potential(fragment.density))([9] * 3)
-    print(shares, methods[0].mo_energy[:2] + vacuum - fragment.levels[0, 0, :2])
     assert methods[0].mo_energy[:2] + vacuum == pytest.approx(fragment.levels[0, 0, :2], abs=1e-3)
     # The free atom differs too, by the cut-off and the box.
-    assert shares[2] < 0.005 < 0.03 < shares[3]
+    assert shares[0] < 1.5 * shares[1] < shares[2] / 5
 
 
 def test_the_grid_for_openmolcas_integrates_to_the_matrix(tmp_path):
@@ -209,14 +204,6 @@ def test_a_magnet_gives_its_cluster_whole_electrons_of_each_spin():
     keys += ", occupations = 'smearing', smearing = 'gaussian', degauss = 0.04"
     text = crystal(keys, {"Fe": "Fe.pz-nd-rrkjus.UPF"}, ["Fe 0 0 0", "Fe 0.5 0.5 0.5"])
     result = sb.embed(sb.read_calculation(run_input(text)[0]), [[0]])
-    print(
-        result,
-        result.misplaced,
-        result.misplaced_without,
-        result.iterations,
-        result.eigensolves,
-        result.errors,
-    )
     assert result.converged and result.fragments[0].moment == 2
     assert result.misplaced < 0.1 * result.misplaced_without
 
