@@ -160,7 +160,9 @@ def test_pyscf_with_the_matrix_gives_the_plane_wave_fragment():
     methods = [dft.RKS(mol, xc="lda,pw") for _ in range(2)]
     core = methods[0].get_hcore() + result.matrix(mol)
     methods[0].get_hcore = lambda *_: core
-    grid = [each.run() for each in methods][0].grids
+    for method in methods:
+        method.run()
+    grid = methods[0].grids
     points = grid.coords[is_near := np.linalg.norm(grid.coords, axis=1) < 9]
     embedded, free = (
         dft.numint.eval_rho(mol, mol.eval_gto("GTOval", points), each.make_rdm1()) for each in methods
