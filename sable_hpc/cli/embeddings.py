@@ -155,8 +155,14 @@ def export(results: Results, arguments: Namespace) -> int:
 def plot(results: Results, arguments: Namespace) -> int:
     from sable_hpc.plots.chart import save_charts
     from sable_hpc.plots.embedding import embedding_chart
+    from sable_hpc.plots.energy_units import in_unit
 
     result = _finished(results, arguments)
     chart = embedding_chart(result, chosen_cut(cast(Any, result), arguments.line, arguments.average))
-    print(*save_charts([chart], arguments.output, _writer(arguments, results), arguments.pdf), sep="\n")
+    print(
+        *save_charts(
+            [in_unit(chart, arguments.unit)], arguments.output, _writer(arguments, results), arguments.pdf
+        ),
+        sep="\n",
+    )
     return CONVERGED
