@@ -22,7 +22,7 @@ def _leaves(annotation: Any) -> list[Any]:
     return [get_origin(annotation) or annotation, *(leaf for part in parts for leaf in _leaves(part))]
 
 
-def _add_options(add: Any, table: type[Options], but: str = "") -> None:
+def add_options(add: Any, table: type[Options], but: str = "") -> None:
     """A flag for each key, with its own text as the help."""
     for name, key in table.model_fields.items():
         leaves, flag = _leaves(key.annotation), f"--{name.replace('_', '-')}"
@@ -42,7 +42,7 @@ def _add_options(add: Any, table: type[Options], but: str = "") -> None:
 def _add_system(command: Any) -> None:
     """The flags that are written out here have a form of their own, as they stand for tables or lists."""
     add = command.add_argument_group("the system, in hartree and bohr").add_argument
-    _add_options(add, SystemOptions)
+    add_options(add, SystemOptions)
     text = "Give the lattice vectors as 1, 4 or 9 numbers, row by row (default: the file's)."
     add("--lattice", type=float, nargs="+", metavar="A", help=text)
     text = "Take the atoms' pseudopotentials from a folder, a GTH family, or ELEMENT=FILE pairs."
@@ -54,16 +54,16 @@ def _add_system(command: Any) -> None:
     add("--potential", type=Path, metavar="FILE", help="Read the external potential from this file.")
     add("--potential-column", metavar="COLUMN", help="Name the potential's column or dataset.")
     add("--potential-unit", choices=("hartree", "rydberg", "ev"), help="Give the unit of its values.")
-    _add_options(add, BasisOptions)
+    add_options(add, BasisOptions)
     text = "Shift the k-points by half a step, in every direction or in those marked 1."
     add("--shift", type=int, nargs="*", choices=(0, 1), help=text)
 
 
 def _add_file(command: Any) -> None:
     add = command.add_argument_group("the file").add_argument
-    _add_options(add, FileOptions)
+    add_options(add, FileOptions)
     add("--error-column", metavar="COLUMN", help="Choose the column of the density's error bars.")
-    _add_options(add, DensityOptions, but="paw_spheres")
+    add_options(add, DensityOptions, but="paw_spheres")
     add("--vmc", type=Path, metavar="FILE", help="Extrapolate a DMC density with this VMC one.")
     text = "Cancel the error of the code's basis and mesh with its density of a simple functional."
     add("--baseline", type=Path, nargs="+", metavar="FILE", help=text)
@@ -75,7 +75,7 @@ def _add_file(command: Any) -> None:
 
 def _add_inversion(command: Any) -> None:
     add = command.add_argument_group("the inversion").add_argument
-    _add_options(add, InversionOptions, but="gamma")  # --gamma is the system's, which is its default
+    add_options(add, InversionOptions, but="gamma")  # --gamma is the system's, which is its default
     add("--bands", action="store_true", help="Store the bands along a path, which plot otherwise computes.")
     add("--homo", type=float, help="Shift the potential so that the highest occupied level has this energy.")
     text = "Shift the potential so that v_xc is zero at this point."

@@ -225,7 +225,7 @@ def test_the_gpu_check_runs_to_its_end_on_the_standin(tmp_path):
     done = execute(*words, command=[ROOT / "tools" / "gpu-check"], environment=environment)
     report = (tmp_path / "report" / "report.md").read_text()
     assert done.returncode == 0 and "The end" in report and "not compared" not in report
-    assert report.count("agrees to") == 5 + len(list(FEATURES.glob("*.toml")))
+    assert report.count("agrees to") == 5 + len(list(FEATURES.rglob("*.toml")))
 
 
 @pytest.mark.gpu

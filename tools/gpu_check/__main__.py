@@ -176,7 +176,7 @@ def main() -> int:
         for row in (*measured.lines, f"The thresholds | {measured}"):
             check.say(row)
         with ThreadPoolExecutor(cores) as pool:
-            list(pool.map(partial(compare, check), sorted(_FEATURES.glob("*.toml"))))
+            list(pool.map(partial(compare, check), sorted(_FEATURES.rglob("*.toml"))))
         check.say(f"The end | after {time.monotonic() - check.began:.0f} s")
     return int(check.has_failed)
 
