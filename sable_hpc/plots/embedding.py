@@ -15,7 +15,7 @@ from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.plots.cuts import CutView
 from sable_hpc.records.embedding import Embedding
 
-_POTENTIAL, _MISFIT = "v_emb (hartree)", "fragments less whole"
+_POTENTIAL = "v_emb (hartree)"
 _NEIGHBOUR = 1.25  # times the shortest distance from the cluster
 
 
@@ -31,7 +31,7 @@ def embedding_chart(result: Embedding, cut: Cut | None) -> Chart:
     view = CutView(cut) if cut is not None else _around_cluster(result)
     potentials = _named("v_emb", result.v_emb_by_spin)
     panels = view.panels(_POTENTIAL, potentials, None, result.error_bands)
-    misfit = view.panels(f"{_MISFIT} ({unit})", _named("misfit", result.misfit_components.densities()))
+    misfit = view.panels(f"misfit ({unit})", _named("misfit", result.misfit_components.densities()))
     panels += [replace(each, is_difference=True) if isinstance(each, Map) else each for each in misfit]
     densities = {f"fragment {place}": each.density for place, each in enumerate(result.fragments, 1)}
     panels += view.panels(f"density ({unit})", {"whole": result.reference} | densities, mapped=0)
@@ -41,7 +41,9 @@ def embedding_chart(result: Embedding, cut: Cut | None) -> Chart:
         )
         panels += CutView(across).panels(_POTENTIAL, potentials, None, result.error_bands)
     caption = f"The embedding potential, which leaves {result.misplaced:.2%} of the electrons misplaced."
-    footnote = caption + " A star marks the atoms of fragment 1." * (cut is None)
+    footnote = "The misfit is the sum of the fragments' densities less the whole's."
+    footnote += " A shade is the 90% confidence band, which may run off the panel."
+    footnote += " A star marks the atoms of fragment 1." * (cut is None)
     return Chart("embedding", caption, panels, "" if result.converged else "NOT CONVERGED", footnote)
 
 

@@ -122,6 +122,7 @@ def test_the_figure_and_the_files_of_the_command(cli, tmp_path):
     assert {"v_emb", "misfit"} <= {
         row["curve"] for row in csv.DictReader((tmp_path / "embedding.csv").open())
     }
+    assert (tmp_path / "embedding.txt").read_text().count("misplaced") == 1
     for name, *flags in (
         ["c.xyz"],
         ["v.cube"],
