@@ -22,6 +22,12 @@ def numbers(entry: Any, path: str) -> Iterator[tuple[str, float]]:
         yield from numbers(each, f"{path}/{key}")
 
 
+def in_hartree(results: Results, name: str) -> dict[str, float]:
+    """The norm of v_xc grows with the cell, so it is compared as an rms."""
+    root = results.basis.system.cell.volume**0.5
+    return {k: x / root if k.endswith("vxc_norm") else x for k, x in numbers(results.summary(), name)}
+
+
 if __name__ == "__main__":
     backend, output, *cases = sys.argv[1:]
     sizes, check = [], PlaneWaveBasis.check_memory
@@ -34,10 +40,9 @@ if __name__ == "__main__":
     if status := main(["batch" if cases[1:] else "run", *cases, "-o", output, "-q", "--backend", backend]):
         sys.exit(status)
     paths = sorted(Path(output).glob("*.h5")) if cases[1:] else [Path(output)]
-    found = {
-        "numbers": dict(numbers([Results(each).summary() for each in paths], "")),
-        "estimate": max(sizes),
-    }
+    found = {"estimate": max(sizes), "numbers": {}}
+    for place, path in enumerate(paths):
+        found["numbers"] |= in_hartree(Results(path), str(place))
     if backend == "cupy":
         found["pool"] = sys.modules["cupy"].get_default_memory_pool().total_bytes()
     print(json.dumps(found))
