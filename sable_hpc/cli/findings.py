@@ -117,7 +117,7 @@ def _gaps(entry: Entry, atoms: bool) -> list[str]:
     return lines
 
 
-def _decomposition(parts: Entry | None) -> list[str]:
+def _decomposition(parts: Entry | None, is_smeared: bool) -> list[str]:
     if parts is None:
         return []
 
@@ -130,7 +130,8 @@ def _decomposition(parts: Entry | None) -> list[str]:
 
     listed = ", ".join(f"{name}\xa0{shown(key)}" for key, name in _ENERGIES.items() if parts.get(key))
     lacking = ". E_xc needs the total energy (--total-energy)" * (parts["total"] is None)
-    return [f"Energy of the reference density, in hartree per cell: {listed}{lacking}"]
+    entropy = ". T_s and the total include the smearing's -TS" * is_smeared
+    return [f"Energy of the reference density, in hartree per cell: {listed}{entropy}{lacking}"]
 
 
 def _surface(entry: Entry) -> list[str]:
@@ -166,7 +167,7 @@ def _withheld(entry: Entry) -> list[str]:
 
 def findings(entry: Entry, atoms: bool) -> list[str]:
     lines = [*_gaps(entry, atoms), *_surface(entry), *_withheld(entry), *spin(entry)]
-    lines += _decomposition(entry["decomposition"])
+    lines += _decomposition(entry["decomposition"], entry["temperature"] > 0)
     if "determinant_energy" in entry:
         energy = entry["determinant_energy"]
         lines.append(

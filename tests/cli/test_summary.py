@@ -22,7 +22,13 @@ def test_it_leads_with_the_gap_then_the_energies_and_the_doubts(cli, tmp_path):
         text.index(each) for each in ("E_xc", "The solver converged", "Not covered", "note:", "residual")
     ]
     assert places == sorted(places) and f"about {result.errors.total:.1e} hartree" in text
-    assert max(map(len, text.splitlines())) <= 80
+    assert max(map(len, text.splitlines())) <= 80 and "-TS" not in text
+
+
+def test_the_energies_of_a_smeared_density_say_that_they_include_the_entropy(cli, tmp_path):
+    assert "include the smearing's -TS" in joined(
+        cli("run", FEATURES / "free-moment.toml", "-o", tmp_path / "o.h5").out
+    )
 
 
 def test_a_run_that_did_not_converge_says_so_before_any_number(cli, tmp_path):
