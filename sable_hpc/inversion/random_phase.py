@@ -25,7 +25,7 @@ def with_rpa(result: Inversion, rpa: RandomPhase) -> Inversion:
         missing.append("the response's mesh, which has one point, and so the nearness of the cell's images")
     note = (
         f"v_x errs by about {rpa.v_x_error:.1e} hartree and v_c by {rpa.v_c_error:.1e}, as density-weighted "
-        "rms. Their errors largely cancel in v_xc, whose band is not theirs: see v_x_band and v_c_band"
+        "rms. Their errors largely cancel in v_xc, so see v_x_band and v_c_band, and not v_xc_band"
     )
     gaps = {name: getattr(rpa, name) for name in (*_GAPS, "quasiparticle_edges", "v_x_band", "v_c_band")}
     withheld = dict(result.withheld)
