@@ -70,7 +70,7 @@ def test_a_density_may_be_a_function_with_complex_values():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("elements", ["Si Si", *long("Al P")])
+@pytest.mark.parametrize("elements", long("Si Si", "Al P"))
 def test_pyscf_with_its_baseline_gives_our_gap_on_a_finer_mesh(elements):
     gto, dft = (pytest.importorskip(f"pyscf.pbc.{name}") for name in ("gto", "dft"))
     atoms = list(zip(elements.split(), [(0, 0, 0), (2.565,) * 3], strict=True))
@@ -147,8 +147,9 @@ def test_a_baseline_on_the_device_over_ranks_and_in_a_resumed_sweep(way, tmp_pat
     options = (
         {"ranks": 2} if way == "ranks" else {"environment": {"PYTHONPATH": str(ROOT / "tests" / "standin")}}
     )
+    backend = "numpy" if way == "ranks" else "cupy"
     for more in ([], [1e-3]):
-        done = execute(*words, *more, "-o", tmp_path / "other.h5", **options)
+        done = execute(*words, *more, "-o", tmp_path / "other.h5", "--backend", backend, **options)
         assert done.returncode == 0, done.stderr
     plain, other = (sb.load(tmp_path / f"{name}.h5").inversions[1] for name in ("plain", "other"))
     assert (plain.v_xc - other.v_xc).norm("L2") < 1e-4 * plain.vxc_norm

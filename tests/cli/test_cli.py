@@ -175,6 +175,7 @@ def test_the_tasks_of_an_array_merge(cli, tmp_path):
     assert_matches(json.loads(cli("show", tmp_path / "all.h5", "--json").out), "confined")
 
 
+@pytest.mark.slow
 def test_info_and_selftest(cli, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     report = execute("info").stdout  # apart, as it loads MPI without starting it
@@ -188,6 +189,7 @@ def test_help_loads_no_numerical_library():
     assert done.returncode == 0 and "argparse" in done.stderr and "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_study_runs_is_reused_and_can_be_edited(cli, tmp_path):
     (tmp_path / "cases").mkdir()
     case = tmp_path / "cases" / "negative.toml"

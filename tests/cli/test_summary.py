@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 from support import CASES, FAULTS, FEATURES
 
 import sable_hpc as sb
@@ -25,6 +26,7 @@ def test_it_leads_with_the_gap_then_the_energies_and_the_doubts(cli, tmp_path):
     assert max(map(len, text.splitlines())) <= 80 and "-TS" not in text
 
 
+@pytest.mark.slow
 def test_the_energies_of_a_smeared_density_say_that_they_include_the_entropy(cli, tmp_path):
     assert "include the smearing's -TS" in joined(
         cli("run", FEATURES / "free-moment.toml", "-o", tmp_path / "o.h5").out

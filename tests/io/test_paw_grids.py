@@ -99,6 +99,7 @@ def test_grids_that_are_no_pair_are_refused(tmp_path, cli):
 def test_on_the_device_over_ranks_and_in_a_resumed_sweep(way, tmp_path):
     plain = inverted(tmp_path, ripple=0.1, epsilon=1e-3)
     words = ["invert", tmp_path / "CHGCAR.pbe", "--baseline", tmp_path / "CHGCAR.lda", *FLAGS]
+    words += ["--backend", "cupy"] * (way != "ranks")
     device = {"environment": {"PYTHONPATH": str(ROOT / "tests" / way)}}
     for epsilons in ([1e-2], [1e-2, 1e-3]):
         done = execute(

@@ -87,6 +87,7 @@ def test_what_is_no_exchange_or_correlation_of_a_solid_is_refused(name, cause):
         functional_named(name)
 
 
+@pytest.mark.slow
 def test_a_yukawa_hybrid_gets_the_yukawa_kernel():
     assert functional_named("hyb_gga_xc_lcy_pbe").exact_exchange == Mixture(0, 1, 0.75, is_yukawa=True)
     assert functional_named("hyb_gga_xc_camy_b3lyp").exact_exchange.is_yukawa

@@ -32,7 +32,7 @@ FOLDERS = {"gaas-soc": "relativistic", "fe-soc": "relativistic", "h3-triangle": 
     [
         ("pt-soc", "pbe"),
         ("h3-triangle", "lda_x"),
-        ("fe-soc", "pbe"),
+        pytest.param("fe-soc", "pbe", marks=pytest.mark.long),
         pytest.param("gaas-soc", "lda", marks=pytest.mark.long),
     ],
 )

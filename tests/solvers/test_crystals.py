@@ -32,7 +32,11 @@ SCREW = {  # selenium's three-fold screw axis
 
 @pytest.mark.parametrize(
     ("options", "operations"),
-    [({"n_bvk": 2}, 48), ({"n_bvk": 2, "shift": True}, 48), ({"n_bvk": (3, 3, 1), **SCREW}, 6)],
+    [
+        ({"n_bvk": 2}, 48),
+        pytest.param({"n_bvk": 2, "shift": True}, 48, marks=pytest.mark.slow),
+        ({"n_bvk": (3, 3, 1), **SCREW}, 6),
+    ],
     ids=["glide", "shifted", "screw"],
 )
 def test_symmetry_changes_no_number(options, operations):
@@ -110,6 +114,7 @@ def test_a_guide_leaves_less_for_the_penalty_to_find():
     assert sb.invert(pair, sb.hartree_fock(pair), epsilon=1.0, guide="fermi-amaldi").distance < 1e-8
 
 
+@pytest.mark.slow
 def test_a_density_of_fixed_bands_is_inverted_with_them():
     state = sb.kohn_sham(silicon(lattice=0.85 * DIAMOND))
     fixed, lowest = (sb.invert(state.basis, state, epsilon=1e-7, aufbau=each) for each in (None, "global"))
@@ -222,7 +227,9 @@ def test_an_inversion_holds_one_set_of_orbitals_while_it_makes_the_next(monkeypa
 
 def test_a_map_marks_every_atom_in_its_plane():
     basis = metal(n_bvk=1, e_cut=2)
-    picture = CrystalView(basis.system).panels("v", {"v": basis.v_ext})[1]
+    view = CrystalView(basis.system)
+    view._half_width *= 1.4  # so that it holds atoms of distant cells
+    picture = view.panels("v", {"v": basis.v_ext})[1]
     # The potential is the same at every atom, and nowhere else as deep.
     inner = np.s_[5:-5, 5:-5]
     wells = (picture.values == ndimage.minimum_filter(picture.values, 9))[inner]

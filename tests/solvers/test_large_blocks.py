@@ -6,7 +6,7 @@ from functools import cache
 
 import large_blocks
 import pytest
-from support import execute
+from support import execute, slow
 
 from sable_hpc.basis import settings
 
@@ -16,7 +16,7 @@ def expected(name):
     return pytest.approx(large_blocks.numbers(name, backend="numpy"), abs=2e-6, rel=0)
 
 
-@pytest.mark.parametrize("name", large_blocks.SYSTEMS)
+@pytest.mark.parametrize("name", ["zone edge", "paw", *slow("complex", "hybrid", "magnet")])
 def test_real_orbitals_change_no_number(name, monkeypatch):
     wanted = expected(name)
     monkeypatch.setattr(settings, "LARGE_BLOCK", 1)

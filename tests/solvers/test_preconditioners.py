@@ -77,6 +77,7 @@ def test_the_stiff_and_the_soft_directions_of_ultrasoft_atoms_each_spare_many_st
     assert errors[0] < errors[1] / 3 and errors[1] < errors[2] / 2
 
 
+@pytest.mark.slow
 def test_a_path_of_rough_steps_measures_what_an_exact_one_does(monkeypatch):
     state = sb.kohn_sham(lopsided((2, 1, 1), e_cut=5, backend="numpy"), functional="pbe", stability=False)
     quick = sb.invert(state)

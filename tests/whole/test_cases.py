@@ -23,6 +23,7 @@ def test_matrix_free_matches(name, tmp_path):
 
 @pytest.mark.parametrize("name", CASE_NAMES)
 @pytest.mark.slow
+@pytest.mark.long
 def test_every_run_matches_from_a_cold_start(name, tmp_path):
     results = sb.run(CASES / f"{name}.toml", tmp_path / "out.h5")
     summary = results.summary()

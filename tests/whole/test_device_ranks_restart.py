@@ -14,7 +14,7 @@ from support import FEATURES, KILLED_AT_STEP, ROOT, execute
 import sable_hpc as sb
 
 NEEDS_PYSCF = ("connection", "ccsd", "meta-gga", "free-moment")
-SLOW = ("layer", "ultrasoft", "hybrid", "spinor-exchange", "large-cell", "negative-moment")
+SLOW = ("layer", "ultrasoft", "hybrid", "spinor-exchange", "large-cell", "negative-moment", "free-moment")
 
 
 def names(marks_slow):

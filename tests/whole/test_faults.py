@@ -35,7 +35,7 @@ def test_a_wide_gap_needs_one_start():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, *long(*range(50, 300, 50))])
+@pytest.mark.parametrize("first", long(*range(0, 300, 50)))
 def test_no_random_system_ends_above_ten_random_starts(first):
     found = {seed: chains.excess_energy(seed) for seed in range(first, first + 50)}
     assert {seed: excess for seed, (_, excess) in found.items() if excess > 1e-7} == {}

@@ -129,7 +129,7 @@ def test_a_set_is_exported_and_scored_whole(cli, tmp_path):
 @pytest.mark.parametrize(
     ("ranks", "flags"),
     [
-        (0, ""),
+        pytest.param(0, "", marks=pytest.mark.slow),
         pytest.param(2, "", marks=pytest.mark.mpi),
         pytest.param(3, "--groups 2 --backend cupy", marks=pytest.mark.mpi),
     ],

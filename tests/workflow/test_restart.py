@@ -93,6 +93,7 @@ sys.exit(main.main(sys.argv[1:]))
     assert [path.name for path in tmp_path.iterdir()] == ["out.h5"]
 
 
+@pytest.mark.slow
 def test_a_second_job_is_refused_but_a_dead_one_does_not_block(cli, tmp_path):
     output = tmp_path / "out.h5"
     case = CASES / "paper.toml"  # long enough to be caught at work

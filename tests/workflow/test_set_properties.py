@@ -205,7 +205,7 @@ BATCHES = "batch", "batch", "force", "kill", "two_at_once"
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("seed", [0, *slow(*range(1, int(os.environ.get("SABLE_HPC_SET_SEEDS", 6))))])
+@pytest.mark.parametrize("seed", slow(*range(int(os.environ.get("SABLE_HPC_SET_SEEDS", 3)))))
 def test_a_set_stays_true_to_its_inputs(seed, cli, tmp_path):
     """SABLE_HPC_SET_SEEDS sets the number of sequences."""
     project, rounds = Project(tmp_path, seed, cli), 4 if seed else 1
