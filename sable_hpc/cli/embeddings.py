@@ -9,7 +9,7 @@ from typing import Any, cast
 import tomli_w
 
 from sable_hpc.analysis.cuts import chosen_cut
-from sable_hpc.cli.flags_to_case import _pseudopotentials
+from sable_hpc.cli.flags_to_case import pseudopotentials_of
 from sable_hpc.cli.main import CONVERGED, NOT_CONVERGED
 from sable_hpc.embedding.cluster import cluster_atoms, molecule_of
 from sable_hpc.embedding.options import FragmentOptions, PotentialOptions
@@ -43,7 +43,7 @@ def embedding_case(calculation: Path, arguments: Namespace) -> Case:
         given["epsilon"] = word if (number := parse_number(word)) is None else number
     data: dict[str, Any] = {"reference": {"kind": "file", "path": str(calculation)}}
     if "pseudopotentials" in given:
-        data["system"] = {"pseudopotentials": _pseudopotentials(given.pop("pseudopotentials"))}
+        data["system"] = {"pseudopotentials": pseudopotentials_of(given.pop("pseudopotentials"))}
     if "symmetry" in given:
         data["basis"] = {"symmetry": given.pop("symmetry")}
     data["embedding"] = {"fragments": given.pop("fragment"), **dict(sorted(given.items()))}

@@ -58,7 +58,7 @@ def _cutoff(samples: Samples) -> float:
     return round(float(highest / 2 / np.linalg.norm(cell.reciprocal[0])), 2)
 
 
-def _pseudopotentials(words: list[str]) -> Any:
+def pseudopotentials_of(words: list[str]) -> Any:
     if len(words) == 1 and "=" not in words[0]:
         return words[0]
     if not all("=" in word for word in words):
@@ -73,7 +73,7 @@ def _system(arguments: Namespace) -> dict[str, Any]:
             raise InputError("--lattice takes a length, or 4 or 9 numbers: the lattice vectors, row by row")
         system["lattice"] = np.reshape(arguments.lattice, (math.isqrt(len(arguments.lattice)), -1)).tolist()
     if arguments.pseudopotentials is not None:
-        system["pseudopotentials"] = _pseudopotentials(arguments.pseudopotentials)
+        system["pseudopotentials"] = pseudopotentials_of(arguments.pseudopotentials)
     if arguments.atom:
         positions = [list(map(_number_or_word, atom[1:])) for atom in arguments.atom]
         system["atoms"] = [
@@ -177,7 +177,7 @@ def rpa_case(arguments: Namespace) -> Case:
         )
     words = arguments.pseudopotentials
     data = {
-        "system": {} if words is None else {"pseudopotentials": _pseudopotentials(words)},
+        "system": {} if words is None else {"pseudopotentials": pseudopotentials_of(words)},
         "basis": _given(arguments, "n_bvk", "e_cut"),
         "reference": {"kind": "rpa", "path": str(arguments.calculation)}
         | _given(arguments, *schema.RPA_KEYS),

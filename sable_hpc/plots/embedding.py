@@ -13,6 +13,7 @@ from sable_hpc.model.vacuum import empty_spaces
 from sable_hpc.plots.chart import Chart, Map
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.plots.cuts import CutView
+from sable_hpc.plots.panels import density_unit
 from sable_hpc.records.embedding import Embedding
 
 _POTENTIAL = "v_emb (hartree)"
@@ -25,7 +26,7 @@ def _named(name: str, by_spin: Sequence[Field]) -> dict[str, Field]:
 
 def embedding_chart(result: Embedding, cut: Cut | None) -> Chart:
     system = result.basis.system
-    unit = "bohr" + "⁻" + "¹²³"[system.dimension - 1]
+    unit = density_unit(result.reference)
     if cut is None and not system.atoms:
         cut = Line(cast(Any, result), [0] * system.dimension + [1] * system.dimension)
     view = CutView(cut) if cut is not None else _around_cluster(result)
