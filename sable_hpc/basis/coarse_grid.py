@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sable_hpc.basis.grid import from_hartley, smallest_grid, transform
+from sable_hpc.basis.grid import smallest_grid, transform
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.vectors import picked, placed
 from sable_hpc.basis.waves import within
@@ -20,11 +20,7 @@ class CoarseGrid:
         self._xp = basis.xp
         self._count = len(basis.fields.m)
         if reach == EXACT:
-            self._held, self._field_fft, self.orbital_fft = (
-                basis.products,
-                basis.product_fft,
-                basis.orbital_fft,
-            )
+            self.held, self.field_fft, self.orbital_fft = basis.products, basis.product_fft, basis.orbital_fft
             return
         cut = basis.e_cut * reach**2
         held = np.flatnonzero(within(basis.fields.g_squared / 2, cut))
@@ -32,8 +28,8 @@ class CoarseGrid:
             ~within(basis.shell_energies[: len(basis.m)], cut)
         ]  # which an orbital's k brings in
         shape = smallest_grid(np.concatenate([basis.fields.m[held], further]))
-        self._held = basis.backend.to_device(held)
-        self._field_fft = transform(basis.backend, basis.fields.m[held], shape)
+        self.held = basis.backend.to_device(held)
+        self.field_fft = transform(basis.backend, basis.fields.m[held], shape)
         self.orbital_fft = basis.spin.transform(transform(basis.backend, basis.m, shape))
 
     @classmethod
@@ -42,8 +38,8 @@ class CoarseGrid:
 
     def values(self, fields: Array) -> Array:
         """From Hartley coefficients (component, G), as complex numbers in single precision."""
-        return self._field_fft.to_grid(from_hartley(in_single(picked(fields, self._held))))
+        return self.field_fft.real_to_grid(in_single(picked(fields, self.held))).astype(np.complex64)
 
     def fields(self, values: Array) -> Array:
         """The Hartley coefficients (component, G) of real values."""
-        return placed(self._xp, self._field_fft.from_grid(values), self._held, self._count)
+        return placed(self._xp, self.field_fft.real_from_grid(values), self.held, self._count)

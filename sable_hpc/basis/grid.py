@@ -13,6 +13,7 @@ import numpy as np
 from sable_hpc.runtime.backend import Array, Backend
 from sable_hpc.runtime.fusion import fused
 
+_FULL = 0.75  # of the grid, from which the box around the plane waves leaves too few zeros to skip
 _KEPT_BYTES = 2**28  # of one transform on a device; larger batches are not bound by launches
 
 
@@ -26,6 +27,11 @@ def fast_length(least: int) -> int:
 
 def to_hartley(coefficients: Array) -> Array:
     return coefficients.real + coefficients.imag
+
+
+@fused
+def _hartley_in_double(real: Array, imaginary: Array) -> Array:
+    return (real + imaginary).astype(float)
 
 
 @fused
@@ -105,6 +111,15 @@ class Transform:
         data = data.reshape((*batch, math.prod(self._box)))
         return (data if self._fills_box else data[..., self._slots]) * (1 / self.points)
 
+    def real_to_grid(self, hartley: Array) -> Array:
+        """The values of real fields, from their Hartley coefficients."""
+        return self.to_grid(from_hartley(hartley)).real
+
+    def real_from_grid(self, values: Array) -> Array:
+        """The inverse, in double precision."""
+        found = self.from_grid(values)
+        return _hartley_in_double(found.real, found.imag)
+
     def convolve(self, scratch: Array, kernel: Array) -> Array:
         """Multiply the unscaled spectrum of (..., points) by `kernel`, which is in the FFT's order."""
         axes = tuple(range(-len(self.shape), 0))
@@ -132,6 +147,50 @@ class Transform:
         return data
 
 
+class FullTransform(Transform):
+    """On the host, for plane waves that reach most of the grid's lines, as a field's do."""
+
+    def __init__(self, backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.backend, self.shape, self.points = backend, shape, math.prod(shape)
+        self._slots = backend.to_device(np.ravel_multi_index(tuple(m.T), shape, mode="wrap"))
+        self._axes = tuple(range(1, len(shape) + 1))
+        # A real field needs half of its spectrum, and the other half is the conjugate at -G.
+        self._half_shape = (*shape[:-1], shape[-1] // 2 + 1)
+        is_held = m[:, -1] % shape[-1] < self._half_shape[-1]
+        self._held, self._signs = np.flatnonzero(is_held), np.where(is_held, 1, -1).astype(np.int8)
+        self._half_slots = np.ravel_multi_index(tuple((m.T * self._signs) % np.c_[list(shape)]), self._half_shape)
+
+    def _transformed(self, scratch: Array, inverse: bool) -> Array:
+        grids = scratch.reshape(math.prod(scratch.shape[:-1]), *self.shape)
+        return self.backend.fftn(grids, self._axes, inverse).reshape(scratch.shape)
+
+    def to_grid(self, coefficients: Array) -> Array:
+        spectra = self.backend.xp.zeros((*coefficients.shape[:-1], self.points), _complex_like(coefficients))
+        spectra[..., self._slots] = coefficients
+        return self._transformed(spectra, inverse=True)
+
+    def from_grid(self, scratch: Array) -> Array:
+        return self._transformed(scratch, inverse=False).take(self._slots, axis=-1) * (1 / self.points)
+
+    def real_to_grid(self, hartley: Array) -> Array:
+        from scipy import fft
+
+        rows = hartley.reshape(-1, hartley.shape[-1])
+        spectra = np.zeros((len(rows), math.prod(self._half_shape)), _complex_like(rows))
+        held = from_hartley(rows.take(self._held, axis=1), rows[:, ::-1].take(self._held, axis=1))
+        spectra[:, self._half_slots[self._held]] = held
+        spectra = spectra.reshape(len(rows), *self._half_shape)
+        values = fft.irfftn(spectra, self.shape, self._axes, norm="forward", overwrite_x=True)
+        return values.reshape(*hartley.shape[:-1], self.points)
+
+    def real_from_grid(self, values: Array) -> Array:
+        from scipy import fft
+
+        spectra = fft.rfftn(values.reshape(-1, *self.shape), axes=self._axes, norm="forward")
+        found = spectra.reshape(*values.shape[:-1], math.prod(self._half_shape)).take(self._half_slots, axis=-1)
+        return _hartley_in_double(found.real, found.imag * self._signs)
+
+
 @dataclass(frozen=True)
 class _Batch:
     """Grids for a device's FFT, of which the first are `needed`, as (..., points)."""
@@ -141,7 +200,7 @@ class _Batch:
     places: Array  # of the coefficients (..., n), counted through all grids
 
 
-class WholeTransform(Transform):
+class DeviceTransform(Transform):
     """One transform of the whole grid, since a GPU is slowed more by many kernels than by their zeros.
 
     Each size of batch needs an FFT plan of its own, so batches are padded to a few sizes.
@@ -239,8 +298,14 @@ class MatrixTransform(Transform):
         return _mirror_mixed(self._apply(np.require(data, requirements="C"), -1), -1)
 
 
+def suits_matrices(backend: Backend, shape: tuple[int, ...]) -> bool:
+    """Whether products with DFT matrices beat the FFT. The longest axis is done while the box is smallest."""
+    return len(shape) == 3 and 1.5 * sum(shape) - 0.5 * max(shape) <= 4 * backend.longest_matrix_transform
+
+
 def transform(backend: Backend, m: np.ndarray, shape: tuple[int, ...]) -> Transform:
     if backend.name == "cupy":
-        return WholeTransform(backend, m, shape)
-    by_matrices = len(shape) == 3 and max(shape) <= backend.longest_matrix_transform
-    return (MatrixTransform if by_matrices else Transform)(backend, m, shape)
+        return DeviceTransform(backend, m, shape)
+    if len(shape) == 3 and np.minimum(np.ptp(m, axis=0) + 1, shape).prod() > _FULL * math.prod(shape):
+        return FullTransform(backend, m, shape)
+    return (MatrixTransform if suits_matrices(backend, shape) else Transform)(backend, m, shape)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from sable_hpc.basis.grid import suits_matrices
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.comm import shares
 
@@ -61,13 +62,15 @@ class _Steps:
 class LineMatrices:
     """For orbitals with the indices m (n, 3), on a grid of `shape`. The field sets the precision.
 
-    Inside, the last axis runs over the orbitals and their real and imaginary parts.
+    Inside, the lines run along the grid's shortest axis, and the last axis of an array runs over the orbitals
+    and their real and imaginary parts.
     """
 
     def __init__(self, m: np.ndarray, shape: tuple[int, ...]) -> None:
-        self._m = m
-        self._shape = shape
-        self._reach = np.abs(m).max(axis=0)
+        self._axes = sorted(range(3), key=lambda axis: -shape[axis])
+        self._m = m[:, self._axes]
+        self._given_shape, self._shape = shape, tuple(shape[axis] for axis in self._axes)
+        self._reach = np.abs(self._m).max(axis=0)
         self._order = 2 * int(self._reach[2]) + 1
         self._steps: dict[np.dtype, _Steps] = {}
 
@@ -75,11 +78,11 @@ class LineMatrices:
     def of(cls, basis: PlaneWaveBasis, shape: tuple[int, ...]) -> "LineMatrices | None":
         """None where they do not pay. A rank's orbitals must be enough to make up for forming them."""
         spin = basis.spin
-        if len(shape) != 3 or max(shape) > basis.backend.longest_matrix_transform or spin.has_directions:
+        if not suits_matrices(basis.backend, shape) or spin.has_directions:
             return None
         lines = basis.cached(("lines", shape), lambda: cls(basis.m, shape))
         orbitals = len(basis.k) * basis.band_count / basis.k.team.size / spin.channels
-        entries = spin.channels * shape[0] * shape[1] * lines._order**2
+        entries = spin.channels * math.prod(shape) / min(shape) * lines._order**2
         return lines if 2 * orbitals >= lines._order and entries <= _MOST_ENTRIES else None
 
     def _in(self, kind: np.dtype) -> _Steps:
@@ -109,7 +112,8 @@ class LineMatrices:
 
     def of_field(self, values: np.ndarray) -> np.ndarray:
         """From its real values (points,), as (x, y, wave, wave)."""
-        matrices = values.reshape(-1, self._shape[2]) @ (self._in(values.dtype).pairs / len(values))
+        lines = values.reshape(self._given_shape).transpose(self._axes).reshape(-1, self._shape[2])
+        matrices = lines @ (self._in(values.dtype).pairs / len(values))
         return matrices.reshape(*self._shape[:2], self._order, self._order)
 
     def apply(self, matrices: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
@@ -138,4 +142,5 @@ class LineMatrices:
                 right = left if others is None else self._lines(others[slab])
                 for total, own in zip(sums, factors, strict=True):
                     total[slab] += (left * own.reshape(self._order, -1)) @ right.swapaxes(2, 3)
-        return (sums.reshape(-1, self._order**2) @ self._in(kind).pairs.T).reshape(len(weights), -1)
+        values = (sums.reshape(-1, self._order**2) @ self._in(kind).pairs.T).reshape(-1, *self._shape)
+        return values.transpose(0, *(1 + np.argsort(self._axes))).reshape(len(weights), -1)

@@ -16,7 +16,6 @@ from sable_hpc.basis.symmetrisers import AxialSymmetriser, Symmetriser
 from sable_hpc.basis.symmetry import SpaceGroup
 from sable_hpc.model.system import System
 from sable_hpc.runtime.backend import Array, Backend
-from sable_hpc.runtime.fusion import fused
 
 
 def picked(fields: Array, places: Array | slice) -> Array:
@@ -24,14 +23,8 @@ def picked(fields: Array, places: Array | slice) -> Array:
     return fields if isinstance(places, slice) else fields[..., places]
 
 
-@fused
-def _hartley_in_double(real: Array, imaginary: Array) -> Array:
-    return (real + imaginary).astype(float)
-
-
-def placed(xp: Any, coefficients: Array, places: Array | slice, count: int) -> Array:
-    """The Hartley coefficients (component, `count`) of real fields, from complex ones at some `places`."""
-    hartley = _hartley_in_double(coefficients.real, coefficients.imag)
+def placed(xp: Any, hartley: Array, places: Array | slice, count: int) -> Array:
+    """All `count` coefficients of each component, from those at some `places`."""
     if isinstance(places, slice):
         return hartley
     whole = xp.zeros((len(hartley), count))
@@ -122,21 +115,21 @@ class FieldVectors:
 
     def on_grid(self, vector: Array) -> Array:
         """Values on the FFT grid, (..., component, points)."""
-        return self.field_fft.to_grid(from_hartley(self.by_component(vector))).real
+        return self.field_fft.real_to_grid(self.by_component(vector))
 
     def from_grid(self, values: Array) -> Array:
         """The inverse of `on_grid`."""
-        hartley = to_hartley(self.field_fft.from_grid(values))
+        hartley = self.field_fft.real_from_grid(values)
         return hartley.reshape((*values.shape[:-2], self.spin.components * len(self.fields.m)))
 
     def on_orbital_grid(self, vector: Array) -> Array:
         """All of a potential that the orbitals' plane waves feel, (..., component, points)."""
-        values = self.product_fft.to_grid(from_hartley(picked(self.by_component(vector), self.products)))
-        return self.xp.ascontiguousarray(values.real)
+        values = self.product_fft.real_to_grid(picked(self.by_component(vector), self.products))
+        return self.xp.ascontiguousarray(values)
 
     def from_orbital_grid(self, values: Array) -> Array:
         """The vector of products of orbitals, (component, points)."""
-        found = self.product_fft.from_grid(values)
+        found = self.product_fft.real_from_grid(values)
         return placed(self.xp, found, self.products, len(self.fields.m)).ravel()
 
     def pair(self, left: Array, right: Array) -> float:

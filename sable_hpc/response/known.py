@@ -21,7 +21,7 @@ def _scaled(vector: Array, size: Array, kept: Array, *, kind: str) -> Array:
 
 @fused
 def _add_tikhonov(images: Array, steps: Array, tikhonov: Array) -> None:
-    images += steps * tikhonov.astype(steps.dtype)
+    images += steps * tikhonov
 
 
 @fused
@@ -91,7 +91,7 @@ class KnownResponses:
             return inverse
         xp, kind = self.basis.xp, self._kind
         steps, images = (xp.stack(each) for each in zip(*self._pairs, strict=True))
-        own = self._own(tikhonov)
+        own = self._own(tikhonov).astype(kind)
         for some in self.basis.backend.blocks(len(steps), own.nbytes, shared=False):
             _add_tikhonov(images[some], steps[some], own)
         matrix = self._sum(steps @ images.T)

@@ -89,7 +89,7 @@ class SampledResponse:
         return found
 
     def _rough_inverse(self, tikhonov: Array) -> Action:
-        inverse = self._gas.inverse(tikhonov, single=True)
+        inverse = self._gas.inverse(tikhonov, self._grid)
         if not self.basis.system.is_augmented:
             return inverse
         diagonal = _THIN * self._gas.response + tikhonov
