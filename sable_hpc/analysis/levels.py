@@ -84,7 +84,10 @@ def state_on(result: Solved, target: PlaneWaveBasis, count: int, accuracy: float
         source = basis if basis.settings.cut_follows_k else basis.at(basis.k_fractional)
         name, weight = result.functional, result.lambda_x
         mixture = None if name is None else functional_named(name).exact_exchange
-        filled = source.k.share(result.orbitals), source.k.share(result.occupations[:, :-1])
+        filled = (
+            Orbitals.from_stored(source, result.stored_orbitals),
+            source.k.share(result.occupations[:, :-1]),
+        )
         exchange = Exchange(source, target=target, mixture=mixture).build(*filled)
     if exchange is None and basis.settings.has_dear_states:
         state = eigensolver.solve(hamiltonian, fill, None, accuracy, active=max(1, count - 1))

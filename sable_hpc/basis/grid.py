@@ -158,7 +158,9 @@ class FullTransform(Transform):
         self._half_shape = (*shape[:-1], shape[-1] // 2 + 1)
         is_held = m[:, -1] % shape[-1] < self._half_shape[-1]
         self._held, self._signs = np.flatnonzero(is_held), np.where(is_held, 1, -1).astype(np.int8)
-        self._half_slots = np.ravel_multi_index(tuple((m.T * self._signs) % np.c_[list(shape)]), self._half_shape)
+        self._half_slots = np.ravel_multi_index(
+            tuple((m.T * self._signs) % np.c_[list(shape)]), self._half_shape
+        )
 
     def _transformed(self, scratch: Array, inverse: bool) -> Array:
         grids = scratch.reshape(math.prod(scratch.shape[:-1]), *self.shape)
@@ -187,7 +189,9 @@ class FullTransform(Transform):
         from scipy import fft
 
         spectra = fft.rfftn(values.reshape(-1, *self.shape), axes=self._axes, norm="forward")
-        found = spectra.reshape(*values.shape[:-1], math.prod(self._half_shape)).take(self._half_slots, axis=-1)
+        found = spectra.reshape(*values.shape[:-1], math.prod(self._half_shape)).take(
+            self._half_slots, axis=-1
+        )
         return _hartley_in_double(found.real, found.imag * self._signs)
 
 

@@ -50,6 +50,10 @@ class Layout:
         """Whole orbitals, on every rank of the team."""
         return rows
 
+    def narrowed(self, rows: Array) -> Array:
+        """As real numbers, if the layout has real rows and the orbitals are real."""
+        return rows
+
     def real_span(self, rows: Array) -> Array:
         """Real rows with about the same span, where the layout has real ones."""
         return rows
@@ -119,7 +123,6 @@ class LargeLayout(Layout):
         return array if self.team.size == 1 else self._sum(array * (self.team.rank == 0))
 
     def narrowed(self, rows: Array) -> Array:
-        """As real numbers, if the orbitals are real."""
         if self.real_waves is None or is_real(rows):
             return rows
         if self.team.max(largest(abs(rows.imag))) > _ROUND_OFF:

@@ -41,7 +41,7 @@ class Orbitals:
         values = read_rows(stored, _own_rows(basis, bands, count))
         own = basis.backend.to_device(values.reshape(len(basis.k), bands.stop - bands.start, basis.size))
         rows = layout.from_own_bands(own, count)
-        return cls(layout, layout.narrowed(rows) if isinstance(layout, LargeLayout) else rows)
+        return cls(layout, layout.narrowed(rows))
 
     @classmethod
     def to_be_filled(cls, basis: PlaneWaveBasis, count: int) -> "Orbitals":
@@ -133,7 +133,7 @@ class Orbitals:
         return self.like(self.layout.by_bands(work, self.as_complex().rows))
 
     def whole(self) -> Array:
-        """All plane waves, on every rank of a team. Fock exchange needs them so, since it pairs all bands."""
+        """All plane waves, on every rank that shares the block."""
         return self.layout.leave(self.rows)
 
     def stored(self) -> StoredRows:

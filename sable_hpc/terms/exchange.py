@@ -3,19 +3,18 @@
 Its energy is -(1/2) Σ f ⟨u|K|u⟩ over the electrons, with P = Σ_n f_n |u_n⟩⟨u_n|.
 """
 
-from sable_hpc.basis.layout import overlap
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.errors import InputError
 from sable_hpc.model.interaction import Mixture
 from sable_hpc.runtime.backend import Array, dagger
-from sable_hpc.runtime.comm import shares
 from sable_hpc.terms.exchange_chain import ChainExchange
 from sable_hpc.terms.exchange_kernel import Kernel
-from sable_hpc.terms.exchange_mutual import mutual_exchange, pays
+from sable_hpc.terms.exchange_mutual import MutualExchange, pays
 from sable_hpc.terms.exchange_pairs import PairExchange
+from sable_hpc.terms.exchange_sources import Sources
 from sable_hpc.terms.low_rank import GivenVectors, LowRank
-from sable_hpc.terms.term import Action, Electrons, Part, Recipe, Term
+from sable_hpc.terms.term import Electrons, OnOrbitals, Part, Recipe, Term
 
 
 def check_exchange(basis: PlaneWaveBasis) -> None:
@@ -27,20 +26,26 @@ def check_exchange(basis: PlaneWaveBasis) -> None:
 
 
 def compress(
-    basis: PlaneWaveBasis, orbitals: Array, exchanged: Array, weight: float, exact: Action | None = None
+    basis: PlaneWaveBasis,
+    orbitals: Orbitals,
+    exchanged: Orbitals,
+    weight: float,
+    exact: OnOrbitals | None = None,
 ) -> LowRank:
     """-λ K, exact on the orbitals whose K is given, by adaptive compression (Lin, J. Chem. Theory
     Comput. 12, 2242).
 
     Only the lower triangle is read, so errors in the later rows leave it exact on the earlier orbitals.
     """
-    matrix, rows = overlap(exchanged, orbitals), basis.xp.arange(orbitals.shape[1])
+    matrix, rows = exchanged.overlap(orbitals), basis.xp.arange(orbitals.count)
     lower = matrix * ((rows[:, None] > rows) + 0.5 * (rows[:, None] == rows))
     values, vectors = basis.backend.eigh(lower + dagger(lower))
     # K is positive, but need not be definite: it vanishes for a spin without electrons.
     safe = basis.xp.maximum(values, 1e-14 * values[:, -1:] + 1e-300)
-    projectors = (vectors.conj() * safe[:, None, :] ** -0.5).swapaxes(1, 2) @ exchanged
-    return LowRank(basis, GivenVectors(projectors), basis.xp.full(orbitals.shape[1], -weight), exact)
+    amounts = exchanged.layout.broadcast((vectors.conj() * safe[:, None, :] ** -0.5).swapaxes(1, 2))
+    return LowRank(
+        basis, GivenVectors(exchanged.combined(amounts)), basis.xp.full(orbitals.count, -weight), exact
+    )
 
 
 class Exchange(Term):
@@ -79,49 +84,29 @@ class Exchange(Term):
         mixture = None if recipe.functional is None else recipe.functional.exact_exchange
         return cls(basis, recipe.weights.lambda_x, mixture=mixture)
 
-    def build(self, orbitals: Array, occupations: Array) -> Action:
-        """K of orbitals on the mesh, whose occupations may have either sign."""
-        k, mask, xp = self.target.k, self.target.mask, self.basis.xp
-        actions = [self._builder.build(orbitals, occupations, spin) for spin in range(k.spins)]
+    def _shared_like(self, orbitals: Orbitals, whole: Array) -> Orbitals:
+        """From K on those of their bands that this rank transforms."""
+        layout, mask = orbitals.layout, self.target.mask
+        whole = whole if mask is None else whole * mask[:, None]
+        return orbitals.like(layout.narrowed(layout.from_own_bands(whole, orbitals.count)))
 
-        def on_all(targets: Array) -> Array:
-            parts = [action(targets[k.mine_of_spin(spin)]) for spin, action in enumerate(actions)]
-            return parts[0] if k.spins == 1 else xp.concatenate(parts)
+    def build(self, orbitals: Orbitals, occupations: Array) -> OnOrbitals:
+        """K of orbitals on the mesh, whose occupations may have either sign. Both steps are collective."""
+        action = self._builder.build(orbitals, occupations)
+        return lambda targets: self._shared_like(targets, action(targets.layout.to_own_bands(targets.rows)))
 
-        def apply(targets: Array) -> Array:
-            result = on_all(targets) if k.team.size == 1 else self._shared(on_all, targets)
-            return result if mask is None else result * mask[:, None]
-
-        return apply
-
-    def _shared(self, action: Action, targets: Array) -> Array:
-        """Each rank of a team takes some of its block's bands."""
-        team, backend = self.target.k.team, self.basis.backend
-        own = targets[:, shares(targets.shape[1], team.size)[team.rank]]
-        done = action(own) if own.shape[1] else own.astype(complex)
-        return backend.to_device(team.concatenate(backend.to_host(done[0])))[None]
-
-    def _on_own(self, orbitals: Array, occupations: Array, exact: Action) -> Array:
-        basis, pairs, bands = self.basis, self._builder, occupations.shape[1]
-        if not isinstance(pairs, PairExchange) or not pays(basis, bands):
+    def _on_own(self, orbitals: Orbitals, occupations: Array, exact: OnOrbitals) -> Orbitals:
+        pairs, bands = self._builder, occupations.shape[1]
+        if not isinstance(pairs, PairExchange) or not pays(self.basis, bands):
             return exact(orbitals)
-        own = basis.xp.concatenate(
-            [mutual_exchange(pairs, orbitals, occupations, spin) for spin in range(basis.k.spins)]
-        )
-        own = own if basis.mask is None else own * basis.mask[:, None]
-        return (
-            own
-            if bands == orbitals.shape[1]
-            else basis.xp.concatenate([own, exact(orbitals[:, bands:])], axis=1)
-        )
+        whole = MutualExchange(pairs, Sources(self.basis, orbitals, occupations, bands)).on_sources()
+        own = self._shared_like(orbitals.first(bands), whole)
+        return own if bands == orbitals.count else own.joined(exact(orbitals.bands(slice(bands, None))))
 
     def evaluate(self, electrons: Electrons) -> Part:
-        orbitals = electrons.orbitals.whole()
-        f = electrons.occupations
+        orbitals, f = electrons.orbitals, electrons.occupations
         exact = self.build(orbitals, f)
         exchanged = self._on_own(orbitals, f, exact)
-        energy = -self.basis.k.trace(f, (exchanged * orbitals.conj()).real.sum(axis=2)) / 2
+        energy = -self.basis.k.trace(f, exchanged.dots(orbitals)) / 2
         operator = compress(self.basis, orbitals, exchanged, self.weight, exact)
-        return Part(
-            energy, operator=operator, applied=Orbitals.from_whole(self.basis, -self.weight * exchanged)
-        )
+        return Part(energy, operator=operator, applied=exchanged * -self.weight)

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from sable_hpc.basis.grid import fast_length
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.term import Action
@@ -99,8 +100,18 @@ class ChainExchange:
         blocks = backend.blocks(len(entries), 4 * self._length * len(self._q))
         return self.basis.k.gather(backend.join(block, blocks))
 
-    def build(self, orbitals: Array, occupations: Array, spin: int) -> Action:
-        """K of one spin, on the target's local blocks of that spin."""
+    def build(self, orbitals: Orbitals, occupations: Array) -> Action:
+        """K on the orbitals of the target's local blocks. Collective."""
+        k = self.target.k
+        actions = [self._of_spin(orbitals.rows, occupations, spin) for spin in range(k.spins)]
+
+        def apply(targets: Array) -> Array:
+            parts = [action(targets[k.mine_of_spin(spin)]) for spin, action in enumerate(actions)]
+            return parts[0] if k.spins == 1 else self.basis.xp.concatenate(parts)
+
+        return apply
+
+    def _of_spin(self, orbitals: Array, occupations: Array, spin: int) -> Action:
         backend, xp, n = self.basis.backend, self.basis.xp, self.basis.size
         own, weights = self.basis.k.mine_of_spin(spin), self._weights[self.target.k.mine_of_spin(spin)]
         sources = self._at_nodes(orbitals[own], occupations[own], self._spread[:, own])

@@ -1,11 +1,12 @@
 """Exchange by FFT of pair densities, in any dimension. Memory grows with plane waves × bands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sable_hpc.basis.grid import Transform, transform
 from sable_hpc.basis.mesh import keys
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.basis.spinors import by_spin, joined
 from sable_hpc.basis.symmetry import proper_rotations
@@ -13,6 +14,7 @@ from sable_hpc.model.interaction import Mixture
 from sable_hpc.model.spinors import PAULI, spin_rotation
 from sable_hpc.runtime.backend import Array
 from sable_hpc.terms.exchange_kernel import Kernel, KernelOffTheMesh
+from sable_hpc.terms.exchange_sources import Parcel, Sources
 from sable_hpc.terms.term import Action
 
 
@@ -20,7 +22,7 @@ from sable_hpc.terms.term import Action
 class _Images:
     """The k-points that one operation makes of stored ones: u'(x) = u(R x + t), or its conjugate."""
 
-    stored: Array  # (n,) indices
+    stored: Array  # (n,) indices among one spin's blocks
     q: Array  # (n, d), Cartesian
     weights: Array  # (n,)
     fft: Transform
@@ -42,10 +44,19 @@ def _spinor_turn(basis: PlaneWaveBasis, rotation: np.ndarray, sign: int) -> np.n
 
 
 def _whole_mesh(basis: PlaneWaveBasis) -> list[_Images]:
+    """Their indices, wave vectors and weights are still on the host."""
     to_device, points, reciprocal = basis.backend.to_device, basis.k_fractional, basis.system.cell.reciprocal
     if not basis.settings.cut_follows_k:
-        parts = np.arange(len(points)), basis.k_points, basis.k_weights
-        return [_Images(to_device(parts[0]), to_device(parts[1]), to_device(parts[2]), basis.orbital_fft)]
+        solved, fft = basis.k.solved[basis.k.of_spin(0)], basis.orbital_fft
+        partners = solved if basis.k.partners is None else basis.k.partners[solved]
+        halved = np.flatnonzero(partners != solved)
+        return [
+            _Images(stored, basis.k_points[places], basis.k_weights[places], fft, mirrored=mirrored)
+            for stored, places, mirrored in (
+                (np.arange(len(solved)), solved, False),
+                (halved, partners[halved], True),
+            )
+        ]
     missing, images = dict(zip(keys(basis.mesh.points).tolist(), basis.mesh.weights, strict=True)), []
     for sign, rotation, translation in basis.group.with_signs:
         moved = sign * points @ rotation
@@ -53,9 +64,8 @@ def _whole_mesh(basis: PlaneWaveBasis) -> list[_Images]:
         if (new := np.flatnonzero(weights)).size:
             fft = basis.spin.transform(transform(basis.backend, basis.m @ rotation, basis.grid_shape))
             phases = to_device(np.exp(2j * np.pi * basis.m_of_coefficients @ translation))
-            q, shares = to_device(moved[new] @ reciprocal), to_device(weights[new])
             turn = to_device(_spinor_turn(basis, rotation, sign)) if basis.system.has_spinors else None
-            images.append(_Images(to_device(new), q, shares, fft, phases, sign < 0, turn))
+            images.append(_Images(new, moved[new] @ reciprocal, weights[new], fft, phases, sign < 0, turn))
     return images
 
 
@@ -75,20 +85,32 @@ class PairExchange:
         self.kernel = kernel or (KernelOffTheMesh if singular else Kernel)(basis, mixture or Mixture())
         self._k = basis.backend.to_device(target.k.fractional @ basis.system.cell.reciprocal)
         self._images = _whole_mesh(basis)
+        self._by_parcel: dict[tuple[int, int], list[_Images]] = {}
 
-    def build(self, orbitals: Array, occupations: Array, spin: int) -> Action:
-        """K of one spin, on the target's local blocks of that spin."""
+    def _images_of(self, parcel: Parcel) -> list[_Images]:
+        """With indices among the parcel's own blocks."""
+        to_device, count = self.basis.backend.to_device, parcel.blocks.stop - parcel.blocks.start
+        first = parcel.blocks.start - self.basis.k.of_spin(parcel.spin).start
+        if (first, count) not in self._by_parcel:
+            self._by_parcel[first, count] = found = []
+            for each in self._images:
+                if (inside := (each.stored >= first) & (each.stored < first + count)).any():
+                    stored, q, weights = (
+                        to_device(part[inside]) for part in (each.stored - first, each.q, each.weights)
+                    )
+                    found.append(replace(each, stored=stored, q=q, weights=weights))
+        return self._by_parcel[first, count]
+
+    def _of_parcel(self, parcel: Parcel, orbitals: Array, occupations: Array, targets: Array) -> Array:
+        """Its part of K, on this rank's `targets` of the same spin."""
         basis, backend, fft = self.basis, self.basis.backend, self.target.orbital_fft
-        own = slice(spin * len(basis.k_fractional), (spin + 1) * len(basis.k_fractional))
-        occupations = basis.k.unfold(occupations)[own]
-        sources = int(((occupations != 0) * basis.xp.arange(1, occupations.shape[1] + 1)).max())
-        orbitals = basis.k.unfold(orbitals[:, :sources], orbitals=True)[own]
-        k = self._k[self.target.k.mine_of_spin(spin)]
+        k, every = self._k[self.target.k.mine_of_spin(parcel.spin)], self._images_of(parcel)
+        item = 16 * targets.shape[1] * fft.points
 
         def add(total: Array, values: Array, ks: slice, images: _Images, qs: slice) -> None:
             kernel = (self.kernel(k[ks], images.q[qs]) * images.weights[qs, None])[:, :, None, :]
             stored = images.stored[qs]
-            for band in range(sources):
+            for band in range(occupations.shape[1]):
                 source = images.values(orbitals[stored, band])[:, None, :]
                 conjugate, weighted = source.conj(), source * occupations[stored, band][:, None, None]
                 for bands in backend.blocks(total.shape[1], 16 * kernel.size, shared=False):
@@ -98,17 +120,31 @@ class PairExchange:
                     potentials = basis.spin.times_orbitals(potentials, weighted)
                     total[:, bands] += potentials[:, 0] if len(source) == 1 else potentials.sum(axis=1)
 
+        def block(ks: slice) -> Array:
+            values = fft.to_grid(targets[ks])[:, None]
+            total = basis.xp.zeros_like(values[:, 0])
+            for images in every:
+                for qs in backend.blocks(len(images.q), item * len(values), shared=False):
+                    add(total, values, ks, images, qs)
+            return fft.from_grid(total)
+
+        return backend.join(block, backend.blocks(len(targets), item * len(basis.mesh.points)))
+
+    def build(self, orbitals: Orbitals, occupations: Array) -> Action:
+        """K on whole orbitals of the target's local blocks. It and its action are collective."""
+        basis, k = self.basis, self.basis.k
+        is_filled = basis.backend.to_host(k.gather(occupations)) != 0
+        counts = [len(np.trim_zeros(is_filled[k.of_spin(spin)].any(axis=0), "b")) for spin in range(k.spins)]
+        sources = Sources(basis, orbitals, occupations, max(counts))
+
         def apply(targets: Array) -> Array:
-            item = 16 * targets.shape[1] * fft.points
-
-            def block(ks: slice) -> Array:
-                values = fft.to_grid(targets[ks])[:, None]
-                total = basis.xp.zeros_like(values[:, 0])
-                for images in self._images:
-                    for qs in backend.blocks(len(images.q), item * len(values), shared=False):
-                        add(total, values, ks, images, qs)
-                return fft.from_grid(total)
-
-            return backend.join(block, backend.blocks(len(targets), item * len(basis.mesh.points)))
+            result = basis.xp.zeros_like(targets)
+            for turn in sources.turns():
+                for parcel, rows in turn:
+                    own = self.target.k.mine_of_spin(parcel.spin)
+                    filled = sources.occupations[parcel.blocks, : counts[parcel.spin]][:, parcel.bands]
+                    if filled.size and targets[own].size:
+                        result[own] += self._of_parcel(parcel, rows, filled, targets[own])
+            return result
 
         return apply

@@ -8,10 +8,11 @@ from typing import Any, Protocol
 
 from sable_hpc.basis.atom_blocks import AtomBlocks, Coupled
 from sable_hpc.basis.layout import Layout
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.runtime.backend import Array, complex_type, dagger, in_single
 from sable_hpc.runtime.comm import shares
-from sable_hpc.terms.term import Action, Blocks, Operator
+from sable_hpc.terms.term import Action, Blocks, OnOrbitals, Operator
 
 
 class Vectors(Protocol):
@@ -24,16 +25,18 @@ class Vectors(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class GivenVectors:
-    """From all plane waves (k, p, G) of this rank's blocks."""
+    """Shared among the ranks as orbitals are."""
 
-    whole: Array
+    orbitals: Orbitals
 
     def in_layout(self, layout: Layout, single: bool) -> Iterable[Array]:
-        rows = layout.enter(self.whole[layout.ks])
+        rows = self.orbitals.rows_in(layout)
         return [in_single(rows) if single else rows]
 
     def at_waves(self, ks: Blocks, waves: Array | slice) -> Iterable[Array]:
-        return [self.whole[ks][:, :, waves]]
+        layout = self.orbitals.layout
+        own = layout.to_own_bands(self.orbitals.rows)[ks][:, :, waves]
+        return [layout.backend.joined_over(layout.basis.k.team, own.swapaxes(1, 2)).swapaxes(1, 2)]
 
 
 def _through(layout: Layout, pieces: Iterable[Array]) -> Callable[[Coupled, Array], Array]:
@@ -61,7 +64,7 @@ class LowRank:
     basis: PlaneWaveBasis
     vectors: Vectors
     coupling: Array | AtomBlocks  # D: its real diagonal (p,), or its blocks
-    exact: Action | None = None  # what it stands for, if it is a compression
+    exact: OnOrbitals | None = None  # what it stands for, if it is a compression
 
     @property
     def is_real(self) -> bool:
@@ -148,5 +151,5 @@ def combination(operators: Sequence[Any], weights: Array) -> Operator:
     if not all(isinstance(each.vectors, GivenVectors) for each in operators):
         return _Sum(operators, weights)
     join = first.basis.xp.concatenate
-    vectors = join([each.vectors.whole for each in operators], axis=1)
+    vectors = first.vectors.orbitals.like(join([each.vectors.orbitals.rows for each in operators], axis=1))
     return LowRank(first.basis, GivenVectors(vectors), join(couplings))

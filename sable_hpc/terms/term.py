@@ -13,6 +13,7 @@ from sable_hpc.runtime.backend import Array
 
 Blocks: TypeAlias = slice | Array  # some of this rank's k-blocks
 Action: TypeAlias = Callable[[Array], Array]
+OnOrbitals: TypeAlias = Callable[[Orbitals], Orbitals]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,7 +62,7 @@ def test_exchange_by_fft_equals_the_direct_sum(builder, basis):
     occupations = np.random.default_rng(2).random((len(orbitals), 2))
     whole = basis.k.unfold(orbitals[:, :2], orbitals=True)
     matrices = brute_force_exchange(basis, whole, basis.k.unfold(occupations))[basis.k.solved]
-    exchange = builder(basis, basis).build(orbitals, occupations, 0)
+    exchange = builder(basis, basis).build(Orbitals.from_whole(basis, orbitals), occupations)
     assert np.abs(exchange(orbitals) - orbitals @ matrices.swapaxes(1, 2)).max() < 1e-12
 
 

@@ -15,6 +15,7 @@ from support import FEATURES
 
 import sable_hpc as sb
 from sable_hpc.basis import settings
+from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
 from sable_hpc.model.smearing import SMEARINGS
 from sable_hpc.model.units import ANGSTROM, ELECTRONVOLT
@@ -153,10 +154,10 @@ def test_exchange_by_mutual_pairs_equals_the_plain_sum(unpaired, monkeypatch):
         lopsided(e_cut=3, system={"unpaired": unpaired}, symmetry=False),
     ):
         state = sb.minimise(basis, lambda_h=0, lambda_x=0)
-        orbitals, term = basis.k.share(state.orbitals), exchange.Exchange(basis)
-        filled = draw.random((len(orbitals), 3))
+        orbitals, term = Orbitals.from_stored(basis, state.orbitals), exchange.Exchange(basis)
+        filled = draw.random((len(basis.k), 3))
         plain = term.build(orbitals, filled)
-        assert np.abs(term._on_own(orbitals, filled, plain) - plain(orbitals)).max() < 1e-8
+        assert np.abs((term._on_own(orbitals, filled, plain) - plain(orbitals)).rows).max() < 1e-8
 
 
 def test_coulomb_exchange_is_the_same_with_symmetry():

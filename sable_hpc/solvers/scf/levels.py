@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
-from sable_hpc.basis.layout import EVERY, overlap
 from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.operators.hamiltonian import Hamiltonian
 from sable_hpc.operators.state import Filling, State
@@ -11,7 +11,8 @@ from sable_hpc.runtime.backend import Array, largest
 from sable_hpc.solvers.linear import eigensolver
 from sable_hpc.solvers.progress import Stall
 from sable_hpc.terms.exchange import compress
-from sable_hpc.terms.term import Action
+from sable_hpc.terms.low_rank import GivenVectors
+from sable_hpc.terms.term import OnOrbitals
 
 _ORBITAL_ACCURACY = 1e-10
 # On the residual of an empty band. Its level's error is about the square, and the solve after the test
@@ -38,12 +39,12 @@ def _more_bands(state: State, wanted: int) -> int:
 
 def exact_levels(
     hamiltonian: Hamiltonian,
-    exchange: Action | None,
+    exchange: OnOrbitals | None,
     weight: float,
     fill: Callable[[Array], Filling],
     start: State | None,
     known: Orbitals | None = None,
-    rough: Action | None = None,
+    rough: OnOrbitals | None = None,
     bands: int = 0,
 ) -> tuple[State, bool]:
     """Compress K on the current eigenstates, solve, and repeat. The second result says if that converged.
@@ -56,24 +57,24 @@ def exact_levels(
     state = eigensolver.solve(hamiltonian, fill, start, _ORBITAL_ACCURACY, least_bands=bands)
     if exchange is None:
         return state, state.error <= tolerance
-    sources = state.orbitals.whole().copy()
-    exchanged = xp.zeros_like(sources)
+    sources = state.orbitals.like(state.orbitals.rows.astype(complex))
+    exchanged = sources.like(xp.zeros_like(sources.rows))
     # The eigensolver would not move for a residual in the short waves, which stands for a far smaller error.
     damping = xp.maximum(basis.kinetic / _SHORT_WAVES, 1) ** -1
-    first, last = 0, sources.shape[1]
+    first, last = 0, sources.count
     if known is not None and hamiltonian.exchange is not None:
         first = known.count
-        (projectors,) = hamiltonian.exchange.vectors.at_waves(EVERY, EVERY)
-        sources[:, :first] = known.whole()
-        exchanged[:, :first] = overlap(sources[:, :first], projectors) @ projectors
+        projectors = cast(GivenVectors, hamiltonian.exchange.vectors).orbitals
+        sources.rows[:, :first] = known.rows
+        exchanged.rows[:, :first] = projectors.combined(known.overlap(projectors)).rows
     stall = Stall(_SLOW_ROUNDS, gain=0.5)
     for _ in range(_MAX_ROUNDS):
-        if state.orbitals.count != sources.shape[1]:  # the filling has called for more bands
+        if state.orbitals.count != sources.count:  # the filling has called for more bands
             return exact_levels(hamiltonian, exchange, weight, fill, state)
-        sources[:, first:last] = state.orbitals.bands(slice(first, last)).whole()
-        exchanged[:, first:last] = (rough or exchange)(sources[:, first:last])
+        sources.rows[:, first:last] = state.orbitals.rows[:, first:last]
+        exchanged.rows[:, first:last] = (rough or exchange)(sources.bands(slice(first, last))).rows
         hamiltonian = hamiltonian.with_operator("exchange", compress(basis, sources, exchanged, weight))
-        wanted = min(state.filling.active + 1, sources.shape[1])
+        wanted = min(state.filling.active + 1, sources.count)
         orbitals = state.orbitals.first(last)
         misfit = hamiltonian.apply(orbitals) - orbitals * state.energies[:, :last]
         damped = misfit.times_diagonal(damping)
@@ -95,5 +96,5 @@ def exact_levels(
         # A higher band needs K again only while its error could bring it below a wanted one.
         rivals = state.energies[:, :last] - residuals <= state.energies[:, wanted - 1, None]
         last = int(basis.comm.max(largest(rivals * xp.arange(1, last + 1))))
-        last = min(max(last, state.filling.active + 1), sources.shape[1])
+        last = min(max(last, state.filling.active + 1), sources.count)
     return state, False

@@ -171,7 +171,7 @@ class MeanField:
         known = fock.orbitals if self.local and self.basis.k.spins == 1 else None
         exact = None if fock.hamiltonian.exchange is None else fock.hamiltonian.exchange.exact
         coarse = None if known is None or self.coarse is None else self.coarse.exchange
-        rough = None if coarse is None else coarse.build(fock.orbitals.whole(), fock.occupations)
+        rough = None if coarse is None else coarse.build(fock.orbitals, fock.occupations)
         given = fock.hamiltonian, exact, self.weights.lambda_x, self.fill
         state, converged = exact_levels(*given, start, known, rough)
         if converged or known is None or exact is None:

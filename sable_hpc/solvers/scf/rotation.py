@@ -12,7 +12,6 @@ from sable_hpc.basis.orbitals import Orbitals
 from sable_hpc.operators.state import State
 from sable_hpc.solvers.scf.mean_field import Fock, MeanField
 from sable_hpc.solvers.scf.time_reversal import TimeReversal
-from sable_hpc.terms.term import Action
 
 
 def line_coefficients(field: MeanField, fock: Fock) -> tuple[float, float]:
@@ -22,9 +21,6 @@ def line_coefficients(field: MeanField, fock: Fock) -> tuple[float, float]:
 
     def trace(left: Orbitals, right: Orbitals) -> float:
         return basis.k.average(left.dots(right).sum(axis=1))
-
-    def exchanged(exchange: Action, orbitals: Orbitals) -> Orbitals:
-        return Orbitals.from_whole(basis, exchange(orbitals.whole()))
 
     length_squared = trace(r, r)
     local = fock.hamiltonian.with_operator("exchange", None)
@@ -37,8 +33,8 @@ def line_coefficients(field: MeanField, fock: Fock) -> tuple[float, float]:
         length = length_squared**0.5
         sources = (u + r * (1 / length)).joined(u - r * (1 / length))
         signs = basis.xp.concatenate([fock.occupations, -fock.occupations], axis=1) * (length / 2)
-        of_change = field.exchange.build(sources.whole(), signs)
-        curvature -= 2 * field.weights.lambda_x * trace(r, exchanged(exchange, r) + exchanged(of_change, u))
+        of_change = field.exchange.build(sources, signs)
+        curvature -= 2 * field.weights.lambda_x * trace(r, exchange(r) + of_change(u))
     return 4 * length_squared, curvature
 
 
