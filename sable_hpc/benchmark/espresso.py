@@ -64,6 +64,7 @@ class Crystal:
     threshold: float = 1e-13
     mixing: float = 0.7
     hubbard: Mapping[str, float] = field(default_factory=dict)  # U in eV, by shell, as {"Ni1-3d": 5}
+    mixing_mode: str = "plain"
 
     def _hubbard(self, species: list[str]) -> tuple[list[str], list[str]]:
         """Keys of &system, and the lines of the card that has taken their place since pw.x 7.1."""
@@ -83,7 +84,8 @@ class Crystal:
             f"&system\n ibrav = 0, nat = {len(self.atoms)}, ntyp = {len(species)}",
             *hubbard_keys,
             f" ecutwfc = {2 * self.e_cut}\n {self.settings}\n/",
-            f"&electrons\n conv_thr = {self.threshold}, mixing_beta = {self.mixing}\n/",
+            f"&electrons\n conv_thr = {self.threshold}, mixing_beta = {self.mixing}",
+            f" mixing_mode = '{self.mixing_mode}'\n/",
             "ATOMIC_SPECIES",
             *(
                 f"{label} 1.0 {self.files.get(label) or locate(pseudopotentials, label).name}"
@@ -100,11 +102,13 @@ class Crystal:
         return "\n".join(lines) + "\n"
 
     def case(self, keys: str = "") -> str:
-        """A case file of ours at Γ, with the built-in pseudopotentials, one start, and further `keys`."""
-        atoms = ", ".join(f'{{ element = "{name}", position = {at.tolist()} }}' for name, at in self.atoms)
+        """A case file of ours, with the built-in pseudopotentials, one start, and further `keys`."""
+        atoms = ", ".join(
+            f'{{ element = "{name}", position = {np.asarray(at).tolist()} }}' for name, at in self.atoms
+        )
         lines = [
             keys,
-            f"basis = {{ e_cut = {self.e_cut} }}",
+            f"basis = {{ e_cut = {self.e_cut}, n_bvk = {list(self.mesh)} }}",
             "hartree_fock = { stability = false }",
             "[system]",
             f"lattice = {self.lattice.tolist()}",
@@ -124,6 +128,50 @@ SOLIDS = {
     "Si": two_atoms("Si Si", 10.26, 0.25, 20, 6, shift=True),
     "NaCl": two_atoms("Na Cl", 10.66, 0.5, 35, 4, shift=False),
     "GaAs": two_atoms("Ga As", 10.68, 0.25, 40, 4, shift=False),
+}
+
+_SMEARED = "occupations = 'smearing', smearing = "
+METALS = {
+    "Al": Crystal(
+        7.63 * FACE_CENTRED, [("Al", [0] * 3)], 20, (10, 10, 10), True, f"{_SMEARED}'gauss', degauss = 0.02"
+    ),
+    "Fe": Crystal(
+        2.675 * np.array([[1, 1, 1], [-1, 1, 1], [-1, -1, 1]]),
+        [("Fe", [0] * 3)],
+        40,
+        (8, 8, 8),
+        True,
+        f"{_SMEARED}'mv', degauss = 0.02, nspin = 2, starting_magnetization(1) = 0.4",
+    ),
+}
+
+
+def _hexagonal(side: float, ratio: float) -> np.ndarray:
+    return side * np.array([[1, 0, 0], [-0.5, 0.75**0.5, 0], [0, 0, ratio]])
+
+
+_SHEET = [("B", [1 / 3, 2 / 3, 0.5]), ("N", [2 / 3, 1 / 3, 0.5])]
+WITH_VACUUM = {
+    "a sheet of BN": Crystal(_hexagonal(4.74, 3.5), _SHEET, 35, (6, 6, 1)),
+    "the sheet in 20 Å": Crystal(
+        _hexagonal(4.74, 8), _SHEET, 25, (3, 3, 1), settings="nbnd = 8", threshold=1e-11
+    ),
+    "three layers of Al(111)": Crystal(
+        _hexagonal(5.41, 6),
+        [("Al", [1 / 3, 2 / 3, 0.364]), ("Al", [0, 0, 0.5]), ("Al", [2 / 3, 1 / 3, 0.636])],
+        8,
+        (4, 4, 1),
+        settings=f"{_SMEARED}'gauss', degauss = 0.03",
+        threshold=1e-10,
+        mixing=0.4,
+        mixing_mode="local-TF",
+    ),
+    "a water molecule": Crystal(
+        10 * np.eye(3),
+        [("O", [0.5] * 3), ("H", [0.643, 0.611, 0.5]), ("H", [0.357, 0.611, 0.5])],
+        30,
+        (1, 1, 1),
+    ),
 }
 
 

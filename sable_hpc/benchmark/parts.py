@@ -7,6 +7,7 @@ from sable_hpc.benchmark import solids
 from sable_hpc.benchmark.batches import batch
 from sable_hpc.benchmark.embedding import embedding
 from sable_hpc.benchmark.espresso import SOLIDS
+from sable_hpc.benchmark.exchange import exchange_ranks
 from sable_hpc.benchmark.gpu import gpu
 from sable_hpc.benchmark.measure import Cost, Rows, Setting, example, one_inversion, yardstick
 from sable_hpc.benchmark.rpa import rpa
@@ -184,11 +185,13 @@ _LONG = (
     crystal,
     batch,
     correlated,
+    solids.metals,
+    solids.vacuum,
     solids.cells,
     solids.solid_ranks,
     solids.large_cell,
     solids.augmented,
-    solids.exchange_ranks,
+    exchange_ranks,
     scaling,
     solids.hybrid,
     rpa,

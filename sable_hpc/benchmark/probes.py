@@ -46,6 +46,14 @@ def solve(backend: str, path: Path) -> dict[str, Any]:
     }
 
 
+def exchange(backend: str, path: Path) -> dict[str, Any]:
+    """The solver's time for Hartree-Fock from one start, up to its twentieth iteration."""
+    comm = world()
+    basis = set_up(read_case(path), select_backend(backend, comm), comm).basis
+    state = hartree_fock(basis, stability=False, max_iterations=20)
+    return {"seconds": state.seconds, "iterations": state.iterations}
+
+
 def recover(backend: str, path: Path) -> dict[str, Any]:
     """Invert the density of the case's own potential, without interaction, starting from none of it."""
     basis, epsilon = _problem(backend, path)
@@ -131,6 +139,7 @@ PROBES = {
     "iteration_counts": iteration_counts,
     "work": work,
     "solve": solve,
+    "exchange": exchange,
     "recover": recover,
     "shares": shares,
 }

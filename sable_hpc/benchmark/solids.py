@@ -2,9 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,9 @@ import numpy as np
 
 from sable_hpc.benchmark.espresso import (
     DATA_SETS,
+    METALS,
     SOLIDS,
+    WITH_VACUUM,
     Crystal,
     displaced_silicon,
     errors_against_pw,
@@ -63,13 +63,10 @@ def _of_median_ratio(rounds: list[tuple[Cost, Cost]]) -> tuple[Cost, Cost]:
     return sorted(rounds, key=lambda pair: pair[0].seconds / pair[1].seconds)[len(rounds) // 2]
 
 
-def _speed_up(cost_on: Callable[..., Cost], ranks: int) -> str:
-    alone, shared = _of_median_ratio([(cost_on(ranks=1), cost_on(ranks=ranks)) for _ in range(3)])
-    return f"{alone.seconds / shared.seconds:.2f} times as fast: {shared} per rank, against {alone}"
-
-
 def _inversions_speed_up(setting: Setting, save: Path, ranks: int) -> str:
-    return _speed_up(lambda ranks: _inverted(setting, save, ranks=ranks)[1], ranks)
+    rounds = [(_inverted(setting, save)[1], _inverted(setting, save, ranks=ranks)[1]) for _ in range(3)]
+    alone, shared = _of_median_ratio(rounds)
+    return f"{alone.seconds / shared.seconds:.2f} times as fast: {shared} per rank, against {alone}"
 
 
 def _beside_pw(setting: Setting, crystal: Crystal, rounds: int = 1) -> str:
@@ -94,6 +91,16 @@ def espresso(setting: Setting) -> Rows:
             words = "plot", setting.scratch / "out.h5", "-o", setting.scratch / "figures"
             yield "Its `plot`", str(setting.process("sable_hpc", *words))
             yield "The same with `--pdf`", str(setting.process("sable_hpc", *words, "--pdf"))
+
+
+def metals(setting: Setting) -> Rows:
+    for name, crystal in METALS.items():
+        yield f"`invert` of {name}", _beside_pw(setting, crystal, rounds=3)
+
+
+def vacuum(setting: Setting) -> Rows:
+    for name, crystal in WITH_VACUUM.items():
+        yield f"`invert` of {name}", _beside_pw(setting, crystal, rounds=3)
 
 
 def cells(setting: Setting) -> Rows:
@@ -141,13 +148,6 @@ def augmented(setting: Setting) -> Rows:
     diamond = replace(cube, lattice=6.74 * np.eye(3), atoms=[("C", at) for _, at in cube.atoms])
     yield "PAW diamond, 8 displaced atoms, 3³ mesh", _beside_pw(setting, diamond)
     yield "Ultrasoft NiO with a Hubbard term, at 50 Ry", _beside_pw(setting, _NICKEL_OXIDE)
-
-
-def exchange_ranks(setting: Setting) -> Rows:
-    text = silicon_cube(1, 1, e_cut=12).case()
-    for ranks in setting.ranks:
-        gain = _speed_up(partial(setting.run, text), ranks)
-        yield f"Hartree-Fock of 8 silicon atoms at Γ, {ranks} ranks", gain
 
 
 def hybrid(setting: Setting) -> Rows:

@@ -1,6 +1,8 @@
 """A norm-conserving, ultrasoft or PAW pseudopotential on a radial grid, and its Fourier transforms."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +14,17 @@ from sable_hpc.model.radial_grid import RadialGrid
 from sable_hpc.model.spinors import spin_angle_functions
 
 HIGHEST_L = 3
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Of Chebyshev polynomials, for 0 ≤ q ≤ `most`."""
+
+    coefficients: np.ndarray
+    most: float
+
+    def __call__(self, q: np.ndarray) -> np.ndarray:
+        return chebyshev.chebval(2 * q / self.most - 1, self.coefficients)
 
 
 def _diagonalised(projectors: np.ndarray, kinds: np.ndarray, coupling: np.ndarray) -> np.ndarray:
@@ -144,23 +157,32 @@ class Pseudopotential:
         return factors
 
     def transform(self, integrands: np.ndarray, momentum: int, q: np.ndarray) -> np.ndarray:
-        """∫ integrand(r) j_l(q r) dr at any q, for one integrand (r,) or several (n, r).
+        """∫ integrand(r) j_l(q r) dr at any q, for one integrand (r,) or several (n, r)."""
+        return self._transform_up_to(float(q.max(initial=1.0)), integrands, momentum)(q)
+
+    def _transform_up_to(self, most: float, integrands: np.ndarray, momentum: int) -> _Series:
+        """As a function of q ≤ `most`.
 
         It holds no wave faster than its last radius, so a short Chebyshev series in q is exact.
         """
         from scipy.special import spherical_jn
 
         used = np.flatnonzero(np.atleast_2d(integrands).any(axis=0))
-        if not used.size or not q.size:
-            return np.zeros(integrands.shape[:-1] + q.shape)
-        r, half = self.r[used], max(float(q.max()), 1.0) / 2
+        if not used.size:
+            return _Series(np.zeros((1, *integrands.shape[:-1])), most)
+        r, half = self.r[used], most / 2
         weighted = (self.weights * integrands)[..., used]
 
         def exact(x: np.ndarray) -> np.ndarray:
             return spherical_jn(momentum, np.outer(half * (x + 1), r)) @ weighted.T
 
         series: Any = chebyshev.chebinterpolate(cast(Any, exact), int(1.1 * half * r[-1]) + 24)
-        return chebyshev.chebval(q / half - 1, series)
+        return _Series(series, most)
+
+    @cached_property
+    def _projector_transforms(self) -> dict[int, list[_Series]]:
+        """By the greatest q. Every new k-point needs them again."""
+        return {}
 
     def local_transform(self, q: np.ndarray) -> np.ndarray:
         """∫ v_local exp(-iq·r) d³r; at q = 0, without the Coulomb tail that the electrons cancel."""
@@ -192,10 +214,13 @@ class Pseudopotential:
         q = np.linalg.norm(momenta, axis=-1)
         directions = momenta / np.maximum(q, 1e-300)[..., None]
         harmonics = {each: real_harmonics(each, directions) for each in set(self.angular_momenta.tolist())}
-        parts = [
-            4 * np.pi * harmonics[momentum] * self.transform(self.r * self.taper * projector, momentum, q)
-            for momentum, projector in zip(self.angular_momenta, self.projectors, strict=True)
-        ]
+        if (most := math.ceil(q.max(initial=1.0))) not in self._projector_transforms:
+            self._projector_transforms[most] = [
+                self._transform_up_to(most, self.r * self.taper * projector, momentum)
+                for momentum, projector in zip(self.angular_momenta, self.projectors, strict=True)
+            ]
+        radials = zip(self.angular_momenta, self._projector_transforms[most], strict=True)
+        parts = [4 * np.pi * harmonics[momentum] * radial(q) for momentum, radial in radials]
         return np.concatenate([np.zeros((0, *q.shape)), *parts])
 
     @property

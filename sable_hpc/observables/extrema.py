@@ -134,10 +134,9 @@ class Search:
         rank = self.zone.rank
         curvature = sign * np.eye(rank) if self._is_supercell else curvature
         radius = width = min(self.zone.reach, np.linalg.norm(steps, axis=1).max() / 2)
-        pattern = np.indices(rank * (5,)).reshape(rank, -1).T / 2 - 1
         best = np.zeros(rank)
-        for _ in range(6):
-            trials = best + width * pattern
+        for side in (5, 5, 3, 3, 3, 3):  # points along each direction; a valley once found needs few
+            trials = best + width * (np.indices(rank * (side,)).reshape(rank, -1).T - side // 2) / 2
             trials = trials[np.linalg.norm(trials, axis=1) <= radius * 1.001]
             values = sign * (first_order(trials) + ((trials @ curvature) * trials).sum(axis=1) / 2)
             best, width = trials[values.argmin()], width * 0.4

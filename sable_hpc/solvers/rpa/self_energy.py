@@ -125,7 +125,7 @@ def self_energies(
             found[place, 1] = _correlation(spectrum, lower, every, filled, waves, frequencies, screened)
             return weight * found
 
-        own = screening.share(terms)
+        own = terms[basis.comm.rank :: basis.comm.size]  # in turns, since an edge off the mesh is dearer
         total = sum(basis.backend.map(of_term, own) if own else [], np.zeros((len(edges), 2)))
         return np.r_[polarisability.ravel(), transfer.weight / volume * basis.comm.sum(total).ravel()]
 
