@@ -30,7 +30,7 @@ nav:
   - Overview: index.md
   - Questions:
       [gap.md, levels.md, kernel.md, functionals.md, data-sets.md, surfaces.md, magnets.md, many-body.md, exchange.md, rpa.md, correlated.md,
-       embedding.md, models.md, paper.md, cluster.md]
-  - Reference: [interface.md, figures.md, orbitals.md, inputs.md, vasp.md, case-file.md, api.md, results.md, glossary.md, changelog.md]
+       embedding.md, orbitals.md, models.md, paper.md, cluster.md]
+  - Reference: [interface.md, figures.md, inputs.md, vasp.md, case-file.md, api.md, results.md, glossary.md, changelog.md]
   - Theory: [theory.md, errors.md, methods.md, validation.md, performance.md]
   - Development: [architecture.md, new-term.md]

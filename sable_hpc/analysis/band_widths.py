@@ -75,7 +75,7 @@ def band_widths(result: Solved, *, bands: Sequence[int] | None = None) -> tuple[
     """
     require_levels(result)
     if isinstance(result, GroundState) and result.has_fock_exchange:
-        raise InputError("with Fock exchange the zone is not searched: take the width from `bands`")
+        raise InputError("with Fock exchange the Brillouin zone is not searched: take the width from `bands`")
     basis, changes, zero = result.basis, Changes.of(result), highest_level(result)
     groups, searched = _wanted(result, bands), result
     if (count := max(last or first for _, first, last in groups) + 1) > result.bands.shape[1]:

@@ -53,12 +53,12 @@ def places_of(basis: PlaneWaveBasis, m: Any) -> np.ndarray:
         return places[np.argsort(np.round(space.g_squared[places], 9), kind="stable")]
     given = finite_array("m", m)
     if not given.size or given.size % space.cell.dimension or (given % 1).any():
-        raise InputError(f"m must hold {space.cell.dimension} whole number(s) for each wave")
+        raise InputError(f"m must hold {space.cell.dimension} whole number(s) for each Fourier component")
     indices = np.clip(given, -(2**30), 2**30).astype(int).reshape(-1, space.cell.dimension)
     places = space.index(indices)
     for wave in indices[(places < 0) | ~is_covered[places]]:
         raise InputError(
-            f"no density determines the wave m = {wave.tolist()}: it is 0, or beyond the cut-off"
+            f"no density determines the Fourier component m = {wave.tolist()}: it is 0, or beyond the cut-off"
         )
     return places
 
@@ -163,7 +163,7 @@ def chi0(result: Solved, m: Any) -> FourierComponents:
     """
     require_levels(result)
     if m is None:
-        raise InputError("m must name the waves")
+        raise InputError("m must name the Fourier components")
     space, places, changes = result.basis.fields, places_of(result.basis, m), Changes.of(result)
     values, errors = [], []
     with result.basis.working():

@@ -17,8 +17,8 @@ def exchange_ranks(setting: Setting) -> Rows:
         for ranks in setting.ranks:
             rounds = [[setting.probe("exchange", case, ranks=each) for each in (1, ranks)] for _ in range(3)]
             alone, shared = sorted(rounds, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[1]
-            costs = (f"{each['seconds']:.1f} s, {each['megabytes']:.0f} MB" for each in (shared, alone))
+            each, one = (f"{cost['seconds']:.1f} s, {cost['megabytes']:.0f} MB" for cost in (shared, alone))
             yield (
                 f"Hartree-Fock of {name}, {alone['iterations']} iterations on {ranks} ranks",
-                f"{alone['seconds'] / shared['seconds']:.2f} times as fast: {' per rank, against '.join(costs)}",
+                f"{alone['seconds'] / shared['seconds']:.2f} times as fast: {each} per rank, against {one}",
             )

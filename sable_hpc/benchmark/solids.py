@@ -80,7 +80,7 @@ def _beside_pw(setting: Setting, crystal: Crystal, rounds: int = 1) -> str:
     return (
         f"{ours}, against pw.x's {theirs}: {ours.seconds / theirs.seconds:.2f} times; "
         f"ε = {result.epsilon:g}, {result.iterations} iterations, {per_band:.0f} applications of H per band; "
-        "long waves {:.1e}, levels {:.1e}".format(*errors_against_pw(result, save))
+        "errors of the potential {:.1e} and of the levels {:.1e}".format(*errors_against_pw(result, save))
     )
 
 

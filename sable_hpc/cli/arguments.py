@@ -88,8 +88,8 @@ def parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="PART",
         help="The usual parts are core, parallel, studies, solid, large, growth, shares, device and "
-        "espresso. You may also name crystal, correlated, metals, vacuum, cells, solid_ranks, large_cell, augmented, "
-        "exchange_ranks, scaling, hybrid, batch, rpa, embedding, published, gpu, or all.",
+        "espresso. You may also name crystal, correlated, metals, vacuum, cells, solid_ranks, large_cell, "
+        "augmented, exchange_ranks, scaling, hybrid, batch, rpa, embedding, published, gpu, or all.",
     )
     benchmark.add_argument(
         "--launcher",

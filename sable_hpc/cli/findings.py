@@ -36,32 +36,40 @@ def _shown(value: float, error: float | None, unit: float = units.ELECTRONVOLT) 
     return with_error(value, error, unit).replace(" ", "\xa0")
 
 
+def _unit(atoms: bool) -> tuple[float, str]:
+    return (units.ELECTRONVOLT, "eV") if atoms else (1.0, "hartree")
+
+
+def _exact(value: float, unit: float) -> str:
+    return f"{value / unit:.{6 if unit == 1 else 4}f}"
+
+
 def _gap(entry: Entry, key: str, unit: float = units.ELECTRONVOLT) -> str:
     """A ground state's is exact, and an inversion's has an error."""
     if "epsilon" not in entry:
-        return f"{entry[key] / unit:.4f}"
+        return _exact(entry[key], unit)
     return _shown(entry[key], entry.get(f"{key}_error"), unit)
 
 
-def mesh_gaps(entry: Entry, atoms: bool, title: str = "Gap") -> list[str]:
-    """A model's is in hartree too."""
+def mesh_gaps(entry: Entry, atoms: bool, title: str = "Gap", is_given: bool = False) -> list[str]:
+    """Equal gaps share one number. The least of them is left out if it `is_given` elsewhere."""
     if entry["gap"] is None:
         return []
     if not entry["gap"] and not entry.get("gap_error"):
         return ["No gap on the mesh"]
-    parts = [_gap(entry, "gap")]
-    if atoms:
-        names = {"direct_gap": "direct", "gamma_gap": "at\xa0Γ"}
-        parts += [f"{name}\xa0{_gap(entry, key)}" for key, name in names.items() if key in entry]
-    else:
-        parts.append(f"in\xa0hartree\xa0{_gap(entry, 'gap', 1.0)}")
-    return [f"{title} on the mesh, in eV: {'; '.join(parts)}"]
+    unit, name = _unit(atoms)
+    kinds = {"gap": [], "direct_gap": ["direct"], "gamma_gap": ["at\xa0Γ"]}
+    by_value: dict[float, tuple[str, list[str]]] = {}
+    for key in (key for key in kinds if key in entry and (atoms or key == "gap")):
+        by_value.setdefault(entry[key], (_gap(entry, key, unit), []))[1].extend(kinds[key])
+    parts = [value + f" ({', '.join(names)})" * bool(names) for value, names in by_value.values()][is_given:]
+    return [f"{title} on the mesh, in {name}: {'; '.join(parts)}"] * bool(parts)
 
 
 def spin(entry: Entry) -> list[str]:
     names = {"moment": "moment", "absolute_moment": "absolute\xa0moment", "spin_squared": "⟨S²⟩"}
     parts = [f"{name}\xa0{entry[key]:.6f}" for key, name in names.items() if key in entry]
-    return [f"Spin: {', '.join(parts)}"] * bool(parts)
+    return [f"Spin, with moments in Bohr magnetons per cell: {', '.join(parts)}"] * bool(parts)
 
 
 def _place(edges: Entry, edge: str) -> str:
@@ -105,13 +113,13 @@ def _metal(entry: Entry, unit: float, name: str) -> list[str]:
 
 
 def _gaps(entry: Entry, atoms: bool) -> list[str]:
-    unit, name = (units.ELECTRONVOLT, "eV") if atoms else (1.0, "hartree")
+    unit, name = _unit(atoms)
     parts = _fundamental_gap(entry, unit, name), _metal(entry, unit, name)
     lines = [line for part in parts[:: 1 if entry["fundamental_gap"] == 0 else -1] for line in part]
     if entry["gap"] or entry["occupied_width"] is None:
         lines += mesh_gaps(entry, atoms, "Gap" if entry.get("coupling") else "Kohn-Sham gap")
     if (whole := entry.get("generalised_gap")) is not None:
-        lines.append(f"Generalised gap on the mesh, in {name}: {whole / unit:.4f}")
+        lines.append(f"The calculation's own generalised gap on the mesh, in {name}: {_exact(whole, unit)}")
         if entry["gap"] is not None:
             lines[-1] += f", which is {_shown(whole - entry['gap'], entry.get('gap_error'), unit)} more"
     return lines
@@ -171,7 +179,8 @@ def findings(entry: Entry, atoms: bool) -> list[str]:
     if "determinant_energy" in entry:
         energy = entry["determinant_energy"]
         lines.append(
-            f"The determinant inverted from Hartree-Fock's density has the Hartree-Fock energy {energy:.10f}"
+            "The Kohn-Sham determinant of the Hartree-Fock density has a Hartree-Fock energy of "
+            f"{energy:.10f}\xa0hartree per cell"
         )
     return lines
 

@@ -144,7 +144,7 @@ def fourier(arguments: Namespace, comm: Communicator) -> int:
         sizes = np.abs(found.values).max(axis=0)
         shown = np.flatnonzero(sizes > 1e-9 * sizes.max())[:_MOST_WAVES]
     if arguments.chi0 and arguments.wave is None:
-        raise InputError("--chi0 needs the waves: give --wave")
+        raise InputError("--chi0 needs a wave vector: give --wave")
     response = chi0(result, found.m) if arguments.chi0 else None
     lines = ["Fourier components of v_xc in hartree, with q in 1/bohr:"]
     for place in shown:

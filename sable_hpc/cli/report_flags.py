@@ -89,10 +89,10 @@ def _add_analyses(command: Callable[[str, str, str], ArgumentParser]) -> None:
             nargs="+",
             action="extend",
             metavar="M",
-            help="Take the wave of these Miller indices. It may repeat.",
+            help="Take the wave vector of these Miller indices. It may repeat.",
         )
     fourier.add_argument(
-        "--chi0", action="store_true", help="Add the Kohn-Sham response χ₀(G, G) of each wave."
+        "--chi0", action="store_true", help="Add the Kohn-Sham response χ₀(G, G) at each wave vector."
     )
     kernel.add_argument(
         "--unperturbed",

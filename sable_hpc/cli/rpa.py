@@ -27,13 +27,13 @@ def add_rpa(command: Any) -> None:
         "--response-cut",
         type=float,
         metavar="HARTREE",
-        help="Keep its waves with |q + G|² / 2 up to this (default: two thirds of the orbitals' cut-off).",
+        help="Keep its plane waves with |q + G|² / 2 up to this (default: two thirds of e_cut).",
     )
     add(
         "--remainder",
         action=argparse.BooleanOptionalAction,
-        help="Add the shorter waves, and what RPA misses in the uniform gas, in the local-density "
-        "approximation, as RPA+ does (default). Without it, RPA is plain.",
+        help="Add the correlation beyond that cut-off, and what RPA misses in the uniform gas, in the "
+        "local-density approximation, as RPA+ does (default). Without it, RPA is plain.",
     )
     add("--tolerance", type=float, help="End when a round changes v_xc by less, in hartree (default: 3e-3).")
     add("--max-iterations", type=count, metavar="N", help="Allow this many rounds (default: 30).")

@@ -1,4 +1,4 @@
-"""A result file's summary as text, 80 columns wide: what one publishes, then what to doubt, then the rest."""
+"""A result file's summary as text, 80 columns wide: what one publishes, then its caveats, then the rest."""
 
 import textwrap
 from collections.abc import Collection
@@ -15,6 +15,14 @@ _PARAMETERS = {"method": "method", "alpha": "α", "xi": "ξ", "gamma": "γ", "tr
 _PARAMETERS |= {"seed": "seed", "perturbation": "δρ", "coupling": "λ", "epsilon": "ε"}
 _NUMBERS = {"residual": ".1e", "distance": ".6e", "gap": ".6f", "vxc_norm": ".7f", "Q": ".4f", "R": ".4f"}
 _OF_CONNECTION = {"lieb": ".7f", "interaction_energy": ".7f"}
+_MEANINGS = {
+    "residual": "residual is the solver's own error in the density, in atomic units",
+    "distance": "distance is the density's misfit in the norm of X, in atomic units",
+    "gap": "gap is that of the k-mesh, in hartree",
+    "vxc_norm": "vxc_norm is the L² norm of v_xc less its mean, in atomic units",
+    "Q": "Q and R are the shares of a perturbation that reach the density and the potential",
+    "lieb": "lieb is T + λ W with any projectors, and interaction_energy is W, in hartree per cell",
+}
 _TITLES = {"hartree-fock": "Hartree-Fock", "dft": "Kohn-Sham", "oep": "OEP", "fci": "FCI", "ccsd": "CCSD"}
 _TITLES |= {"rpa": "RPA"}
 _ORDER = (
@@ -58,6 +66,8 @@ def _table(entries: list[dict[str, Any]]) -> list[str]:
     connected = any("interaction_energy" in each for each in entries)
     numbers = _NUMBERS | _OF_CONNECTION if connected else _NUMBERS
     columns |= {key: each for key, form in numbers.items() if set(each := cells(key, form)) != {"-"}}
+    if len(entries) == 1:  # whose gap stands among the findings
+        columns.pop("gap", None)
     if "gap" in columns:
         columns["gap"] = [
             plain if each.get("gap_error") is None else with_error(each["gap"], each["gap_error"], 1.0)
@@ -81,8 +91,8 @@ def _table(entries: list[dict[str, Any]]) -> list[str]:
     return [
         _wrapped(f"Inversions at {', '.join(shown)}:"),
         *(line for table in tables for line in ("", *table)),
-        *[_wrapped("lieb is T + λ W with any projectors, and interaction_energy is W, in hartree per cell.")]
-        * connected,
+        "",
+        _wrapped(f"Here {'; '.join(text for key, text in _MEANINGS.items() if key in columns)}."),
         "",
     ]
 
@@ -93,23 +103,23 @@ def _listed(energies: dict[str, float]) -> str:
     return ", ".join(f"{name}\xa0{energies[name]:.10f}" for name in names if energies[name])
 
 
-def _ground_state(entry: dict[str, Any], atoms: bool) -> list[str]:
+def _ground_state(entry: dict[str, Any], atoms: bool, last: dict[str, Any]) -> list[str]:
+    """Without the numbers that the findings of the `last` inversion have given."""
     status = "converged" if entry["converged"] else "NOT CONVERGED"
     title = _TITLES[entry.get("kind", "hartree-fock")] + (
         f" ({entry['functional']})" if "functional" in entry else ""
     )
-    lines = [f"total energy {entry['energy']['total']:.10f} hartree per cell, gap {entry['gap']:.6f}"]
-    lines += [_listed(entry["energy"]), *(mesh_gaps(entry, atoms) if atoms else ()), *spin(entry)]
+    total, parts = entry["energy"]["total"], _listed(entry["energy"])
+    is_given = (last.get("decomposition") or {}).get("total") == total
+    lines = [f"Energy in hartree per cell: {'' if is_given else f'total {total:.10f}, of which '}{parts}"]
+    lines += mesh_gaps(entry, atoms, is_given=last.get("generalised_gap") == entry["gap"])
+    lines += spin(entry)
     if rpa := entry.get("rpa"):
-        waves = "with the local remainder" if rpa["remainder"] else "plain, without a remainder"
+        rest = "with the LDA remainder beyond it" if rpa["remainder"] else "as plain RPA, with no remainder"
         mesh = "×".join(map(str, rpa["response_mesh"]))
-        lines.append(
-            f"Response: the mesh {mesh} and a cut-off of {rpa['response_cut']:g}\xa0hartree, {waves}"
-        )
+        lines.append(f"Response: the mesh {mesh} and a cut-off of {rpa['response_cut']:g}\xa0hartree, {rest}")
         if "xc" in entry["energy"]:
-            lines.append(
-                "Here xc is LDA's, of the core correction. The result's E_x and E_c each hold their part"
-            )
+            lines.append("Here xc is the LDA energy of the core correction, which E_x and E_c above include")
     lines += [f"Tested: {entry['stability']}"] if "stability" in entry else []
     head = f"{title}: {status} ({entry['iterations']} iterations, residual {entry['residual']:.1e})"
     return [head, *(_wrapped(line, "  ") for line in lines)]
@@ -159,11 +169,12 @@ def _trust(entry: dict[str, Any]) -> list[str]:
         total = total_error(entry["errors"].values())
         lines.append(f"{_rest(entry)} errs by about {total:.1e} hartree, as a density-weighted rms")
     if entry.get("not_covered"):
-        lines.append(f"Not covered: {'; '.join(entry['not_covered'])}")
+        lines.append(f"Not covered by the errors: {'; '.join(entry['not_covered'])}")
     if "guide" in entry:
         lines.append(
             f"{_rest(entry)} follows the guide, {entry['guide']}, where the density does not determine it: "
-            f"at densities under {entry['density_floor']:.0e}, and in its highest Fourier components"
+            f"at densities under {entry['density_floor']:.0e} (in atomic units), and in its highest "
+            "Fourier components"
         )
     if entry.get("band_limited"):
         lines.append("A high-G penalty keeps basis-set oscillations out of the potential")
@@ -181,10 +192,11 @@ def _resolution(entry: dict[str, Any]) -> list[str]:
             for name in (each.name for each in fields(Errors))
             if (part := entry["errors"].get(name))
         )
-        lines.append(f"Parts of the error of {_rest(entry)}: {', '.join(parts)}")
+        lines.append(f"Parts of the error of {_rest(entry)}, in hartree: {', '.join(parts)}")
     if "wavelength" in entry:
         lines.append(
-            f"The density determines the potential down to a wavelength of {entry['wavelength']:.2f} bohr"
+            f"Resolution: the density determines the potential down to a wavelength of "
+            f"{entry['wavelength']:.2f}\xa0bohr"
         )
     return [_wrapped(line) for line in lines]
 
@@ -224,10 +236,10 @@ def print_summary(summary: dict[str, Any], said: Collection[str] = ()) -> None:
     entries = summary["inversions"]
     atoms = bool(summary["atoms"])
     states = [each for each in (summary["hartree_fock"], summary["reference"]) if each and "energy" in each]
-    ground_states = [line for each in states for line in (*_ground_state(each, atoms), "")]
+    last = entries[-1] if entries else {}
+    ground_states = [line for each in states for line in (*_ground_state(each, atoms, last), "")]
     lines = _missing(summary["missing"])
     if entries:
-        last = entries[-1]
         title = "Result:" if len(entries) == 1 else f"Result of the last of {len(entries)} runs:"
         lines += _section(title, [*_warnings(entries, atoms), *findings(last, atoms), *_correlation(entries)])
         lines += _section("How far to trust it:", [*_trust(last), *_notes(summary, said)])

@@ -133,7 +133,7 @@ def choose_epsilon(
     verdict, reason = None, f"the smallest ε was reached, {rules.epsilons[-1]:g}; v_xc changes least here"
     for epsilon in rules.epsilons:
         if (last := step(epsilon)) is None:
-            reason = f"the solver did not converge at ε = {epsilon:g}; this is the steadiest ε above it"
+            reason = f"the solver did not converge at ε = {epsilon:g}; above it, v_xc changes least here"
             break
         steps.append(last)
         if len(steps) == 1:

@@ -86,7 +86,7 @@ class MeshEdges:
         source = "the regularisation" if result.guide is None else f"the guide, {result.guide}"
         return [
             f"{min(share, 1):.0%} of a level at the conduction band's edge lies where the density is too "
-            f"thin to determine the potential. There it comes from {source}. The gap's error counts this"
+            f"low to determine the potential. There it comes from {source}. The gap's error counts this"
         ]
 
 

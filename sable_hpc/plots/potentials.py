@@ -1,6 +1,5 @@
 """The figures of one result's density and potentials."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import cycle
@@ -70,7 +69,7 @@ def _footnote(run: Inversion) -> str:
         return f"{method} Its errors are not known."
     parts = ["the density's own error"]
     if basis.system.atoms:
-        parts.append(f"wavelengths under {2 * math.pi / math.sqrt(2 * basis.e_cut):.2f} bohr")
+        parts.append("Fourier components above the orbitals' cut-off")
     return (
         f"{method} A shade about a curve is its 90% confidence band, which may run off the panel. "
         f"That leaves out {', and '.join(parts)}."

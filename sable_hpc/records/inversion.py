@@ -69,7 +69,7 @@ class Inversion(Proximal):
         gamma_gap_error: That of `gamma_gap`.
         not_covered: What those leave out.
         band_limited: Whether Fourier components of the potential near the cut-off were penalised.
-        wavelength: The shortest wave of the potential that the density determines.
+        wavelength: The resolution: the shortest wavelength of the potential that the density determines.
         scan: Of an automatic ε: the arrays `epsilon`, `distance`, `u_norm` and `change`, and the `reason`.
         resampling: With error bars: the standard errors `gap`, `direct_gap` and `gamma_gap`.
         correlation: For an FCI or CCSD reference: `T_s`, `T_c`, `E_x`, `E_c` and `E_xc`, per cell.

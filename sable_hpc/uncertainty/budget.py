@@ -1,6 +1,5 @@
 """The error of v_xc by parts, and its confidence band, from the sources' changes of the potential."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -66,17 +65,15 @@ def _not_covered(sources: Sources) -> tuple[str, ...]:
     if reference.state is None:
         missing.append("any smooth error of the density itself")
     if not sources.basis.settings.resolves_potential:
-        shortest = 2 * np.pi / math.sqrt(2 * sources.basis.e_cut)
-        missing.append(f"Fourier components of the potential with wavelengths under {shortest:.2f} bohr")
+        missing.append("Fourier components of the potential above the orbitals' cut-off")
     return tuple(missing)
 
 
 def _wavelength(solution: Solution) -> float:
-    """The shortest wavelength of the potential that the response still decides, and not the penalty."""
+    """The shortest wavelength of the potential that the response still decides, and that the errors cover."""
     basis = solution.problem.basis
-    weak = (solution.iterate.rough_diagonal() < _DETERMINED * solution.problem.tikhonov) * (
-        basis.g_squared > 0
-    )
+    is_weak = solution.iterate.rough_diagonal() < _DETERMINED * solution.problem.tikhonov
+    weak = (is_weak | ~covered_waves(basis)) & (basis.g_squared > 0)
     return 2 * np.pi / float(basis.xp.where(weak, basis.g_squared, basis.g_squared.max()).min()) ** 0.5
 
 

@@ -67,7 +67,7 @@ def test_the_guide_keeps_a_false_well_out_of_the_vacuum(tmp_path):
     guided, bare = sb.invert(state), sb.invert(state, guide="none")
     assert all(abs(each.gap - state.gap) < each.gap_error for each in (guided, bare))
     assert abs(guided.gap - state.gap) < 0.3 * (state.gap - bare.gap) and bare.guide is None
-    assert "too thin to determine" in " ".join(guided.notes) and "too thin" not in " ".join(null_test().notes)
+    assert "too low to determine" in " ".join(guided.notes) and "too low" not in " ".join(null_test().notes)
 
     guided.export(tmp_path / "out.npz")
     data = np.load(tmp_path / "out.npz")

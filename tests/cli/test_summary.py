@@ -1,5 +1,6 @@
 """What `show` and a finished job print, and in which order."""
 
+import math
 import re
 
 import pytest
@@ -13,7 +14,7 @@ def joined(text):
     return re.sub(r"\s+", " ", text)
 
 
-def test_it_leads_with_the_gap_then_the_energies_and_the_doubts(cli, tmp_path):
+def test_it_leads_with_the_gap_then_the_energies_and_the_warnings(cli, tmp_path):
     (result,) = sb.run(FEATURES / "silicon.toml", tmp_path / "out.h5", backend="numpy").inversions
     text = cli("show", tmp_path / "out.h5").out
     gap = with_error(result.fundamental_gap, result.fundamental_gap_error)
@@ -24,6 +25,10 @@ def test_it_leads_with_the_gap_then_the_energies_and_the_doubts(cli, tmp_path):
     ]
     assert places == sorted(places) and f"about {result.errors.total:.1e} hartree" in text
     assert max(map(len, text.splitlines())) <= 80 and "-TS" not in text
+    numbers = re.findall(r"\d\.\d{4,}", text)
+    assert len(numbers) > 8 and len({round(float(each), 7) for each in numbers}) == len(numbers)
+    assert joined(text).count("wavelength") == 1 and " gap " not in text.partition("Inversions at")[2]
+    assert result.wavelength >= 0.95 * 2 * math.pi / math.sqrt(2 * result.basis.e_cut)
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def checked_cut(basis: PlaneWaveBasis, given: float | None) -> float | None:
     if given is not None and number("response_cut", given, above=0) > basis.e_cut * (1 + 1e-9):
         raise InputError(
             f"response_cut = {given:g} is above the orbitals' e_cut = {basis.e_cut:g} hartree, so the empty "
-            "bands could not answer its shortest waves: lower it"
+            "bands would be too few for the response at its highest G: lower it"
         )
     return given
 
