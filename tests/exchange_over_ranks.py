@@ -17,19 +17,22 @@ from sable_hpc.terms.term import Electrons
 CASES = {
     "symmetric mesh": (lambda **keys: silicon(4, 2, **keys), 12, False),
     "half of a model's mesh": (lambda **keys: sheet((3, 3), **keys), 12, False),
-    "mesh, two spins": (lambda **keys: lopsided((3, 2, 1), e_cut=3, system={"unpaired": 1}, **keys), 12, False),
-    "mesh, mutual": (lambda **keys: lopsided((3, 3, 1), e_cut=3, symmetry=False, **keys), 12, True),
+    "mesh, two spins": (
+        lambda **keys: lopsided((3, 2, 1), e_cut=3, system={"unpaired": 1}, **keys),
+        12,
+        False,
+    ),
+    "mesh, mutual": (lambda **keys: lopsided((5, 3, 1), e_cut=5, symmetry=False, **keys), 12, True),
     "one k-point": (lambda **keys: lopsided(1, e_cut=12, **keys), 1, False),
     "one k-point, mutual": (lambda **keys: lopsided(1, e_cut=12, **keys), 1, True),
     "one k-point, two spins": (lambda **keys: lopsided(1, e_cut=3, system={"unpaired": 1}, **keys), 1, True),
 }
-BANDS = 24
 
 
 def exchanged(basis):
     """K on random orbitals, for all k; the energy; and the peak of the memory that this took."""
-    draw = np.random.default_rng(0)
-    whole = draw.standard_normal((len(basis.k.whole), BANDS, 2 * basis.size)).view(complex) / basis.size**0.5
+    draw, bands = np.random.default_rng(0), 24 if len(basis.k_fractional) == 1 else 6
+    whole = draw.standard_normal((len(basis.k.whole), bands, 2 * basis.size)).view(complex) / basis.size**0.5
     rows, filled = basis.k.share(whole), basis.k.share(draw.random(whole.shape[:2]))
     orbitals = Orbitals.from_whole(basis, rows if basis.mask is None else rows * basis.mask[:, None])
     term = exchange.Exchange(basis)

@@ -109,9 +109,14 @@ def _ground_state(entry: dict[str, Any], atoms: bool, last: dict[str, Any]) -> l
     title = _TITLES[entry.get("kind", "hartree-fock")] + (
         f" ({entry['functional']})" if "functional" in entry else ""
     )
-    total, parts = entry["energy"]["total"], _listed(entry["energy"])
-    is_given = (last.get("decomposition") or {}).get("total") == total
-    lines = [f"Energy in hartree per cell: {'' if is_given else f'total {total:.10f}, of which '}{parts}"]
+    given = last.get("decomposition") or {}
+    energies = {
+        name: value for name, value in entry["energy"].items() if abs(value - (given.get(name) or 0.0)) > 1e-8
+    }
+    title_of_parts = "Other parts of its energy, in hartree per cell:"
+    if "total" in energies:
+        title_of_parts = f"Total energy in hartree per cell: {energies['total']:.10f}, of which"
+    lines = [f"{title_of_parts} {_listed(energies)}"]
     lines += mesh_gaps(entry, atoms, is_given=last.get("generalised_gap") == entry["gap"])
     lines += spin(entry)
     if rpa := entry.get("rpa"):

@@ -12,10 +12,10 @@ from sable_hpc.response.conjugate_gradients import conjugate_gradients
 from sable_hpc.response.known import KnownResponses
 from sable_hpc.runtime.backend import Array
 
-# Of the residual. An estimate needs one digit, but the shortest waves give the first step one for nothing.
+# Of the residual. An estimate needs one digit, but the high-G components give the first step one for free.
 _REDUCTION = 0.03
 _BEFORE_LAST_STEP = 0.1  # which the approximate response takes alone
-# The residual hides a vacuum's soft directions, and in a metal the Fermi surface takes most of it.
+# The residual hides the soft directions of a vacuum and of a magnet, and a Fermi surface takes most of it.
 _WITH_HIDDEN_DIRECTIONS = 0.02
 _STERNHEIMER_ACCURACY = 0.1
 _MAX_STEPS = 40
@@ -70,7 +70,8 @@ class Linearisation:
         inverse = self._known.improve(self._approximation.inverse(problem.tikhonov), problem.tikhonov)
         if self._is_rough:
             return inverse(right) * self.basis.varying
-        hides = self.iterate.separation < 20 * self.iterate.temperature or empty_spaces(self.basis.system)
+        is_metal = self.iterate.separation < 20 * self.iterate.temperature
+        hides = is_metal or self.basis.spin.components > 1 or empty_spaces(self.basis.system)
         reduction = _WITH_HIDDEN_DIRECTIONS if hides else _BEFORE_LAST_STEP
         found = conjugate_gradients(self.basis, self._product, inverse, right, None, reduction, _MAX_STEPS)
         return found.solution + found.direction if found.converged else found.solution

@@ -73,3 +73,10 @@ def test_a_null_test_lies_in_a_sharp_band(name, solids, tmp_path):
     assert verdict.covered >= 0.9 and verdict.is_sharp and verdict.holds_gap
     as_it_is = null_survey.judge(test, save, as_non_local=False)
     assert as_it_is.covered >= 0.9 and as_it_is.is_sharp and as_it_is.holds_gap
+
+
+@pytest.mark.long
+def test_a_magnets_soft_directions_reach_the_error_of_its_gap(solids, tmp_path):
+    test = null_survey.DESIGN_SET["NiO, ultrasoft"]
+    save = test.calculate(solids / "pseudos" / "pbe", tmp_path)
+    assert null_survey.judge(test, save, as_non_local=False).holds_gap
