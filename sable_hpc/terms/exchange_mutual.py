@@ -54,7 +54,7 @@ class MutualExchange:
         self._mirrored = np.tile(_has_mirror_image(basis, solved), k.spins)
         self._momenta = backend.to_device(np.tile(basis.k_points[solved], (k.spins, 1)))
         weights = k.multiplicity / len(k.points) / (1 + self._mirrored)
-        self._filled = backend.to_host(sources.occupations) * weights[:, None]
+        self._filled = sources.occupations * backend.to_device(weights[:, None])
         self._values = backend.map(lambda i: basis.orbital_fft.to_grid(sources.own[i]), range(len(k)))
         shape = *sources.own.shape[:2], basis.orbital_fft.points
         self._totals = [basis.xp.zeros(shape, dtype=complex) for _ in range(backend.threads)]
@@ -78,7 +78,7 @@ class MutualExchange:
         basis, bands, count = self.basis, self._sources.bands, self._filled.shape[1]
         factors, gains = {1: visitor.conj(), -1: visitor}, []
         for sign, by_block in kernels.items():
-            weighted, gained = factors[-sign] * float(self._filled[j, m]), None
+            weighted, gained = factors[-sign] * self._filled[j, m], None
             for i, kernel in by_block.items():
                 block = i - basis.k.mine.start
                 for place, n in enumerate(range(bands.start, bands.stop)):
@@ -90,7 +90,7 @@ class MutualExchange:
                         total[block, place] += potential * weighted
                     if (sign > 0 or self._mirrored[i]) and (i, n) != (j, m):
                         potential *= own.conj()
-                        potential *= float(self._filled[i, n])
+                        potential *= self._filled[i, n]
                         gained = potential if gained is None else iadd(gained, potential)
             if gained is not None:
                 gains.append(gained.conj() if sign > 0 else gained)

@@ -133,8 +133,8 @@ class PairExchange:
     def build(self, orbitals: Orbitals, occupations: Array) -> Action:
         """K on whole orbitals of the target's local blocks. It and its action are collective."""
         basis, k = self.basis, self.basis.k
-        is_filled = basis.backend.to_host(k.gather(occupations)) != 0
-        counts = [len(np.trim_zeros(is_filled[k.of_spin(spin)].any(axis=0), "b")) for spin in range(k.spins)]
+        filled_bands = (k.gather(occupations) != 0) * basis.xp.arange(1, occupations.shape[1] + 1)
+        counts = [int(filled_bands[k.of_spin(spin)].max()) for spin in range(k.spins)]
         sources = Sources(basis, orbitals, occupations, max(counts))
 
         def apply(targets: Array) -> Array:

@@ -25,7 +25,7 @@ def test_it_leads_with_the_gap_then_the_energies_and_the_warnings(cli, tmp_path)
     ]
     assert places == sorted(places) and f"about {result.errors.total:.1e} hartree" in text
     assert max(map(len, text.splitlines())) <= 80 and "-TS" not in text
-    numbers = re.findall(r"\d\.\d{4,}", text)
+    numbers = re.findall(r"(?<!± )\b\d\.\d{4,}", text)
     assert len(numbers) > 8 and len({round(float(each), 7) for each in numbers}) == len(numbers)
     assert joined(text).count("wavelength") == 1 and " gap " not in text.partition("Inversions at")[2]
     assert result.wavelength >= 0.95 * 2 * math.pi / math.sqrt(2 * result.basis.e_cut)

@@ -140,7 +140,7 @@ def test_an_earlier_result_serves_as_a_start():
 
 
 @pytest.mark.parametrize("unpaired", [None, 2])
-def test_exchange_by_mutual_pairs_equals_the_plain_sum(unpaired, monkeypatch):
+def test_exchange_by_mutual_pairs_equals_the_plain_sum(unpaired, monkeypatch, device):
     model = sb.System(
         lattice=0.6 * LOPSIDED,
         electrons=4,
@@ -151,13 +151,13 @@ def test_exchange_by_mutual_pairs_equals_the_plain_sum(unpaired, monkeypatch):
     monkeypatch.setattr(exchange, "pays", lambda *_: True)
     for basis in (
         PlaneWaveBasis(model, n_bvk=(3, 1, 3), e_cut=4),
-        lopsided(e_cut=3, system={"unpaired": unpaired}, symmetry=False),
+        lopsided(e_cut=3, system={"unpaired": unpaired}, symmetry=False, backend="cupy"),
     ):
         state = sb.minimise(basis, lambda_h=0, lambda_x=0)
         orbitals, term = Orbitals.from_stored(basis, state.orbitals), exchange.Exchange(basis)
-        filled = draw.random((len(basis.k), 3))
+        filled = basis.backend.to_device(draw.random((len(basis.k), 3)))
         plain = term.build(orbitals, filled)
-        assert np.abs((term._on_own(orbitals, filled, plain) - plain(orbitals)).rows).max() < 1e-8
+        assert float(abs((term._on_own(orbitals, filled, plain) - plain(orbitals)).rows).max()) < 1e-8
 
 
 def test_coulomb_exchange_is_the_same_with_symmetry():

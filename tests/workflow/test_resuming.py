@@ -92,7 +92,7 @@ def test_one_task_of_a_farm_can_run_alone(tmp_path):
     words, farm = ("run", RING, "-o", tmp_path / "out.h5"), {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "2"}
     assert "--alone" in execute(*words, environment=farm | {"SLURM_PROCID": "0"}).stderr
     done = execute(*words, "--alone", environment=farm)
-    assert done.returncode == 0 and "total energy" in done.stdout
+    assert done.returncode == 0 and "Hartree-Fock: converged" in done.stdout
 
 
 def test_the_memory_check_heeds_ulimit(tmp_path):
