@@ -1,13 +1,13 @@
-"""One-dimensional cuts through a result: along a line, or as planar averages, each with its own band."""
+"""One-dimensional cuts through a result: along a line, or as planar averages, with confidence bands."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from sable_hpc.basis.error_band import ErrorBand, half_widths
+from sable_hpc.basis.error_band import ErrorBand
 from sable_hpc.basis.field import Field
-from sable_hpc.basis.profiles import planar_average, series_values
+from sable_hpc.basis.profiles import planar_average
 from sable_hpc.errors import InputError, choice, finite_array, integer
 from sable_hpc.model.vacuum import cell_height
 from sable_hpc.records.inversion import Inversion
@@ -69,7 +69,7 @@ class Average(Cut):
         super().__init__(result)
         system = result.basis.system
         self.axis = "abc".index(choice("average", name, tuple("abc"[: system.dimension])))
-        self.label = f"planar average along {name} (bohr)"
+        self.label = f"planar average along {name}: position (bohr)"
         self.height = cell_height(system, self.axis)
         count = _count(self.height, points)
         self.fractions = start + np.arange(count) / count
@@ -79,25 +79,13 @@ class Average(Cut):
         return planar_average(field, self.axis, self.fractions)
 
     def widths(self, band: ErrorBand) -> np.ndarray:
-        """The errors of a plane's points partly cancel. Where that is not known, the mean width bounds it."""
-        result = self.result
-        if (
-            not isinstance(result, Inversion)
-            or result.error_fields is None
-            or result.error_fields.planar is None
-            or band not in result.error_bands
-        ):
-            return self._mean_width(band)
-        spin = result.error_bands.index(band)
-        density = self.values(result.by_spin("reference")[spin])
-        fields = series_values(result.error_fields.planar[self.axis, :, spin], self.fractions)
-        widths = half_widths(fields, density)
-        return np.hypot(widths, np.hypot(result.error_fields.uniform, self._tail(result)))
-
-    def _mean_width(self, band: ErrorBand) -> np.ndarray:
+        """The mean over each plane. Errors within a plane may cancel, but near the cut-off they need not."""
         values = np.moveaxis(band.sample()[1], self.axis, 0)
         means = values.reshape(len(values), -1).mean(axis=1)
-        return np.interp(self.fractions, np.arange(len(means)) / len(means), means, period=1)
+        widths = np.interp(self.fractions, np.arange(len(means)) / len(means), means, period=1)
+        if isinstance(self.result, Inversion) and band in self.result.error_bands:
+            return np.hypot(widths, self._tail(self.result))
+        return widths
 
     def _tail(self, result: Inversion) -> np.ndarray | float:
         """It opens where the data end."""

@@ -250,7 +250,7 @@ def _level_error(result: Inversion, save: Path) -> float:
     return max(float(np.ptp(each)) / 2 for each in errors if each)
 
 
-def _long_wave_errors(result: Inversion, save: Path) -> list[Field]:
+def long_wave_errors(result: Inversion, save: Path) -> list[Field]:
     basis, space = result.basis, result.basis.fields
     long_waves, errors = space.g_squared <= 2 * basis.e_cut, []
     for true, found in zip(true_potentials(save, basis.k.spins), result.by_spin("v_s"), strict=True):
@@ -262,7 +262,7 @@ def _long_wave_errors(result: Inversion, save: Path) -> list[Field]:
 def band_against_pw(result: Inversion, save: Path) -> tuple[float, float]:
     """For the worse spin: the share of the points with ρ > 1e-3 that the band covers, and the band's rms."""
     covered, widths = [], []
-    spins = _long_wave_errors(result, save), result.by_spin("v_xc_band"), result.by_spin("reference")
+    spins = long_wave_errors(result, save), result.by_spin("v_xc_band"), result.by_spin("reference")
     for error, band, density in zip(*spins, strict=True):
         values, width, weights = (each.sample()[1] for each in (error, band, density))
         inside = np.abs(values - np.average(values, weights=weights)) <= width
@@ -277,5 +277,5 @@ def errors_against_pw(result: Inversion, save: Path) -> tuple[float, float]:
     The first is the density-weighted rms error of v_s on the waves with |G|² / 2 ≤ e_cut. The second is
     half the range of the errors of the levels below the Fermi energy.
     """
-    spreads = map(weighted_spread, _long_wave_errors(result, save), result.by_spin("reference"))
+    spreads = map(weighted_spread, long_wave_errors(result, save), result.by_spin("reference"))
     return max(spreads), _level_error(result, save)

@@ -149,12 +149,12 @@ def _surface(entry: Entry) -> list[str]:
     upper, lower = surface["upper_work_function"], surface["lower_work_function"]
     text = f"Work function in eV: {_shown(upper, error)}"
     if upper != lower:
-        text += f" on the upper side, and {_shown(lower, error)} on the lower"
+        text += f" on the upper side (+{surface['axes']}), and {_shown(lower, error)} on the lower"
     elif (entry["fundamental_gap"] or 0) > 0 and entry["gap"] > 4 * entry["temperature"]:
         lowest_empty = entry["fundamental_gap"] - upper, math.hypot(error, entry["fundamental_gap_error"])
         text += (
-            f". From the vacuum level, the highest occupied level lies at {_shown(-upper, error)} and the "
-            f"lowest empty one at {_shown(*lowest_empty)}"
+            ", which is the depth of the highest occupied level. From the vacuum level, the lowest empty one "
+            f"lies at {_shown(*lowest_empty)}"
         )
     return [
         f"{text}. The density determines the potential to {surface['data_end']:.1f} bohr beyond the atoms"

@@ -17,7 +17,7 @@ _NUMBERS = {"residual": ".1e", "distance": ".6e", "gap": ".6f", "vxc_norm": ".7f
 _OF_CONNECTION = {"lieb": ".7f", "interaction_energy": ".7f"}
 _MEANINGS = {
     "residual": "residual is the solver's own error in the density, in atomic units",
-    "distance": "distance is the density's misfit in the norm of X, in atomic units",
+    "distance": "distance is the density's misfit, in the norm that the penalty uses",
     "gap": "gap is that of the k-mesh, in hartree",
     "vxc_norm": "vxc_norm is the L² norm of v_xc less its mean, in atomic units",
     "Q": "Q and R are the shares of a perturbation that reach the density and the potential",
@@ -198,10 +198,10 @@ def _resolution(entry: dict[str, Any]) -> list[str]:
             if (part := entry["errors"].get(name))
         )
         lines.append(f"Parts of the error of {_rest(entry)}, in hartree: {', '.join(parts)}")
+        lines[-1] += ". The total takes each part's estimate, where it has one"
     if "wavelength" in entry:
         lines.append(
-            f"Resolution: the density determines the potential down to a wavelength of "
-            f"{entry['wavelength']:.2f}\xa0bohr"
+            f"The density determines the potential down to a wavelength of {entry['wavelength']:.2f}\xa0bohr"
         )
     return [_wrapped(line) for line in lines]
 

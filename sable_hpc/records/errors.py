@@ -83,7 +83,5 @@ class ErrorFields:
     lost_detail: np.ndarray  # of each typical potential, unscaled
     short_waves: bool  # whether the band covers those of the regularisation
     uniform: float  # an error of unknown shape, in hartree
-    # The planar averages of all the fields, as series (axis, field, spin, m).
-    planar: np.ndarray | None = None
     # The independent changes that give the error of a level, each as large as one standard error.
     changes: np.ndarray | None = None

@@ -1,6 +1,7 @@
 """A result's vacua, and how far into them the density determines the potential."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,11 +28,11 @@ def vacua(result: Result) -> list[Vacuum]:
     return list(filter(is_empty, empty_spaces(result.basis.system)))
 
 
-def _data_end(result: Inversion, vacuum: Vacuum) -> float:
-    """How far into the vacuum, in bohr, the density stays above the floor anywhere."""
+def _reach(result: Inversion, vacuum: Vacuum, of_plane: Callable[..., np.ndarray]) -> float:
+    """How far into the vacuum, in bohr, a plane's greatest or mean density stays above the floor."""
     values = np.moveaxis(np.asarray(result.reference), vacuum.axis, 0)
-    is_determined = values.reshape(len(values), -1).max(axis=1) >= result.density_floor
-    return float(vacuum.depth(np.arange(len(values)) / len(values))[is_determined].max())
+    is_determined = of_plane(values.reshape(len(values), -1), axis=1) >= result.density_floor
+    return float(vacuum.depth(np.arange(len(values)) / len(values))[is_determined].max(initial=0.0))
 
 
 def _tail_error(result: Inversion, spaces: list[Vacuum], is_semilocal: bool) -> float:
@@ -45,7 +46,7 @@ def _tail_error(result: Inversion, spaces: list[Vacuum], is_semilocal: bool) -> 
     of_guide = _SLATER * result.density_floor ** (1 / 3)
     if is_semilocal:
         return _OF_GUIDE * of_guide
-    depth = max(_data_end(result, spaces[0]), _IMAGE_PLANE + 1)
+    depth = max(_reach(result, spaces[0], np.max), _IMAGE_PLANE + 1)
     image = 1 / (4 * (depth - _IMAGE_PLANE)) if len(spaces) == 1 else 1 / depth
     return max(image - of_guide, _OF_GUIDE * of_guide)
 
@@ -55,6 +56,6 @@ def surface_of(result: Inversion, is_semilocal: bool) -> Surface | None:
     if result.is_correlated or not (spaces := vacua(result)):
         return None
     axes = "".join("abc"[each.axis] for each in spaces)
-    return Surface(
-        axes=axes, data_end=_data_end(result, spaces[0]), tail_error=_tail_error(result, spaces, is_semilocal)
-    )
+    # At a low cut-off the density rings above the floor all through a slab's vacuum, but its mean does not.
+    data_end = _reach(result, spaces[0], np.mean if len(spaces) == 1 else np.max)
+    return Surface(axes=axes, data_end=data_end, tail_error=_tail_error(result, spaces, is_semilocal))

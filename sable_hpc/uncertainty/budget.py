@@ -7,7 +7,6 @@ import numpy as np
 
 from sable_hpc.basis.grid import from_hartley
 from sable_hpc.basis.plane_waves import PlaneWaveBasis
-from sable_hpc.basis.profiles import planar_series
 from sable_hpc.basis.spread import covered_waves
 from sable_hpc.dual.solution import Solution
 from sable_hpc.records.errors import ErrorFields, Errors, Uncertainty
@@ -81,18 +80,6 @@ def _on_host(basis: PlaneWaveBasis, vectors: Sequence[Array]) -> np.ndarray:
     return from_hartley(basis.by_component(basis.backend.to_host(basis.xp.stack(vectors))))
 
 
-def _planar_series(basis: PlaneWaveBasis, changes: Sequence[Array]) -> np.ndarray | None:
-    """A model's confidence band rests on more than these changes."""
-    if not basis.system.atoms:
-        return None
-    is_covered = covered_waves(basis)
-    potentials = (basis.spin.potentials(basis.by_component(each * is_covered)).ravel() for each in changes)
-    by_spin = (_on_host(basis, [each])[0] for each in potentials)
-    return np.array(
-        [[planar_series(basis.fields, each, axis) for axis in range(3)] for each in by_spin]
-    ).swapaxes(0, 1)
-
-
 def _with_band(result: Inversion, sources: Sources, uniform: float) -> Inversion:
     basis, (regularisation, *others) = sources.basis, sources.changes()
     short_waves = not sources.reference.local  # what was found of them may then be basis-set oscillations
@@ -106,7 +93,6 @@ def _with_band(result: Inversion, sources: Sources, uniform: float) -> Inversion
         lost_detail=_on_host(basis, sources.lost.lost),
         short_waves=short_waves,
         uniform=uniform,
-        planar=_planar_series(basis, sources.changes()),
     )
     return replace(result, v_xc_band=bands_of(result, [np.max(widths, axis=0)])[0], error_fields=kept)
 

@@ -111,7 +111,8 @@ def test_an_average_and_a_line_are_exported_drawn_and_shown(cli, tmp_path):
     assert mean["v_xc"] == pytest.approx(result.v_xc.sample(shape)[1].mean(axis=(0, 1)), abs=1e-10)
     assert mean["distance"][-1] == pytest.approx(HEIGHT, abs=0.05)
     inside = mean["rho_ref"] > 0.1 * mean["rho_ref"].max()
-    assert (mean["v_xc_band"] < result.v_xc_band.sample(shape)[1].mean(axis=(0, 1)))[inside].all()
+    of_points = result.v_xc_band.sample(shape)[1].mean(axis=(0, 1))
+    assert mean["v_xc_band"][inside] == pytest.approx(of_points[inside], rel=0.1)
 
     assert cli("export", path, "-o", tmp_path / "line.csv", "--line", 0, 0.1, 0.2, 1, 0.5, 0.9).status == 0
     line = table(tmp_path / "line.csv")

@@ -19,6 +19,8 @@ from espresso import (
 from support import long
 
 import sable_hpc as sb
+from sable_hpc.analysis.cuts import Average
+from sable_hpc.benchmark.espresso import Crystal, long_wave_errors, run_pw
 from sable_hpc.model.samples import interpolant
 from sable_hpc.model.units import ELECTRONVOLT
 
@@ -144,3 +146,17 @@ def test_a_correction_for_a_vacuum_is_part_of_the_external_potential(kind, solid
         assert np.ptp(np.asarray(basis.v_ext + basis.hartree_potential(found.density) - true)) < 1e-5
     result = sb.invert(found, epsilon=1e-4, guide="lda")  # the correction is on trial, and not the inversion
     assert result.decomposition.xc == pytest.approx(own_xc_energy(save), abs=2e-5)
+
+
+def test_a_planar_average_at_a_low_cut_off_lies_in_its_confidence_band(solids, tmp_path):
+    """The density rings through the vacuum, and the potential's error near the cut-off is even in planes."""
+    lattice = [[-2.925, 0, 5.066248612], [0, 24, 0], [5.85, 0, 0]]
+    sheet = Crystal(lattice, [("Si", [1 / 3, 0.3, 2 / 3]), ("C", [2 / 3, 0.3, 1 / 3])], 11, (2, 1, 2))
+    run_pw(sheet.text(solids / "pseudos" / "pbe"), tmp_path)
+    result = sb.invert(sb.read_calculation(tmp_path / "pw.save"))
+    average, (error,) = Average(result, "b"), long_wave_errors(result, tmp_path / "pw.save")
+    density, errors = average.values(result.reference), average.values(error)
+    is_determined = density >= result.density_floor
+    inside = np.abs(errors - np.average(errors, weights=density)) < average.widths(result.v_xc_band)
+    assert inside[is_determined].mean() > 0.8
+    assert result.surface.data_end == pytest.approx(12 * is_determined.mean(), abs=0.7)
