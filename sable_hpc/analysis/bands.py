@@ -1,4 +1,4 @@
-"""Hartree-Fock and Kohn-Sham bands at any k, and paths through the zone."""
+"""Hartree-Fock and Kohn-Sham bands at any k, and paths through the Brillouin zone."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +22,7 @@ _FINEST_STEP = 0.015  # 1/bohr, which spares a large cell's small zone
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Bands:
-    """Levels along a path through the zone.
+    """Levels along a path through the Brillouin zone.
 
     Attributes:
         k: (points, d), in units of the reciprocal vectors.
@@ -122,7 +122,7 @@ def has_bands(result: GroundState | Proximal) -> bool:
 
 
 def bands(result: GroundState | Proximal, *, path: Any = None, points: int = 20, empty: int = 2) -> Bands:
-    """Levels along straight lines through the zone, in the potential and the exchange of the mesh.
+    """Levels along straight lines through the Brillouin zone, in the potential and the exchange of the mesh.
 
     Args:
         result: A ground state or an inversion.

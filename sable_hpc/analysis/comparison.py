@@ -46,7 +46,7 @@ class Comparison:
         difference: The inversion's v_xc less the functional's, with no mean over the electrons.
         resolved_difference: The same with `resolved`, which leaves out what the inversion could not see.
         difference_bands: The error bands of that, one for each potential.
-        rms: The density-weighted rms of the difference, on the waves that `Inversion.errors` covers.
+        rms: The density-weighted rms of the difference, on the components that `Inversion.errors` covers.
         gaps: The inversion's `fundamental_gap`; and its `gap`, `direct_gap` and `gamma_gap` on the mesh.
         functional_gaps: Those of v_ext + v_H + the functional's potential, defined alike.
         gap_error: That of the inversion's `gap`.
@@ -202,7 +202,7 @@ def compare(result: Inversion, functional: str | Inversion | GroundState = "lda"
         result: An inversion; for a functional, in three dimensions.
         functional: Its name, as for `kohn_sham`, or that of a potential such as "tb09". A hybrid or a
             meta-GGA is solved for, and its own density inverted. Or another inversion or an OEP in the same
-            cell, at any cut-off; with atoms, `rms` then covers the waves below the lower one.
+            cell, at any cut-off; with atoms, `rms` then covers the components below the lower one.
     """
     if not isinstance(result, Inversion):
         raise InputError(f"compare takes an inversion first, not a {type(result).__name__}")

@@ -96,7 +96,7 @@ def fourier_components(result: Inversion, m: Any = None) -> FourierComponents:
 
     Args:
         result: An inversion.
-        m: The integers (n, d) of the waves. By default one of each pair ±G up to the orbitals' cut-off.
+        m: The Miller indices (n, d). By default one of each pair ±G up to the orbitals' cut-off.
     """
     if not isinstance(result, Inversion):
         raise InputError(f"fourier_components takes an inversion, not a {type(result).__name__}")
@@ -159,7 +159,7 @@ def chi0(result: Solved, m: Any) -> FourierComponents:
 
     Args:
         result: An inversion, or a ground state that has a local potential.
-        m: The integers (n, d) of the waves.
+        m: The Miller indices (n, d) of the wave vectors.
     """
     require_levels(result)
     if m is None:

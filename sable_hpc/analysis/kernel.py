@@ -25,7 +25,7 @@ _SIGNIFICANT = 2.0  # half-widths, by which a density must have moved for its re
 
 @dataclass(frozen=True, kw_only=True)
 class Kernel:
-    """At one wave, in atomic units. Each `_error` is a half-width, and leaves out non-linear response.
+    """At one q, in atomic units. Each `_error` is a half-width, and leaves out non-linear response.
 
     Attributes:
         m: The integers of q = m · (b1, b2, b3).
@@ -130,12 +130,12 @@ def _at(place: int, perturbed: Inversion, unperturbed: Inversion | None) -> Kern
 def kernel(
     perturbed: Inversion, unperturbed: Inversion | None = None, *, m: Any = None
 ) -> tuple[Kernel, ...]:
-    """The static kernel of the total density, at each wave of a small perturbation.
+    """The static kernel of the total density, at each wave vector of a small perturbation.
 
     Args:
         perturbed: The inversion of a system whose `potential` includes the perturbation.
         unperturbed: That of the system without it. A gas needs none.
-        m: The integers (n, d) of the waves. By default they are all that the perturbation has.
+        m: The Miller indices (n, d). By default they are all that the perturbation has.
     """
     _check(perturbed, unperturbed)
     places = places_of(perturbed.basis, m)

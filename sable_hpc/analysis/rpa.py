@@ -23,7 +23,8 @@ from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers import diagnostics
 from sable_hpc.solvers.occupations import has_whole_bands
 from sable_hpc.solvers.progress import Callback, log
-from sable_hpc.solvers.results import Energies, GroundState, RandomPhase, Result
+from sable_hpc.solvers.random_phase import RandomPhase
+from sable_hpc.solvers.results import Energies, GroundState, Result
 from sable_hpc.solvers.rpa import plan as plans
 from sable_hpc.solvers.rpa.correlation import correlation
 from sable_hpc.solvers.rpa.local import baseline, short_waves
@@ -197,9 +198,9 @@ def rpa(
             each spin gets its own potential.
         response_mesh: The k-points of the response: one number, or one per direction. By default it follows
             from the cell and the gap.
-        response_cut: The response has the waves with |q + G|² / 2 up to this, in hartree. By default it is
+        response_cut: The cut-off of the response's plane waves, on |q + G|² / 2, in hartree. By default it is
             two thirds of e_cut, or less.
-        remainder: Whether to add, in the local-density approximation, the shorter waves and what RPA misses
+        remainder: Whether to add, in the local-density approximation, the rest beyond it and what RPA misses
             in the uniform gas, as RPA+ does. False gives plain RPA.
         tolerance: On the change of v_xc in one round, as a density-weighted rms in hartree. By default it
             is 3e-3 with atoms, and else 1e-5.
@@ -268,7 +269,7 @@ class RpaEnergy:
     Attributes:
         exchange: E_x on the response's mesh.
         correlation: Plain RPA's E_c.
-        remainder: The local correlation of the shorter waves, which may be added to that.
+        remainder: The local correlation beyond the cut-off, which may be added to that.
         derivatives: δE_c/δv_s per bohr^d, with zero mean: one field, or those of up and down.
     """
 

@@ -36,7 +36,7 @@ class Score:
 
     Attributes:
         rms: Of its v_xc less the inversion's, as `Comparison.rms`.
-        fundamental_gap: Of its potential at the inverted density, over the whole zone.
+        fundamental_gap: Of its potential at the inverted density, over the whole Brillouin zone.
         own_fundamental_gap: Of its self-consistent ground state; for a meta-GGA, the generalised gap. None
             for a hybrid.
         gap: As `fundamental_gap`, but on the mesh.
@@ -50,7 +50,7 @@ class Score:
         functional_driven: `energy` less the reference's total energy, if that is known.
         error: The half-width of those two. It leaves out any error of the total energy.
         refused: Why the functional cannot be scored, if it cannot.
-        withheld: For each of these that is None because a premise fails, the reason.
+        withheld: For each of these that is None because an assumption fails, the reason.
         warnings: The inversion's notes.
     """
 

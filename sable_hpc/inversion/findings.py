@@ -24,7 +24,8 @@ from sable_hpc.references.source import Reference
 from sable_hpc.response.cut_off import high_g_penalty
 from sable_hpc.runtime.backend import Array
 from sable_hpc.solvers.progress import Callback
-from sable_hpc.solvers.results import GroundState, RandomPhase
+from sable_hpc.solvers.random_phase import RandomPhase
+from sable_hpc.solvers.results import GroundState
 from sable_hpc.uncertainty import resampling
 from sable_hpc.uncertainty.budget import with_errors
 from sable_hpc.uncertainty.propagation import Propagation

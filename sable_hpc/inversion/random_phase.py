@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from sable_hpc.basis.grid import to_hartley
 from sable_hpc.records.inversion import Inversion
-from sable_hpc.solvers.results import RandomPhase
+from sable_hpc.solvers.random_phase import RandomPhase
 from sable_hpc.uncertainty.sources import Source, Sources
 
 _GAPS = "discontinuity", "discontinuity_error", "quasiparticle_gap", "quasiparticle_gap_error"

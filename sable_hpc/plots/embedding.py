@@ -1,27 +1,21 @@
 """The figure of an embedding: the potential with its confidence band, and the misfit of the density."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from sable_hpc.analysis.cuts import Average, Cut, Line
-from sable_hpc.basis.field import Field
 from sable_hpc.embedding.cluster import nearest_images
 from sable_hpc.model.vacuum import empty_spaces
 from sable_hpc.plots.chart import Chart, Map
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.plots.cuts import CutView
-from sable_hpc.plots.panels import density_unit
+from sable_hpc.plots.panels import density_unit, named_by_spin
 from sable_hpc.records.embedding import Embedding
 
 _POTENTIAL = "v_emb (hartree)"
 _NEIGHBOUR = 1.25  # times the shortest distance from the cluster
-
-
-def _named(name: str, by_spin: Sequence[Field]) -> dict[str, Field]:
-    return dict(zip([name] if len(by_spin) == 1 else [f"{name}↑", f"{name}↓"], by_spin, strict=True))
 
 
 def embedding_chart(result: Embedding, cut: Cut | None) -> Chart:
@@ -30,9 +24,9 @@ def embedding_chart(result: Embedding, cut: Cut | None) -> Chart:
     if cut is None and not system.atoms:
         cut = Line(cast(Any, result), [0] * system.dimension + [1] * system.dimension)
     view = CutView(cut) if cut is not None else _around_cluster(result)
-    potentials = _named("v_emb", result.v_emb_by_spin)
+    potentials = named_by_spin("v_emb", result.v_emb_by_spin)
     panels = view.panels(_POTENTIAL, potentials, None, result.error_bands)
-    misfit = view.panels(f"misfit ({unit})", _named("misfit", result.misfit_components.densities()))
+    misfit = view.panels(f"misfit ({unit})", named_by_spin("misfit", result.misfit_components.densities()))
     panels += [replace(each, is_difference=True) if isinstance(each, Map) else each for each in misfit]
     densities = {f"fragment {place}": each.density for place, each in enumerate(result.fragments, 1)}
     panels += view.panels(f"density ({unit})", {"whole": result.reference} | densities, mapped=0)

@@ -128,3 +128,7 @@ def scan_panels(scan: Scan, chosen: float) -> list[Panel]:
         Panel("ε (a.u.)", change, with_choice(scan.epsilon, scan.change), log="xy"),
         Panel(DISTANCE, "‖u‖ in X* (a.u.)", with_choice(scan.distance, scan.u_norm), log="xy"),
     ]
+
+
+def named_by_spin(name: str, fields: Sequence[Field]) -> dict[str, Field]:
+    return dict(zip([name] if len(fields) == 1 else [f"{name} ↑", f"{name} ↓"], fields, strict=False))

@@ -15,7 +15,7 @@ from sable_hpc.model.rounding import with_error
 from sable_hpc.plots.chart import Chart, Map, Panel, power_of_ten
 from sable_hpc.plots.crystal import CrystalView
 from sable_hpc.plots.cuts import CutView, SlabView
-from sable_hpc.plots.panels import View, density_unit, named, scan_panels
+from sable_hpc.plots.panels import View, density_unit, named, named_by_spin, scan_panels
 from sable_hpc.records.inversion import Inversion
 from sable_hpc.records.vacuum import vacua
 from sable_hpc.solvers.results import GroundState, Result
@@ -29,10 +29,6 @@ def view_of(result: Result, cut: Cut | None = None) -> Any:
     if len(spaces := vacua(result)) == 1:
         return SlabView(result, spaces[0])
     return CrystalView(result.basis.system) if result.basis.system.atoms else View(result.density)
-
-
-def _named(name: str, fields: Sequence[Field]) -> dict[str, Field]:
-    return dict(zip([name] if len(fields) == 1 else [f"{name} ↑", f"{name} ↓"], fields, strict=False))
 
 
 def _title(comparison: Comparison) -> str:
@@ -90,19 +86,19 @@ def _potential_curves(
 ) -> dict[str, Field]:
     """v_xc, and beside it its parts, the functionals', or itself at larger ε."""
     symbol = name = _quantity(main, kind)[0]
-    others = _named("v_x", main.by_spin("v_x")) | _named("v_c", main.by_spin("v_c"))
+    others = named_by_spin("v_x", main.by_spin("v_x")) | named_by_spin("v_c", main.by_spin("v_c"))
     if kind == "oep":
-        name, others = "v_x, OEP", _named("v_x, inverted Hartree-Fock", main.by_spin("v_x"))
+        name, others = "v_x, OEP", named_by_spin("v_x, inverted Hartree-Fock", main.by_spin("v_x"))
     for each in comparisons:
         label = f"{symbol}, {_title(each)}"
-        others |= _named(label + "′" * (label in others), _centred(main, each.resolved))
+        others |= named_by_spin(label + "′" * (label in others), _centred(main, each.resolved))
     larger = sorted(
         (run for run in siblings if run.converged and run is not main), key=lambda run: run.epsilon
     )
     if larger and not others and main.v_spin is None:
         runs = [main, *larger[:: -(len(larger) // 4 + 1)]]
         return {f"{symbol}, ε = {power_of_ten(run.epsilon)}": run.v_rest for run in runs}
-    return _named(name, main.by_spin("v_rest")) | others
+    return named_by_spin(name, main.by_spin("v_rest")) | others
 
 
 def _with_spin_difference(
@@ -127,10 +123,12 @@ def _with_spin_difference(
 def _density_chart(main: Result, view: Any) -> Chart:
     caption = "The density."
     if isinstance(main, Inversion):
-        shown = _named("ρᵋ", main.by_spin("density")) | _named("ρ_ref", main.by_spin("reference"))
+        shown = named_by_spin("ρᵋ", main.by_spin("density")) | named_by_spin(
+            "ρ_ref", main.by_spin("reference")
+        )
         caption = f"The reference density ρ_ref, and the inversion's own at ε = {power_of_ten(main.epsilon)}."
     else:
-        shown = _named("ρ", (main.density,) if main.magnetisation is None else main.spin_densities)
+        shown = named_by_spin("ρ", (main.density,) if main.magnetisation is None else main.spin_densities)
     difference = {} if main.magnetisation is None else {"ρ↑ − ρ↓": main.magnetisation}
     panels = _with_spin_difference(
         view, f"density ({density_unit(main.density)})", shown, None, (), difference
@@ -178,13 +176,13 @@ def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None 
             main, view, comparisons, (), "hartree-fock" * (main.determinant_energy is not None)
         )
     elif isinstance(main, GroundState) and main.rpa is not None:
-        curves = _named("v_xc", main.exchange_potentials)
+        curves = named_by_spin("v_xc", main.exchange_potentials)
         for name, part in main.optimised_parts.items():
-            curves |= _named(name, part)
+            curves |= named_by_spin(name, part)
         panels = view.panels("v_xc (hartree)", curves)
         chart = Chart("v_xc", "RPA's optimised potential, and its two parts." + _where(panels), panels)
     elif isinstance(main, GroundState) and main.v_x is not None:
-        panels = view.panels("v_x (hartree)", _named("v_x, OEP", main.exchange_potentials), main)
+        panels = view.panels("v_x (hartree)", named_by_spin("v_x, OEP", main.exchange_potentials), main)
         caption = "The optimised effective potential of exchange, with its 90% confidence band."
         chart = Chart("v_x", caption + _where(panels), panels)
     else:
@@ -193,7 +191,10 @@ def main_chart(main: Result, comparisons: Sequence[Comparison], cut: Cut | None 
 
 
 def _surface_chart(main: Inversion, view: SlabView) -> Chart:
-    panels = [view.work_function_panel(main, _named("v_s", main.by_spin("v_s"))), view.density_panel(main)]
+    panels = [
+        view.work_function_panel(main, named_by_spin("v_s", main.by_spin("v_s"))),
+        view.density_panel(main),
+    ]
     works = " and ".join(with_error(each, main.work_function_error) for each in main.work_functions)
     caption = (
         "Planar averages of (a) the potential, from the highest occupied level, and (b) the density. Below "
@@ -206,7 +207,7 @@ def _comparison_chart(main: Inversion, view: Any, comparisons: Sequence[Comparis
     apart = {
         name: field
         for each in comparisons
-        for name, field in _named(f"{symbol} − {_title(each)}", each.resolved_difference).items()
+        for name, field in named_by_spin(f"{symbol} − {_title(each)}", each.resolved_difference).items()
     }
     bands = [band for each in comparisons for band in each.difference_bands or (None,) * len(each.v_xc)]
     panels = view.panels(f"difference of {symbol} (hartree)", apart, main, bands)
@@ -229,7 +230,7 @@ def field_charts(
         if isinstance(main, GroundState) and main.v_x is not None:
             yield main_chart(main, ())
         return
-    panels = view.panels("potential (hartree)", _named("v_s", main.by_spin("v_s")) | parts, main)
+    panels = view.panels("potential (hartree)", named_by_spin("v_s", main.by_spin("v_s")) | parts, main)
     caption = "The local Kohn-Sham potential, with its external and Hartree parts." + _where(panels)
     yield Chart("potentials", caption, panels, footnote=_footnote(main))
     yield _v_xc_chart(main, view, comparisons, siblings, kind)

@@ -71,7 +71,7 @@ class Embedding(recorded.Embedding):
         return COVERAGE * float(np.maximum(shifts.sum(axis=1) ** 2, (shifts**2).sum(axis=1)).sum()) ** 0.5
 
     def plot(self, *, line: Any = None, average: str | None = None) -> Any:
-        """A matplotlib `Figure` of the potential with its band, and of the misfit.
+        """A matplotlib `Figure` of the potential with its confidence band, and of the misfit.
 
         Args:
             line: Two fractional points, between which to draw.

@@ -26,7 +26,7 @@ class Inversion(Proximal):
     """The proximal density of a reference, and its potentials, in hartree and bohr.
 
     It has the attributes of every `Result`, and these. With two potentials each is the mean of the
-    spins'; see `by_spin`. A quantity whose premise fails is None, and `withheld` says why.
+    spins'; see `by_spin`. A quantity whose assumption fails is None, and `withheld` says why.
 
     Attributes:
         reference (Field): ρ_ref, with any perturbation.
@@ -35,7 +35,7 @@ class Inversion(Proximal):
         v_s (Field): The whole local potential: v_ext + v_H + v_xc, up to a constant.
         v_xc (Field): With zero mean, unless `with_gauge` has moved it.
         v_rest (Field): v_s less v_ext and v_H. It is there even if `v_xc` is withheld.
-        withheld (dict): For each quantity that is None because a premise fails, the reason.
+        withheld (dict): For each quantity that is None because an assumption fails, the reason.
         u (Field): The penalty's potential, J(ρ^ε - ρ_ref) / ε.
         distance (float): ‖ρ^ε - ρ_ref‖ in X.
         density_bound (float): On the solver's error of ρ^ε, in X.

@@ -17,6 +17,7 @@ from sable_hpc.model.rounding import with_error
 from sable_hpc.operators.state import State
 from sable_hpc.runtime.backend import Array
 from sable_hpc.runtime.stored_rows import StoredRows, whole
+from sable_hpc.solvers.random_phase import RandomPhase
 
 
 def _part(name: str) -> Any:
@@ -146,7 +147,7 @@ class Result:
     def is_correlated(self) -> bool:
         """Whether `orbitals` are the fullest natural orbitals of a correlated state, which has no levels.
 
-        `bands` then holds their mean-field energies, and `gap` is the lowest excitation of the whole zone.
+        `bands` then holds their mean-field energies, and `gap` is the lowest excitation of the supercell.
         """
         return self.method in ("fci", "ccsd")
 
@@ -214,55 +215,6 @@ class Result:
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class RandomPhase:
-    """What RPA's optimised potential has beside its ground state, in hartree.
-
-    Attributes:
-        response_mesh: The mesh of the response, as it was given or chosen.
-        response_cut: Its cut-off.
-        remainder: Whether the shorter waves were added in the local-density approximation.
-        exchange: E_x per cell, with the exchange of any core correction.
-        energy_error: The half-width of the total energy, from the response's mesh and cut-off.
-        exchange_error: That of E_x. It is the larger, as the errors of E_x and E_c largely cancel.
-        correlation_error: That of E_c.
-        v_x_error: That of `v_x`, as a density-weighted rms.
-        v_c_error: That of `v_c`.
-        v_x_band: That of `v_x` at every point.
-        v_c_band: That of `v_c` at every point.
-        fundamental_gap: The Kohn-Sham gap over the whole zone.
-        fundamental_gap_error: Its half-width.
-        discontinuity: Δ_xc: ⟨Σ - v_xc⟩ at the conduction edge, less that at the valence edge.
-        discontinuity_error: Its half-width.
-        quasiparticle_gap: The least gap once every valley near the edges, of either spin, has that shift.
-            Where the edges stay, it is the sum of the two above.
-        quasiparticle_gap_error: Its half-width.
-        quasiparticle_edges: In words, where its edges lie, if they are not the Kohn-Sham gap's.
-    """
-
-    response_mesh: tuple[int, ...]
-    response_cut: float
-    remainder: bool
-    exchange: float
-    energy_error: float
-    exchange_error: float
-    correlation_error: float
-    v_x_error: float
-    v_c_error: float
-    v_x_band: ErrorBand
-    v_c_band: ErrorBand
-    v_x_components: SpinField
-    parts: tuple[str, ...]  # of the error, by the names of `Errors`
-    changes: np.ndarray  # (part, component, G): of v_xc, each as large as one standard error
-    fundamental_gap: float | None = None
-    fundamental_gap_error: float | None = None
-    discontinuity: float | None = None
-    discontinuity_error: float | None = None
-    quasiparticle_gap: float | None = None
-    quasiparticle_gap_error: float | None = None
-    quasiparticle_edges: str | None = None
 
 
 def _of_rpa(name: str) -> Any:
@@ -370,7 +322,7 @@ class GroundState(Result):
 
     @property
     def spin_squared(self) -> float | None:
-        """⟨S²⟩ of an unrestricted Hartree-Fock determinant, over the whole Born-von Karman zone."""
+        """⟨S²⟩ of an unrestricted Hartree-Fock determinant, over the whole Born-von Karman supercell."""
         basis, f = self.basis, self.occupations
         if basis.k.spins == 1 or self.functional is not None or self.is_correlated or (f * (1 - f)).any():
             return None

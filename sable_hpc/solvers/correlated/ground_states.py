@@ -178,7 +178,7 @@ def fci(
     max_iterations: int | None = None,
     callback: Callback | None = None,
 ) -> GroundState:
-    """The exact ground state of the whole Born-von Karman zone, in the plane waves of `basis`.
+    """The exact ground state of the whole Born-von Karman supercell, in the plane waves of `basis`.
 
     It needs the extra `pyscf`, and refuses at once what is too large.
 
@@ -201,7 +201,7 @@ def ccsd(
     max_iterations: int | None = None,
     callback: Callback | None = None,
 ) -> GroundState:
-    """Coupled cluster with singles and doubles on the whole zone, with the density of its Λ equations.
+    """Coupled cluster with singles and doubles in the supercell, with the density of its Λ equations.
 
     Args:
         basis: As for `fci`. With `unpaired`, the reference determinant is unrestricted.
