@@ -17,6 +17,7 @@ from sable_hpc.response import soft_cores
 from sable_hpc.response.conjugate_gradients import conjugate_gradients
 from sable_hpc.response.local_gas import uniform_response
 from sable_hpc.response.sampled import SampledResponse
+from sable_hpc.response.stiff_charges import StiffCharges
 from sable_hpc.solvers.starts import atomic_density
 
 ULTRASOFT_SILICON = DATA_SETS / "Si.pbe-nl-rrkjus_psl.1.0.0.UPF"
@@ -70,11 +71,14 @@ def test_the_stiff_and_the_soft_directions_of_ultrasoft_atoms_each_spare_many_st
     whole = response._rough_inverse(stiffness)
     exact = solved(whole, 1e-4, 200)
     assert exact.converged
-    monkeypatch.setattr(soft_cores, "_SOFT", 0.0)
-    inverses = whole, response._rough_inverse(stiffness), response._gas.inverse(stiffness)
+    inverses = [whole]
+    for part in (soft_cores, "_SOFT", 0.0), (StiffCharges, "around", lambda _, inverse: inverse):
+        with monkeypatch.context() as without:
+            without.setattr(*part)
+            inverses.append(response._rough_inverse(stiffness))
     errors = [np.linalg.norm(solved(each, 0.0, 20).solution - exact.solution) for each in inverses]
     assert errors[0] < 0.05 * np.linalg.norm(exact.solution)
-    assert errors[0] < errors[1] / 3 and errors[1] < errors[2] / 2
+    assert errors[0] < errors[1] / 3 and errors[0] < errors[2] / 2, errors
 
 
 @pytest.mark.slow

@@ -321,7 +321,7 @@ def test_the_command_takes_a_calculation_and_its_result_is_like_any_other(cli, s
     run_pw(two_atoms("Si Si", 10.26, 0.25, 3.5, 2, shift=False).text(solids / "pseudos" / "pbe"), tmp_path)
     result = tmp_path / "a.h5"
     done = cli("rpa", tmp_path / "pw.save", "-o", result, "--response-cut", 1.5, "--no-remainder")
-    assert done.status == 0 and "plain, without a remainder" in " ".join(done.out.split())
+    assert done.status == 0 and "as plain RPA, with no remainder" in " ".join(done.out.split())
     state = sb.load(result).ground_state
     assert state.rpa.response_cut == 1.5 and state.energy.xc < 0  # that of the core correction
     assert "lda" in cli("score", result, "lda").out
