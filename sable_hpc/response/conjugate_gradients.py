@@ -60,7 +60,7 @@ def conjugate_gradients(
     If a vector `is_shared` it is no field, and each rank holds a part of it.
     """
     xp, agreed = basis.xp, basis.comm.max
-    varying = xp.ones(len(right), bool) if is_shared else basis.varying
+    varying = xp.ones(len(right), dtype=bool) if is_shared else basis.varying
     summed = basis.k.sum_of_shares if is_shared else lambda whole: whole
     solution, residual = xp.zeros_like(right), right * varying
     directions, images = (xp.empty((min(limit, 8), len(right))) for _ in range(2))

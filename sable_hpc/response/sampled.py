@@ -66,7 +66,7 @@ class SampledResponse:
         answers = [sample.apply(values, coupling) for sample in self._samples]
         occupancies = [own for _, own in answers]
         on_grid = reduce(
-            iadd, [change for change, _ in answers] or [basis.xp.zeros(values.shape, np.float32)]
+            iadd, [change for change, _ in answers] or [basis.xp.zeros(values.shape, dtype=np.float32)]
         )
         total = grid.fields(on_grid)
         if coupling is not None and occupancies:
